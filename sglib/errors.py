@@ -1,0 +1,69 @@
+"""The errors that sglib raises on purpose, and the checks on input that raise them."""
+
+import difflib
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """A problem, setting or file that cannot be used. The command exits with code 2."""
+
+
+class ConvergenceError(RuntimeError):
+    """No solution was found. The command exits with code 3.
+
+    `t` is the time of the failure. `eps_reached` is the least ε solved there, if any.
+    """
+
+    def __init__(self, message: str, t: float | None = None, eps_reached: float | None = None):
+        super().__init__(message)
+        self.t = t
+        self.eps_reached = eps_reached
+
+
+class ResolutionWarning(UserWarning):
+    """The run continues, but its box or mesh may be too small for the flow."""
+
+
+def quote(value: object) -> str:
+    """Show a user's value on one short line, with control characters escaped."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def nearest(name: object, known: Collection[str]) -> str:
+    """Name the valid choice nearest to a wrong one, and list them all."""
+    close = difflib.get_close_matches(str(name)[:60].lower(), known, n=1, cutoff=0.3)
+    hint = f"did you mean '{close[0]}'? " if close else ""
+    return f"{hint}(known: {', '.join(known)})"
+
+
+def choice(what: str, value: Any, known: Collection[str]) -> str:
+    """Return `value` if it is one of `known`."""
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"unknown {what} {quote(value)}: {nearest(value, known)}")
+    return value
+
+
+def finite(what: str, value: Any) -> float:
+    """Return `value` as a float if it is a finite number."""
+    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300:
+        return float(value)
+    raise InputError(f"{what} must be a finite number, not {quote(value)}")
+
+
+def positive(what: str, value: Any) -> float:
+    """Return `value` as a float if it is finite and above zero."""
+    if finite(what, value) <= 0:
+        raise InputError(f"{what} must be positive, not {quote(value)}")
+    return float(value)
+
+
+def integer(what: str, value: Any, least: int, most: float = math.inf) -> int:
+    """Return `value` as an int if it is a whole number from `least` to `most`."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most:
+        return int(value)
+    span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+    raise InputError(f"{what} must be a whole number {span}, not {quote(value)}")

@@ -1,0 +1,185 @@
+"""Manufactured solutions: every datum of the system, derived symbolically from ψ."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import sympy
+
+from .errors import InputError
+from .formula import FUNCTIONS, Formula
+
+COORDINATES = sympy.symbols("x y z", real=True)
+T, EPS = sympy.symbols("t eps", real=True)
+MAX_OPERATIONS = 400  # in ψ's formula
+MAX_DERIVED_SIZE = 60_000  # nodes in an expression that is still to be differentiated
+
+_SMOOTH = ("sqrt", "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan")
+
+
+def _number(value: float) -> sympy.Expr:
+    return sympy.Integer(value) if value.is_integer() and abs(value) < 100 else sympy.Float(value)
+
+
+def _bounded(apply: Callable[..., sympy.Expr]) -> Callable[..., sympy.Expr]:
+    """Keep sympy's exact arithmetic from numbers, like (x - x + 9)^9^9, that it cannot finish."""
+
+    def checked(*arguments: sympy.Expr) -> sympy.Expr:
+        result = apply(*arguments)
+        if result.is_number:
+            value = complex(result) if result.is_finite else complex(math.nan)
+            result = _number(value.real) if value.imag == 0 else sympy.nan
+        numbers = result.atoms(sympy.Number)
+        if result.has(sympy.zoo, sympy.I) or not all(n.is_finite and abs(n) < 1e100 for n in numbers):
+            raise InputError("the formula for psi holds a number that is too large or not real")
+        return result
+
+    return checked
+
+
+def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    if any(abs(number) > 1000 for number in exponent.atoms(sympy.Number)):
+        raise InputError("an exponent in the formula for psi is above the limit of 1000")
+    return base**exponent
+
+
+_SYMPY = {
+    name: _bounded(apply)
+    for name, apply in {
+        **{name: getattr(sympy, name) for name in _SMOOTH},
+        "ln": sympy.log,
+        "log10": lambda value: sympy.log(value) / math.log(10),
+        "hypot": lambda a, b: sympy.sqrt(a**2 + b**2),
+        "*": operator.mul,
+        "/": operator.truediv,
+        "^": _power,
+    }.items()
+}
+
+
+def _size(expression: sympy.Expr, known: dict[sympy.Expr, int]) -> int:
+    if expression not in known:
+        known[expression] = 1 + sum(_size(argument, known) for argument in expression.args)
+    return known[expression]
+
+
+def _diff(expression: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
+    if _size(expression, {}) > MAX_DERIVED_SIZE:
+        raise InputError("the derivatives of psi grow too large to work with: simplify its formula")
+    return expression.diff(variable)
+
+
+def translate(
+    expression: sympy.Expr,
+    values: dict[sympy.Expr, Any],
+    functions: Mapping[str, Callable[[Any], Any]],
+) -> Any:
+    """Work an expression out in numpy or UFL. `values` holds the symbols, and gains each subterm."""
+    if expression not in values:
+        if expression.is_number:
+            return int(expression) if expression.is_Integer else float(expression)
+        arguments = [translate(argument, values, functions) for argument in expression.args]
+        if expression.is_Add or expression.is_Mul:
+            value = reduce(operator.add if expression.is_Add else operator.mul, arguments)
+        elif expression.is_Pow:
+            base, exponent = arguments
+            # numpy's general power is many times slower than a few products
+            small = isinstance(exponent, int) and 1 < exponent < 9
+            value = reduce(operator.mul, [base] * exponent) if small else base**exponent
+        else:
+            value = functions[expression.func.__name__](*arguments)
+        values[expression] = value
+    return values[expression]
+
+
+class ExactSolution:
+    """A known ψ(X, t), with the density, source and boundary data that make it a solution.
+
+    With `regularised`, ψ solves the system at every ε. Without, it solves the limit ε = 0, and
+    the extra boundary datum is the paper's ∂Δψ/∂ν = ε. `forced=False` says that the source
+    cancels, so that a run can leave it out. The derived attributes are sympy expressions.
+    """
+
+    def __init__(self, psi: str, dim: int, regularised: bool = True, forced: bool = True):
+        self.formula = Formula(psi, [*"xyz"[:dim], "t"])
+        self.regularised = regularised
+        self.forced = forced
+        self.X = COORDINATES[:dim]
+        operations = [item[0] for item in self.formula.program if isinstance(item, tuple)]
+        if len(operations) > MAX_OPERATIONS:
+            raise InputError(f"psi has {len(operations)} operations; the limit is {MAX_OPERATIONS}")
+        if rough := [name for name in operations if name in FUNCTIONS and name not in _SYMPY]:
+            raise InputError(f"psi is differentiated five times, so it cannot use {rough[0]}")
+        self.psi = self.formula.fold({s.name: s for s in (*self.X, T)}, _SYMPY, _number)
+
+    def gradient(self, expression: sympy.Expr) -> list[sympy.Expr]:
+        """∇ of an expression, in space."""
+        return [_diff(expression, x) for x in self.X]
+
+    @cached_property
+    def grad_psi(self) -> list[sympy.Expr]:
+        """∇ψ, whose normal part is the Neumann datum g."""
+        return self.gradient(self.psi)
+
+    @cached_property
+    def hessian(self) -> list[list[sympy.Expr]]:
+        """D²ψ."""
+        return [self.gradient(component) for component in self.grad_psi]
+
+    @cached_property
+    def flux(self) -> list[sympy.Expr]:
+        """∇Δψ, whose normal part is the datum φ."""
+        return self.gradient(sum(row[i] for i, row in enumerate(self.hessian)))
+
+    @cached_property
+    def alpha(self) -> sympy.Expr:
+        """α = det D²ψ − εΔ²ψ."""
+        h = self.hessian
+        determinant = h[0][0] * h[1][1] - h[0][1] ** 2
+        if len(h) == 3:  # written out, because sympy's determinant stops to simplify
+            determinant = determinant * h[2][2] + 2 * h[0][1] * h[1][2] * h[0][2]
+            determinant -= h[0][0] * h[1][2] ** 2 + h[1][1] * h[0][2] ** 2
+        if not self.regularised:
+            return determinant
+        return determinant - EPS * sum(map(_diff, self.flux, self.X))
+
+    @cached_property
+    def advection(self) -> sympy.Expr:
+        """v·∇α, with v = J(X − ∇ψ)."""
+        (x, y), (psi_x, psi_y) = self.X[:2], self.grad_psi[:2]
+        return (psi_y - y) * _diff(self.alpha, x) + (x - psi_x) * _diff(self.alpha, y)
+
+    @cached_property
+    def source(self) -> sympy.Expr:
+        """F = ∂α/∂t + v·∇α."""
+        return _diff(self.alpha, T) + self.advection
+
+    @cached_property
+    def alpha_slopes(self) -> list[sympy.Expr]:
+        """The derivatives of α in x, y, t and ε, which the adjoint needs."""
+        return [self.alpha.diff(variable) for variable in (*self.X[:2], T, EPS)]
+
+    @cached_property
+    def source_slopes(self) -> list[sympy.Expr]:
+        """The same derivatives of F."""
+        return [self.source.diff(variable) for variable in (*self.X[:2], T, EPS)]
+
+    def evaluate(
+        self, expressions: Sequence[sympy.Expr], points: np.ndarray, t: Any, eps: float
+    ) -> np.ndarray:
+        """Evaluate expressions at points, one per row, and times `t`. Gives a column each."""
+        result = np.empty((len(points), len(expressions)))
+        for start in range(0, len(points), 16384):  # in pieces, so that subterms stay in cache
+            piece = slice(start, start + 16384)
+            values = dict(zip(self.X, np.array(points[piece].T, order="C"), strict=True))
+            values |= {T: t[piece] if np.ndim(t) else np.float64(t), EPS: eps}
+            with np.errstate(all="ignore"):
+                for column, expression in enumerate(expressions):
+                    result[piece, column] = translate(expression, values, FUNCTIONS)
+        if not np.isfinite(result).all():
+            where = points[np.argmin(np.isfinite(result).all(axis=1))].round(6).tolist()
+            raise InputError(f"psi or a derivative is not finite at {where}, t = {np.max(t):g}")
+        return result

@@ -1,0 +1,98 @@
+"""Direct solves through PETSc, and the border that the multiplier adds to the Jacobian."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from .parallel import dot, total
+
+
+class Singular(ArithmeticError):
+    """The matrix could not be factored."""
+
+
+class Factor:
+    """A MUMPS factorisation that is kept until `update` is called."""
+
+    def __init__(self, matrix: PETSc.Mat, positive_definite: bool = False):
+        self._rhs, self._solution = matrix.createVecs()
+        self._pc = PETSc.PC().create(matrix.comm)
+        if positive_definite:
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._pc.setOperators(matrix)
+        self._pc.setType("cholesky" if positive_definite else "lu")
+        self._pc.setFactorSolverType("mumps")
+        self._pc.setFactorSetUpSolverType()
+        factor = self._pc.getFactorMatrix()
+        factor.setMumpsIcntl(14, 50)  # spare workspace, in per cent
+        # The mixed Jacobian has zeros on its diagonal. MUMPS' default threshold puts off
+        # most pivots, at several times the cost.
+        factor.setMumpsCntl(1, 1e-8)
+        import os
+        for kv in os.environ.get("ICNTL", "").split():
+            k, v = kv.split("=")
+            factor.setMumpsIcntl(int(k), int(v))
+
+    def update(self) -> None:
+        """Factor the matrix as it now stands."""
+        self._pc.setFailedReason(0)
+        self._pc.setUp()
+        if self._pc.getFailedReason():
+            code = self._pc.getFactorMatrix().getMumpsInfog(1)
+            if code == -13:
+                raise MemoryError("the direct solver ran out of memory: lower n or the degree")
+            raise Singular(f"MUMPS error {code}")
+
+    def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        self._rhs.array_w[:] = rhs.ravel()
+        (self._pc.applyTranspose if transpose else self._pc.apply)(self._rhs, self._solution)
+        return self._solution.array_r.reshape(rhs.shape).copy()
+
+
+class BorderedSolver:
+    """Solves K δ + λ b = r with b·δ = 0, where b is the vector of the form (1, w).
+
+    K is singular, since ψ enters only through derivatives, and b is dense. So K is factored with
+    one diagonal entry raised, which pins that value of ψ, and λ is chosen so that the pin carries
+    no load. `one` holds the coefficients of the constant 1, which restores the mean.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, b: np.ndarray, one: np.ndarray, comm: MPI.Comm):
+        self.matrix, self.b, self.one, self.comm = matrix, b, one, comm
+        self.volume = dot(comm, b, one)
+        # Any value of ψ will do for the pin, but no derivative.
+        values = np.flatnonzero(one > 0.5)
+        owner = comm.allreduce(comm.rank if len(values) else comm.size, MPI.MIN)
+        self.pin = values[: int(comm.rank == owner)]
+        self.factor: Factor | None = None
+
+    def update(self) -> None:
+        """Factor the matrix, which has just been assembled."""
+        start = self.matrix.getOwnershipRange()[0]
+        for row in start + self.pin:
+            size = np.abs(self.matrix.getRow(row)[1]).max()
+            self.matrix.setValue(row, row, -size, PETSc.InsertMode.ADD_VALUES)
+        self.matrix.assemble()
+        self.factor = self.factor or Factor(self.matrix)
+        self.factor.update()
+        self._response = self.factor.solve(self.b)
+        self._response_at_pin = self._at_pin(self._response)
+
+    def _at_pin(self, values: np.ndarray) -> float:
+        return total(self.comm, values.ravel()[self.pin].sum())
+
+    def solve(self, r: np.ndarray) -> tuple[np.ndarray, float]:
+        """δ and λ."""
+        assert self.factor is not None
+        delta = self.factor.solve(r)
+        multiplier = self._at_pin(delta) / self._response_at_pin
+        delta -= multiplier * self._response
+        delta -= dot(self.comm, self.b, delta) / self.volume * self.one
+        return delta, float(multiplier)
+
+    def solve_transposed(self, g: np.ndarray) -> np.ndarray:
+        """The transpose of the map from r to δ: the adjoint, multiplier and mean included."""
+        assert self.factor is not None
+        g = g - dot(self.comm, self.one, g) / self.volume * self.b
+        g.ravel()[self.pin] -= dot(self.comm, self._response, g) / self._response_at_pin
+        return self.factor.solve(g, transpose=True)

@@ -1,0 +1,162 @@
+"""Newton's method with a lagged Jacobian, Anderson acceleration and damping.
+
+A factorisation costs as much as dozens of back-solves, and the Jacobian changes little in a time
+step. So the factors are kept across solves, and renewed only when that pays. Progress is measured
+on the correction, not the residual, which makes the tests independent of how equations are scaled.
+"""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+
+from .linear import Singular
+from .parallel import norm, total
+
+TOLERANCE = 1e-11  # on the error that remains, relative to the solution
+ROUNDING = 1e-8  # corrections that stall below this are rounding error
+MAX_FACTORISATIONS = 12  # in one solve
+_SLOW = 0.8  # a worse contraction than this asks for new factors
+_MEMORY = 8  # of Anderson's method
+
+
+class NewtonFailure(ArithmeticError):
+    """Newton's method did not converge from this start."""
+
+
+class Newton:
+    """Drives a correction to zero, and decides when to factor.
+
+    `cost` is the price of a factorisation in iterations. The choice rests on counts, never on the
+    clock, so that runs repeat exactly.
+    """
+
+    def __init__(self, cost: int, comm: MPI.Comm):
+        self.cost, self.comm = cost, comm
+        self.iterations = self.factorisations = 0
+        self._stale = True
+        self._spent = self._solves = 0  # since the last factorisation
+
+    def forget(self) -> None:
+        """Factor anew at the next solve."""
+        self._stale = True
+
+    def solve(
+        self,
+        correction: Callable[[np.ndarray], np.ndarray],
+        factor: Callable[[np.ndarray], None],
+        u: np.ndarray,
+        tolerance: float = TOLERANCE,
+    ) -> np.ndarray:
+        """Iterate from u.
+
+        `factor(u)` factors the Jacobian at u. `correction(u)` is the Newton step from u under
+        the latest factors.
+        """
+
+        def measured(u: np.ndarray) -> tuple[np.ndarray, float]:
+            self.iterations += 1
+            delta = correction(u)
+            return delta, norm(self.comm, delta)
+
+        for _ in range(MAX_FACTORISATIONS):
+            fresh = self._stale
+            if fresh:
+                try:
+                    factor(u)
+                except Singular as error:
+                    raise NewtonFailure(f"the Jacobian is singular: {error}") from None
+                self.factorisations += 1
+                self._spent, self._solves = self.cost, 0
+            self._stale = True  # unless this attempt converges
+            before = self.iterations
+            u, converged = self._iterate(measured, u, fresh, tolerance)
+            if converged:
+                # Factor again once a solve costs more than the average since the last time.
+                used = self.iterations - before
+                self._spent, self._solves = self._spent + used, self._solves + 1
+                self._stale = used > 1 + self._spent / self._solves
+                return u
+        raise NewtonFailure(f"no convergence in {MAX_FACTORISATIONS} Newton steps")
+
+    def _iterate(
+        self,
+        measured: Callable[[np.ndarray], tuple[np.ndarray, float]],
+        u: np.ndarray,
+        fresh: bool,
+        tolerance: float,
+    ) -> tuple[np.ndarray, bool]:
+        """Go as far as the current factors allow. Gives the best iterate, and if it converged."""
+        delta, size = measured(u)
+        scale = max(norm(self.comm, u), size)
+        if not np.isfinite(scale + size):
+            if fresh:
+                raise NewtonFailure("the residual is not finite")
+            return u, False
+        secants: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
+        contraction = 1.0
+        for _ in range(self.cost + 10):
+            trial = u + self._anderson(delta, secants)
+            if size * contraction <= tolerance * scale:
+                return trial, True
+            new_delta, new_size = measured(trial)
+            contraction = new_size / size
+            if contraction > 0.5 and max(size, new_size) <= ROUNDING * scale:
+                return trial, True
+            if not contraction < _SLOW:
+                if fresh and not secants:
+                    return self._damp(measured, u, delta, size), False
+                return (trial if contraction < 1 else u), False
+            secants.append((new_delta - delta, trial + new_delta - u - delta))
+            u, delta, size = trial, new_delta, new_size
+        return u, False
+
+    def _anderson(self, delta: np.ndarray, secants: deque) -> np.ndarray:
+        """The step that earlier corrections suggest would leave the least correction."""
+        if not secants:
+            return delta
+        changes = np.array([change.ravel() for change, _ in secants])
+        gram = total(self.comm, changes @ changes.T)
+        sizes = np.sqrt(np.diag(gram))
+        rhs = total(self.comm, changes @ delta.ravel()) / sizes
+        weights = np.linalg.lstsq(gram / np.outer(sizes, sizes), rhs, rcond=1e-10)[0] / sizes
+        return delta - sum(weight * step for weight, (_, step) in zip(weights, secants, strict=True))
+
+    @staticmethod
+    def _damp(
+        measured: Callable[[np.ndarray], tuple[np.ndarray, float]],
+        u: np.ndarray,
+        delta: np.ndarray,
+        size: float,
+    ) -> np.ndarray:
+        """Shorten the Newton step until it passes Deuflhard's natural monotonicity test."""
+        for damping in 0.5 ** np.arange(1, 6):
+            if measured(u + damping * delta)[1] <= (1 - damping / 4) * size:
+                return u + damping * delta
+        raise NewtonFailure("damping found no better iterate")
+
+
+class Predictor:
+    """Extrapolates a sequence of solutions, to the order that their smoothness supports."""
+
+    def __init__(self, comm: MPI.Comm):
+        self.comm = comm
+        self.differences: list[np.ndarray] = []  # backward differences at the last solution
+
+    def add(self, u: np.ndarray) -> None:
+        differences = [u]
+        for earlier in self.differences[:6]:
+            differences.append(differences[-1] - earlier)
+        self.differences = differences
+
+    def continues(self, u: np.ndarray) -> bool:
+        """Whether u is the last solution added."""
+        return bool(self.differences) and norm(self.comm, u - self.differences[0]) == 0
+
+    def predict(self) -> np.ndarray:
+        """Sum Newton's backward series up to its least term, which is then about the error."""
+        sizes = total(self.comm, [np.vdot(d, d) for d in self.differences])
+        least = int(np.argmin(sizes))
+        count = len(sizes) if least == len(sizes) - 1 else max(least, 1)
+        return np.sum(self.differences[:count], axis=0)

@@ -1,0 +1,54 @@
+"""Quadrature rules that treat a cell's vertices alike.
+
+The order of a cell's vertices depends on the partition. Under a symmetric rule the points do not,
+so one rank and many compute the same numbers. Firedrake's rules on triangles are symmetric
+already, but most of those on tetrahedra are not.
+"""
+
+import itertools
+from functools import cache
+
+import numpy as np
+from FIAT.reference_element import ufc_simplex
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule, make_quadrature
+
+# Keast's rule of degree 6 (Comput. Methods Appl. Mech. Engrg. 55, 1986): for each orbit, three
+# barycentric coordinates and the weight of each point.
+_KEAST = [
+    ((0.214602871259151684,) * 3, 0.0399227502581678704),
+    ((0.0406739585346113397,) * 3, 0.0100772110553206572),
+    ((0.322337890142275646,) * 3, 0.0553571815436543906),
+    ((0.0636610018750175299, 0.0636610018750175299, 0.269672331458315867), 27 / 560),
+]
+
+
+def _rule(points: list, weights: list) -> QuadratureRule:
+    cell = ufc_simplex(len(points[0]))
+    scaled = np.array(weights) * cell.volume() / sum(weights)
+    rule = QuadratureRule(PointSet(np.array(points)), scaled, ref_el=cell)
+    rule.ufl_signature = repr(rule)  # what UFL keys compiled kernels by
+    return rule
+
+
+@cache
+def symmetric_rule(dim: int, degree: int) -> QuadratureRule:
+    """A rule on the simplex that is exact to `degree`. In 3-D it is large beyond degree 6."""
+    standard = make_quadrature(ufc_simplex(dim), degree)
+    if dim == 2 or degree in (2, 5):
+        return _rule(list(standard.point_set.points), list(standard.weights))
+    orbits = _KEAST if degree <= 6 else zip(standard.point_set.points, standard.weights, strict=True)
+    points, weights = [], []
+    for point, weight in orbits:
+        orbit = list(itertools.permutations([*point, 1 - sum(point)], 3))
+        orbit = sorted(set(orbit)) if degree <= 6 else orbit
+        points += orbit
+        weights += [weight] * len(orbit)
+    return _rule(points, weights)
+
+
+@cache
+def nodal_rule(dim: int, degree: int) -> QuadratureRule:
+    """Equal weights at the equispaced Lagrange nodes, for averaging a broken field there."""
+    nodes = [node for node in itertools.product(range(degree + 1), repeat=dim) if sum(node) <= degree]
+    return _rule(list(np.array(nodes) / degree), [1.0] * len(nodes))

@@ -1,0 +1,156 @@
+"""The mesh, its function spaces, and the maps between Firedrake's numbering and the lattice's.
+
+Between Firedrake calls a field travels as the numpy array of the values that this rank owns.
+"""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from finat.quadrature import QuadratureRule
+from mpi4py import MPI
+from ufl.core.expr import Expr
+
+from .basins import Box
+from .lattice import Field, Lattice
+from .parallel import total
+from .quadrature import nodal_rule
+from .settings import C1_ELEMENTS, Settings
+
+
+def owned(function: fd.Function | fd.Cofunction) -> np.ndarray:
+    """A copy of the values that this rank owns."""
+    return function.dat.data_ro.copy()
+
+
+def fill(function: fd.Function, values: np.ndarray) -> fd.Function:
+    """Set the values that this rank owns, off the tape."""
+    function.dat.data_wo[...] = values
+    return function
+
+
+class Operator:
+    """The matrix of a bilinear form, applied to arrays."""
+
+    def __init__(self, form: fd.Form):
+        self.matrix = fd.assemble(form, mat_type="aij").petscmat
+        self._right, self._left = self.matrix.createVecs()
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        self._right.array_w[:] = values.ravel()
+        self.matrix.mult(self._right, self._left)
+        return self._left.array_r.copy()
+
+    def transpose(self, values: np.ndarray) -> np.ndarray:
+        self._left.array_w[:] = values.ravel()
+        self.matrix.multTranspose(self._left, self._right)
+        return self._right.array_r.copy()
+
+
+class Points:
+    """A set of points in each cell, as a scalar space with one value per point."""
+
+    def __init__(self, space: fd.FunctionSpace, rule: QuadratureRule):
+        self.space = space
+        self.comm = space.comm
+        self.dx = fd.dx(domain=space.mesh(), scheme=rule)
+
+    @classmethod
+    def of_rule(cls, mesh: fd.MeshGeometry, rule: QuadratureRule, degree: int) -> "Points":
+        element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme=rule)
+        return cls(fd.FunctionSpace(mesh, element), rule)
+
+    def vector_space(self, size: int) -> fd.FunctionSpace:
+        return fd.VectorFunctionSpace(self.space.mesh(), self.space.ufl_element(), dim=size)
+
+    @cached_property
+    def coordinates(self) -> np.ndarray:
+        X = fd.SpatialCoordinate(self.space.mesh())
+        return owned(fd.Function(self.vector_space(len(X))).interpolate(X))
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return owned(fd.assemble(fd.TestFunction(self.space) * self.dx))
+
+    def _tested(self, vector: Expr) -> fd.Form:
+        return fd.dot(vector, fd.TestFunction(self.vector_space(len(vector)))) * self.dx
+
+    def sample(self, vector: Expr) -> np.ndarray:
+        """A vector expression at the points, averaged over the cells that share one."""
+        return owned(fd.assemble(self._tested(vector))) / self.weights[:, None]
+
+    def sampler(self, vector: Expr) -> Operator:
+        """The matrix of `sample`, for an expression that is linear in a trial function."""
+        operator = Operator(self._tested(vector))
+        scale = operator.matrix.createVecLeft()
+        scale.array_w[:] = np.repeat(1 / self.weights, len(vector))
+        operator.matrix.diagonalScale(L=scale)
+        return operator
+
+
+class Nodes(Points):
+    """The nodes of a continuous Lagrange space, and their places in the lattice."""
+
+    def __init__(self, mesh: fd.MeshGeometry, lattice: Lattice):
+        space = fd.FunctionSpace(mesh, "CG", lattice.degree, variant="equispaced")
+        super().__init__(space, nodal_rule(lattice.domain.dim, lattice.degree))
+        self.lattice = lattice
+        self.index = lattice.index(self.coordinates)
+        self.coordinates = lattice.points[self.index]  # free of each cell's own rounding
+
+    def gather(self, values: np.ndarray) -> Field:
+        """Give every rank the whole field, so that it can evaluate it anywhere."""
+        whole = np.zeros((self.lattice.size, *values.shape[1:]))
+        whole[self.index] = values
+        return Field(self.lattice, total(self.comm, whole))
+
+    def spread(self, weights: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The transpose of gathering a scalar field and evaluating it at this rank's points."""
+        return total(self.comm, self.lattice.spread(weights, points))[self.index]
+
+
+class Spaces:
+    """The mesh of the box and the spaces of α, of ψ, and of the potential's whole unknown."""
+
+    def __init__(self, domain: Box, settings: Settings, comm: MPI.Comm):
+        self.domain, self.dim, self.comm = domain, domain.dim, comm
+        self.mesh = mesh = _mesh(domain, settings.n, comm)
+        self.alpha_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.density_degree))
+        self.psi_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.degree))
+        self.alpha = self.alpha_nodes.space
+        if settings.mixed:
+            # σ and ψ share their nodes. As one vector they make dense blocks, which factor well.
+            self.psi = self.psi_nodes.space
+            self.state = self.psi_nodes.vector_space(1 + self.dim * (self.dim + 1) // 2)
+        else:
+            family, degree, _ = C1_ELEMENTS[settings.formulation]
+            self.psi = self.state = fd.FunctionSpace(mesh, family, degree)
+
+    @staticmethod
+    def psi_part(state: np.ndarray) -> np.ndarray:
+        """A view of ψ's values among those of the whole unknown."""
+        return state[:, -1] if state.ndim == 2 else state
+
+
+def as_functions(fields: dict[str, Field]) -> dict[str, fd.Function]:
+    """Fields of one box and one n as Lagrange Functions on a new mesh."""
+    first = next(iter(fields.values())).lattice
+    mesh, functions = _mesh(first.domain, first.n, fd.COMM_WORLD), {}
+    for name, field in fields.items():
+        nodes = Nodes(mesh, field.lattice)
+        space, shape = nodes.space, field.values.shape[1:]
+        if shape:
+            space = fd.TensorFunctionSpace(mesh, space.ufl_element(), shape=shape)
+        functions[name] = fill(fd.Function(space, name=name), field.values[nodes.index])
+    return functions
+
+
+def _mesh(domain: Box, n: int, comm: MPI.Comm) -> fd.MeshGeometry:
+    """Simplices that share each cube's main diagonal, as `Lattice` assumes."""
+    if domain.dim == 2:
+        mesh = fd.UnitSquareMesh(n, n, diagonal="right", comm=comm)
+    else:
+        mesh = fd.UnitCubeMesh(n, n, n, comm=comm)
+    coordinates = mesh.coordinates.dat.data_with_halos
+    coordinates[:] = domain.lower + coordinates * domain.lengths
+    return mesh
