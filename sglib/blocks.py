@@ -6,21 +6,15 @@ the trace. An ordinary run goes through the same blocks, and only leaves them of
 """
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 from pyadjoint import Block, annotate_tape, get_working_tape, stop_annotating
 
-from .errors import ConvergenceError
-from .newton import NewtonFailure, Predictor
-from .potential import Potential
-from .spaces import Operator, Spaces, fill, owned
+from .potential_adjoint import PotentialAdjoint
+from .spaces import Spaces, fill, owned
 from .transport import Transport
-
-_ADJOINT_TOLERANCE = 1e-8
 
 
 class ArrayBlock(Block):
@@ -105,48 +99,6 @@ class TransportBlock(ArrayBlock):
         by_state = np.zeros_like(inputs[2])
         Spaces.psi_part(by_state)[:] = by_psi
         return [by_eps, by_alpha, *(weight * by_state for weight in self._weights(inputs[2:]))]
-
-
-class PotentialAdjoint:
-    """Solves the transposed linearisation, with the forward run's lagged factors."""
-
-    def __init__(self, potential: Potential):
-        self.potential = potential
-        self._predictor, self._t = Predictor(potential.comm), -np.inf
-
-    @cached_property
-    def _parts(self) -> tuple[fd.Function, Any, Operator]:
-        potential = self.potential
-        y = fd.Function(potential.spaces.state)
-        action = get_assembler(fd.action(fd.adjoint(potential.jacobian_form), y))
-        return y, action, Operator(-fd.derivative(potential.form, potential.alpha))
-
-    def __call__(
-        self, seed: np.ndarray, state: np.ndarray, alpha: np.ndarray, t: float, eps: float
-    ) -> tuple[float, np.ndarray]:
-        """The derivatives with respect to ε and α."""
-        potential = self.potential
-        y, action, coupling = self._parts
-        potential.set_data(alpha, t, eps)
-        by_eps = potential.eps_derivative(state)  # this leaves the forms linearised at `state`
-        load = fd.Cofunction(potential.spaces.state.dual())
-
-        def correction(values: np.ndarray) -> np.ndarray:
-            fill(y, values)
-            return potential.linear.solve_transposed(seed - owned(action.assemble(tensor=load)))
-
-        if t >= self._t:  # a new sweep
-            self._predictor = Predictor(potential.comm)
-        guess = self._predictor.predict() if self._predictor.differences else np.zeros_like(seed)
-        try:
-            solution = potential.newton.solve(
-                correction, lambda _: potential.factor(state), guess, _ADJOINT_TOLERANCE
-            )
-        except NewtonFailure as failure:
-            raise ConvergenceError(f"the adjoint failed at t = {t:g}: {failure}", t) from None
-        self._predictor.add(solution)
-        self._t = t
-        return -potential.comm.allreduce(np.vdot(solution, by_eps)), coupling.transpose(solution)
 
 
 class PotentialBlock(ArrayBlock):

@@ -18,7 +18,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from .basins import Basin, Box, Ellipse, Polygon
-from .exact import EPS, T, translate
+from .exact import translate
 from .problem import Problem
 
 MAX_SLOPE = 4.0
@@ -30,11 +30,10 @@ _FUNCTIONS = {"log": ufl.ln} | {
 }
 
 
-def to_ufl(problem: Problem, expressions: Sequence[sympy.Expr], X: Expr, t: Expr, eps: Expr) -> Expr:
-    """A vector of the exact solution's expressions."""
-    assert problem.exact is not None
-    values = dict(zip(problem.exact.X, X, strict=True)) | {T: t, EPS: eps}
-    return ufl.as_vector([translate(e, values, _FUNCTIONS) for e in expressions])
+def to_ufl(expressions: Sequence[sympy.Expr], X: Expr, t: Expr, eps: Expr) -> Expr:
+    """A vector of an exact solution's expressions."""
+    variables = dict(zip("xyz", X, strict=False)) | {"t": t, "eps": eps}
+    return ufl.as_vector(translate(expressions, variables, _FUNCTIONS))
 
 
 def boundary_data(
@@ -45,10 +44,10 @@ def boundary_data(
         return _basin_datum(problem.basin, ufl.grad(psi), nu, blend), ufl.zero()
     if problem.exact is None:
         return ufl.zero(), eps
-    g = ufl.dot(to_ufl(problem, problem.exact.grad_psi, X, t, eps), nu)
+    g = ufl.dot(to_ufl(problem.exact.grad_psi, X, t, eps), nu)
     if not problem.exact.regularised:
         return g, eps
-    return g, ufl.dot(to_ufl(problem, problem.exact.flux, X, t, eps), nu)
+    return g, ufl.dot(to_ufl(problem.exact.flux, X, t, eps), nu)
 
 
 def _basin_datum(basin: Basin, gradient: Expr, nu: Expr, blend: Expr) -> Expr:

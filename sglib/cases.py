@@ -62,12 +62,12 @@ def elliptical_patch(
     inside = f"max(0, sign(1 - (x / {patch[0]})^2 - (y / {patch[1]})^2))"
     return Problem(
         Box([(-2.5, 2.5)] * 2),
-        eps=0.0005,
+        eps=0.0003,
         t_end=5.0,
         density=Formula(f"{height} * {inside}", "xy"),
         basin=Ellipse((0, 0), basin),
         name="ellipse",
-        defaults={"n": 40, "dt": 0.05},
+        defaults={"n": 48, "dt": 0.05},
     )
 
 

@@ -17,7 +17,7 @@ _STAGE_TOLERANCE = 1e-4  # enough for a stage, which only starts the next
 
 
 class Continuation:
-    """Starts where the equation is nearly linear, lowers ε, then gives the basin its shape."""
+    """Starts where the equation is nearly linear, gives the basin its shape, then lowers ε."""
 
     def __init__(self, potential: "Potential"):
         self.potential, self.problem = potential, potential.problem
@@ -26,22 +26,24 @@ class Continuation:
 
     def solve(self) -> np.ndarray:
         potential, basin = self.potential, self.problem.basin
-        potential.blend.assign(0)
+        curved = basin and not isinstance(basin, Box)
+        potential.blend.assign(0 if curved else 1)
         try:
             state = self._start()
-            top = float(potential.eps)
-            stages = np.log(top / self.eps) / np.log(4)
-            state = self._follow(state, lambda s: potential.eps.assign(top ** (1 - s) * self.eps**s), stages)
-            if basin and not isinstance(basin, Box):
+            if curved:
                 state = self._follow(state, potential.blend.assign, 2)
-            potential.blend.assign(1)
+            top, ratio = float(potential.eps), self.eps / float(potential.eps)
+            stages = -np.log(ratio) / np.log(4)
+            state = self._follow(state, lambda s: potential.eps.assign(top * ratio**s), stages)
+            potential.eps.assign(self.eps)
             return potential.iterate(state)
         except NewtonFailure as failure:
             raise ConvergenceError(self._explain(failure), self.t, self.reached) from None
 
     def _stage(self, state: np.ndarray) -> np.ndarray:
         state = self.potential.iterate(state, _STAGE_TOLERANCE)
-        self.reached = float(self.potential.eps)
+        if float(self.potential.blend) == 1:
+            self.reached = float(self.potential.eps)
         return state
 
     def _start(self) -> np.ndarray:
@@ -79,10 +81,8 @@ class Continuation:
     def _explain(self, failure: NewtonFailure) -> str:
         if self.reached is None:
             progress = "continuation reached no eps at all"
-        elif self.reached > self.eps:
-            progress = f"continuation stalled at eps = {self.reached:.3g}"
         else:
-            progress = "continuation reached that eps, but not the basin's true shape"
+            progress = f"continuation stalled at eps = {self.reached:.3g}"
         advice = "Try a larger eps, a finer mesh (n), or more steps"
         if not (self.problem.basin or self.problem.exact):
             advice = (

@@ -5,7 +5,6 @@ import warnings
 
 import firedrake as fd
 import numpy as np
-from firedrake.interpolation import get_interpolator
 from pyadjoint import no_annotations
 
 from .boundary import to_ufl
@@ -13,7 +12,7 @@ from .errors import ResolutionWarning
 from .parallel import extremes, total
 from .potential import psi_and_hessian
 from .quadrature import symmetric_rule
-from .spaces import Points, fill, owned
+from .spaces import Points, owned
 from .stepper import Stepper
 
 EDGE_MASS = 2e-3  # the share of the mass at the edge of the box that draws a warning
@@ -29,7 +28,7 @@ def least_eigenvalue(entries: np.ndarray) -> np.ndarray:
 
 
 class Diagnostics:
-    """Measures a stepper's present level, from one pass over the mesh."""
+    """Measures a stepper's present level, at the points of one quadrature rule."""
 
     def __init__(self, stepper: Stepper):
         self.stepper, self.problem, self.comm = stepper, stepper.problem, stepper.comm
@@ -42,22 +41,24 @@ class Diagnostics:
         self.at_edge = (np.abs(self.offsets) > rim * box.lengths[:, None])[:2].any(axis=0)
 
         self.pairs = list(itertools.combinations_with_replacement(range(dim), 2))
-        self.state = fd.Function(stepper.spaces.state)
-        self.psi, self.hessian = psi_and_hessian(self.state, dim)
-        wanted = fd.as_vector([stepper.alpha, *fd.grad(self.psi), *(self.hessian[p] for p in self.pairs)])
-        self._samples = fd.Function(points.vector_space(len(wanted)))
-        self._sampler = get_interpolator(fd.interpolate(wanted, self._samples.function_space()))
-        self._warned = False
+        psi = fd.TrialFunction(stepper.spaces.psi)
+        second = [psi] if stepper.settings.mixed else [psi.dx(i).dx(j) for i, j in self.pairs]
+        self._alpha = points.sampler(fd.as_vector([fd.TrialFunction(stepper.spaces.alpha)]))
+        self._gradient = points.sampler(fd.grad(psi))
+        self._second = points.sampler(fd.as_vector(second))
+        self.warnings: dict[str, str] = {}  # of this run, one for each cause
 
-    @no_annotations
     def measure(self) -> dict[str, float]:
         """One row of the diagnostics table."""
         stepper, dim = self.stepper, self.problem.dim
-        fill(self.state, owned(stepper.state()))
-        self._sampler.assemble(tensor=self._samples)
-        samples = np.array(self._samples.dat.data_ro.T, order="C")
-        dm, gradient = samples[0] * self.weights, samples[1 : 1 + dim]
-        eigenvalue = least_eigenvalue(samples[1 + dim :])
+        state = owned(stepper.state())
+        dm = self._alpha(owned(stepper.alpha)) * self.weights
+        gradient = self._gradient(stepper.spaces.psi_part(state)).reshape(-1, dim).T
+        if stepper.settings.mixed:
+            hessian = np.array([self._second(entry) for entry in state.T[:-1]])
+        else:
+            hessian = self._second(state).reshape(-1, len(self.pairs)).T
+        eigenvalue = least_eigenvalue(hessian)
         energy = ((self.X[:2] - gradient[:2]) ** 2).sum(axis=0) / 2
         if dim == 3:
             energy -= self.X[2] * gradient[2]
@@ -70,8 +71,13 @@ class Diagnostics:
             covariance = total(self.comm, weighted @ self.offsets.T) / mass - np.outer(centre, centre)
             convex /= absolute
         alpha_min, alpha_max = extremes(self.comm, stepper.alpha.dat.data_ro)
-        if self.problem.basin:
-            self._warn(edge / mass, alpha_max)
+        if self.problem.basin and abs(edge / mass) > EDGE_MASS:
+            self._warn(
+                "edge",
+                f"the density reaches the edge of the box at t = {stepper.t:g} "
+                f"({abs(edge / mass):.1%} of its mass), and what crosses it is lost: enlarge the "
+                "domain, or raise n if these are ripples",
+            )
         return {
             "step": stepper.step,
             "t": stepper.t,
@@ -86,20 +92,14 @@ class Diagnostics:
             "convex_mass": convex,
         }
 
-    def _warn(self, edge: float, alpha_max: float) -> None:
-        if self.stepper.step == 0:
-            self._warned = False
-        if abs(edge) > EDGE_MASS and not self._warned:
-            self._warned = True
-            warnings.warn(
-                f"the density reaches the edge of the box at t = {self.stepper.t:g} ({abs(edge):.1%} "
-                "of its mass), and what crosses it is lost: enlarge the domain",
-                ResolutionWarning,
-                stacklevel=2,
-            )
+    def _warn(self, cause: str, message: str) -> None:
+        if cause not in self.warnings:
+            self.warnings[cause] = message
+            warnings.warn(message, ResolutionWarning, stacklevel=3)
 
-    def check_resolution(self) -> None:
-        """Warn if the mesh cannot show the layer that ε spreads an edge of the density over."""
+    def begin(self) -> None:
+        """Start a run. Warn if the mesh cannot show the layer that ε spreads an edge over."""
+        self.warnings = {}
         stepper, problem = self.stepper, self.problem
         if not problem.basin:
             return
@@ -107,11 +107,10 @@ class Diagnostics:
         spacing = problem.domain.lengths.max() / (stepper.settings.n * min(stepper.settings.degree, 3))
         least = curvature * (LAYER_NODES * spacing) ** 2
         if float(stepper.eps) < least:
-            warnings.warn(
+            self._warn(
+                "eps",
                 f"eps = {float(stepper.eps):g} is too small for this mesh, which resolves about "
-                f"{least:.1g}: raise eps or n",
-                ResolutionWarning,
-                stacklevel=2,
+                f"{least:.2g}: raise eps or n",
             )
 
     @no_annotations
@@ -120,14 +119,14 @@ class Diagnostics:
         stepper, exact, dim = self.stepper, self.problem.exact, self.problem.dim
         if exact is None:
             return None
-        fill(self.state, owned(stepper.state()))
+        psi_h, hessian = psi_and_hessian(stepper.state(), dim)
         mesh = stepper.spaces.mesh
         degree = 2 * max(stepper.settings.degree, 3) + 2
-        dx = fd.dx(mesh, scheme=symmetric_rule(dim, degree))
+        dx = fd.dx(mesh, degree=degree, scheme=symmetric_rule(dim, degree))
         known = [exact.alpha, exact.psi, *exact.grad_psi, *(exact.hessian[i][j] for i, j in self.pairs)]
         X, t, eps = fd.SpatialCoordinate(mesh), fd.Constant(stepper.t), fd.Constant(float(stepper.eps))
-        ours = [stepper.alpha, self.psi, *fd.grad(self.psi), *(self.hessian[p] for p in self.pairs)]
-        squares = [e**2 for e in fd.as_vector(ours) - to_ufl(self.problem, known, X, t, eps)]
+        ours = [stepper.alpha, psi_h, *fd.grad(psi_h), *(hessian[p] for p in self.pairs)]
+        squares = [e**2 for e in fd.as_vector(ours) - to_ufl(known, X, t, eps)]
         second = sum((1 + (i != j)) * e for (i, j), e in zip(self.pairs, squares[2 + dim :], strict=True))
         parts = fd.as_vector([squares[0], squares[1], sum(squares[2 : 2 + dim]), second])
         cells = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=4))

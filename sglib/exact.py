@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,12 @@ import sympy
 from .errors import InputError
 from .formula import FUNCTIONS, Formula
 
-COORDINATES = sympy.symbols("x y z", real=True)
-T, EPS = sympy.symbols("t eps", real=True)
+COORDINATES = sympy.symbols("x y z")
+T, EPS = sympy.symbols("t eps")
 MAX_OPERATIONS = 400  # in ψ's formula
 MAX_DERIVED_SIZE = 60_000  # nodes in an expression that is still to be differentiated
 
+_ARITHMETIC = {"Add": operator.add, "Mul": operator.mul, "Pow": operator.pow}
 _SMOOTH = ("sqrt", "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan")
 
 
@@ -72,27 +73,50 @@ def _diff(expression: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
     return expression.diff(variable)
 
 
+@lru_cache(maxsize=64)
+def _straight_line(expressions: tuple[sympy.Expr, ...]) -> tuple[list[tuple[Any, list[int]]], list[int]]:
+    """List each distinct subterm once, after its arguments, and give the expressions' places."""
+    places: dict[sympy.Expr, int] = {}
+    lines: list[tuple[Any, list[int]]] = []
+
+    def visit(term: sympy.Expr) -> int:
+        if term not in places:
+            if term.is_number:
+                lines.append((int(term) if term.is_Integer else float(term), []))
+            elif term.is_Symbol:
+                lines.append((term.name, []))
+            elif term.is_Pow and term.exp.is_Integer and 1 < term.exp < 20:
+                # numpy's general power is many times slower than a product
+                lines.append(("Mul", [visit(term.base), visit(term.base ** (term.exp - 1))]))
+            else:
+                # Factors that do not vary in space go first, and so combine as scalars.
+                arguments = sorted(term.args, key=lambda a: not term.is_Pow and a.has(*COORDINATES))
+                lines.append((term.func.__name__, [visit(argument) for argument in arguments]))
+            places[term] = len(lines) - 1
+        return places[term]
+
+    return lines, [visit(sympy.sympify(expression)) for expression in expressions]
+
+
 def translate(
-    expression: sympy.Expr,
-    values: dict[sympy.Expr, Any],
+    expressions: Sequence[sympy.Expr],
+    variables: Mapping[str, Any],
     functions: Mapping[str, Callable[[Any], Any]],
-) -> Any:
-    """Work an expression out in numpy or UFL. `values` holds the symbols, and gains each subterm."""
-    if expression not in values:
-        if expression.is_number:
-            return int(expression) if expression.is_Integer else float(expression)
-        arguments = [translate(argument, values, functions) for argument in expression.args]
-        if expression.is_Add or expression.is_Mul:
-            value = reduce(operator.add if expression.is_Add else operator.mul, arguments)
-        elif expression.is_Pow:
-            base, exponent = arguments
-            # numpy's general power is many times slower than a few products
-            small = isinstance(exponent, int) and 1 < exponent < 9
-            value = reduce(operator.mul, [base] * exponent) if small else base**exponent
+) -> list[Any]:
+    """Work expressions out in numpy or UFL, given that library's variables and functions."""
+    lines, outputs = _straight_line(tuple(expressions))
+    last_use = {place: line for line, (_, places) in enumerate(lines) for place in places}
+    values: list[Any] = []
+    for line, (head, places) in enumerate(lines):
+        arguments = [values[place] for place in places]
+        for place in places:  # freeing spent arrays lets the next ones reuse the cache
+            if last_use[place] == line and place not in outputs:
+                values[place] = None
+        if head in _ARITHMETIC:
+            values.append(reduce(_ARITHMETIC[head], arguments))
         else:
-            value = functions[expression.func.__name__](*arguments)
-        values[expression] = value
-    return values[expression]
+            values.append(functions[head](*arguments) if arguments else variables.get(head, head))
+    return [values[place] for place in outputs]
 
 
 class ExactSolution:
@@ -172,13 +196,13 @@ class ExactSolution:
     ) -> np.ndarray:
         """Evaluate expressions at points, one per row, and times `t`. Gives a column each."""
         result = np.empty((len(points), len(expressions)))
-        for start in range(0, len(points), 16384):  # in pieces, so that subterms stay in cache
-            piece = slice(start, start + 16384)
-            values = dict(zip(self.X, np.array(points[piece].T, order="C"), strict=True))
-            values |= {T: t[piece] if np.ndim(t) else np.float64(t), EPS: eps}
+        for start in range(0, len(points), 8192):  # in pieces, so that subterms stay in cache
+            piece = slice(start, start + 8192)
+            variables = dict(zip("xyz", np.array(points[piece].T, order="C"), strict=False))
+            variables |= {"t": t[piece] if np.ndim(t) else np.float64(t), "eps": eps}
             with np.errstate(all="ignore"):
-                for column, expression in enumerate(expressions):
-                    result[piece, column] = translate(expression, values, FUNCTIONS)
+                for column, values in enumerate(translate(expressions, variables, FUNCTIONS)):
+                    result[piece, column] = values
         if not np.isfinite(result).all():
             where = points[np.argmin(np.isfinite(result).all(axis=1))].round(6).tolist()
             raise InputError(f"psi or a derivative is not finite at {where}, t = {np.max(t):g}")

@@ -1,6 +1,7 @@
 """Direct solves through PETSc, and the border that the multiplier adds to the Jacobian."""
 
 import numpy as np
+import petsctools
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -14,13 +15,14 @@ class Singular(ArithmeticError):
 class Factor:
     """A MUMPS factorisation that is kept until `update` is called."""
 
-    def __init__(self, matrix: PETSc.Mat, positive_definite: bool = False):
+    def __init__(self, matrix: PETSc.Mat, kind: str = "lu"):
         self._rhs, self._solution = matrix.createVecs()
         self._pc = PETSc.PC().create(matrix.comm)
-        if positive_definite:
-            matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._pc.setOperators(matrix)
-        self._pc.setType("cholesky" if positive_definite else "lu")
+        self._configure(kind)
+
+    def _configure(self, kind: str) -> None:
+        self._pc.setType(kind)
         self._pc.setFactorSolverType("mumps")
         self._pc.setFactorSetUpSolverType()
         factor = self._pc.getFactorMatrix()
@@ -28,10 +30,6 @@ class Factor:
         # The mixed Jacobian has zeros on its diagonal. MUMPS' default threshold puts off
         # most pivots, at several times the cost.
         factor.setMumpsCntl(1, 1e-8)
-        import os
-        for kv in os.environ.get("ICNTL", "").split():
-            k, v = kv.split("=")
-            factor.setMumpsIcntl(int(k), int(v))
 
     def update(self) -> None:
         """Factor the matrix as it now stands."""
@@ -49,24 +47,48 @@ class Factor:
         return self._solution.array_r.reshape(rhs.shape).copy()
 
 
-class BorderedSolver:
-    """Solves K δ + λ b = r with b·δ = 0, where b is the vector of the form (1, w).
+class _ReplicatedFactor(Factor):
+    """PETSc's own factorisation, of which each rank keeps a copy."""
 
-    K is singular, since ψ enters only through derivatives, and b is dense. So K is factored with
-    one diagonal entry raised, which pins that value of ψ, and λ is chosen so that the pin carries
-    no load. `one` holds the coefficients of the constant 1, which restores the mean.
+    def _configure(self, kind: str) -> None:
+        self._pc.setType("redundant")
+        options = {"redundant_pc_type": kind, "redundant_pc_factor_mat_ordering_type": "metisnd"}
+        manager = petsctools.OptionsManager(options, options_prefix="sglib_mass_")
+        self._pc.setOptionsPrefix(manager.options_prefix)
+        with manager.inserted_options():
+            self._pc.setUp()
+
+
+def cholesky(matrix: PETSc.Mat, thin: bool) -> Factor:
+    """Factor a positive definite matrix.
+
+    The factors of a 2-D Lagrange mass matrix are `thin`: they have so many tiny fronts that MUMPS
+    back-solves nine times slower than PETSc does.
+    """
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    factor = (_ReplicatedFactor if thin else Factor)(matrix, "cholesky")
+    factor.update()
+    return factor
+
+
+class BorderedSolver:
+    """Solves K δ + λ b = r with c·δ = 0. b is the multiplier's column, and c·δ is ∫δψ.
+
+    K is singular, since ψ enters only through derivatives, and b and c are dense. So K is factored
+    with one diagonal entry changed, which pins that value of ψ, and λ is chosen so that the pin
+    carries no load. `one` holds the coefficients of the constant 1, which restores the mean.
     """
 
-    def __init__(self, matrix: PETSc.Mat, b: np.ndarray, one: np.ndarray, comm: MPI.Comm):
-        self.matrix, self.b, self.one, self.comm = matrix, b, one, comm
-        self.volume = dot(comm, b, one)
+    def __init__(self, matrix: PETSc.Mat, c: np.ndarray, one: np.ndarray, comm: MPI.Comm):
+        self.matrix, self.c, self.one, self.comm = matrix, c, one, comm
+        self.volume = dot(comm, c, one)
         # Any value of ψ will do for the pin, but no derivative.
         values = np.flatnonzero(one > 0.5)
         owner = comm.allreduce(comm.rank if len(values) else comm.size, MPI.MIN)
         self.pin = values[: int(comm.rank == owner)]
         self.factor: Factor | None = None
 
-    def update(self) -> None:
+    def update(self, b: np.ndarray) -> None:
         """Factor the matrix, which has just been assembled."""
         start = self.matrix.getOwnershipRange()[0]
         for row in start + self.pin:
@@ -75,7 +97,7 @@ class BorderedSolver:
         self.matrix.assemble()
         self.factor = self.factor or Factor(self.matrix)
         self.factor.update()
-        self._response = self.factor.solve(self.b)
+        self._response = self.factor.solve(b)
         self._response_at_pin = self._at_pin(self._response)
 
     def _at_pin(self, values: np.ndarray) -> float:
@@ -87,12 +109,12 @@ class BorderedSolver:
         delta = self.factor.solve(r)
         multiplier = self._at_pin(delta) / self._response_at_pin
         delta -= multiplier * self._response
-        delta -= dot(self.comm, self.b, delta) / self.volume * self.one
+        delta -= dot(self.comm, self.c, delta) / self.volume * self.one
         return delta, float(multiplier)
 
     def solve_transposed(self, g: np.ndarray) -> np.ndarray:
         """The transpose of the map from r to δ: the adjoint, multiplier and mean included."""
         assert self.factor is not None
-        g = g - dot(self.comm, self.one, g) / self.volume * self.b
+        g = g - dot(self.comm, self.one, g) / self.volume * self.c
         g.ravel()[self.pin] -= dot(self.comm, self._response, g) / self._response_at_pin
         return self.factor.solve(g, transpose=True)

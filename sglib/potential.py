@@ -10,13 +10,13 @@ from ufl.core.expr import Expr
 from . import forms
 from .boundary import boundary_data
 from .continuation import Continuation
-from .linear import BorderedSolver, Factor
+from .linear import BorderedSolver, Factor, cholesky
 from .newton import TOLERANCE, Newton, NewtonFailure, Predictor
 from .parallel import dot
 from .problem import Problem
 from .quadrature import symmetric_rule
 from .settings import Settings
-from .spaces import Operator, Spaces, fill, owned
+from .spaces import Operator, Spaces, assembler, fill, owned
 
 
 def psi_and_hessian(state: Expr, dim: int) -> tuple[Expr, Expr]:
@@ -25,7 +25,11 @@ def psi_and_hessian(state: Expr, dim: int) -> tuple[Expr, Expr]:
 
 
 class Potential:
-    """Solves −εΔ²ψ + det D²ψ + λ = α. A state is the array of ψ's values, and σ's if mixed."""
+    """Solves −εΔ²ψ + det D²ψ + λ = α. A state is the array of ψ's values, and σ's if mixed.
+
+    With a basin, the multiplier's term is λα/ᾱ, where ᾱ is the mean of α. A uniform λ > 0 would
+    ask for a negative determinant wherever α = 0, and at small ε no solution has one.
+    """
 
     def __init__(self, problem: Problem, settings: Settings, spaces: Spaces):
         self.problem, self.settings, self.spaces, self.comm = problem, settings, spaces, spaces.comm
@@ -34,13 +38,12 @@ class Potential:
         self.multiplier = 0.0  # of the last solve
         self._build_forms()
 
-        self._load = fd.Cofunction(spaces.state.dual())
-        self._residual = get_assembler(self.form)
+        self._residual = assembler(self.form)
         self._jacobian = get_assembler(self.jacobian_form, mat_type="aij")
         self._matrix = self._jacobian.assemble()
         self.linear = BorderedSolver(
             self._matrix.petscmat,
-            b=owned(fd.assemble(self.w * self.dx)),
+            c=owned(fd.assemble(self.w * self.dx)),
             one=self._quadratic(np.zeros(problem.dim), np.zeros(problem.dim), 1.0).round(),
             comm=self.comm,
         )
@@ -53,7 +56,7 @@ class Potential:
         degree = 2 * k + 2 if self.settings.mixed else 8
         self.dx = dx = fd.dx(mesh, degree=degree)
         if (dim, degree) == (3, 6):
-            self.dx = dx = fd.dx(mesh, scheme=symmetric_rule(dim, degree))
+            self.dx = dx = fd.dx(mesh, degree=degree, scheme=symmetric_rule(dim, degree))
         ds = fd.ds(mesh, degree=2 * k + 2)
         X, nu = fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh)
         psi, hessian = psi_and_hessian(self.state, dim)
@@ -74,11 +77,23 @@ class Potential:
         self.t.assign(t)
         self.eps.assign(eps)
         self.blend.assign(1)
+        self.column = self.linear.c
+        if self.problem.basin:
+            self.column = np.zeros_like(self.column)
+            self.spaces.psi_part(self.column)[:] = self.coupling(alpha)
+            self.density_mean = dot(self.comm, self.column, self.linear.one) / self.linear.volume
+            self.column /= self.density_mean
+
+    @cached_property
+    def coupling(self) -> Operator:
+        """The matrix of (α, w)."""
+        spaces = self.spaces
+        return Operator(fd.TrialFunction(spaces.alpha) * fd.TestFunction(spaces.psi) * self.dx)
 
     def residual(self, state: np.ndarray) -> np.ndarray:
         """The residual, without the multiplier's term."""
         fill(self.state, state)
-        return owned(self._residual.assemble(tensor=self._load))
+        return self._residual()
 
     def eps_derivative(self, state: np.ndarray) -> np.ndarray:
         """∂residual/∂ε. The residual is quadratic in ε, so a central difference is exact."""
@@ -93,11 +108,18 @@ class Potential:
     def factor(self, state: np.ndarray) -> None:
         fill(self.state, state)
         self._jacobian.assemble(tensor=self._matrix)
-        self.linear.update()
+        self.linear.update(self.column)
 
     def correction(self, state: np.ndarray) -> np.ndarray:
-        delta, self.multiplier = self.linear.solve(-self.residual(state))
+        residual = self.residual(state)
+        # Testing with w = 1 gives λ, so the factors' own, older column has nothing left to carry.
+        multiplier = self.multiplier_of(residual)
+        delta, rest = self.linear.solve(-residual - multiplier * self.column)
+        self.multiplier = multiplier + rest
         return delta
+
+    def multiplier_of(self, residual: np.ndarray) -> float:
+        return -dot(self.comm, self.linear.one, residual) / self.linear.volume
 
     def iterate(self, state: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
         """Newton's method from `state`, for the data as they stand."""
@@ -158,8 +180,7 @@ class Potential:
     def _projection(self) -> tuple[Operator, Factor]:
         """The L² projection onto a C¹ space, which Firedrake cannot interpolate into."""
         dx = fd.dx(degree=2 * self.settings.degree)
-        mass = Factor(Operator(fd.TrialFunction(self.spaces.psi) * self.w * dx).matrix, True)
-        mass.update()
+        mass = cholesky(Operator(fd.TrialFunction(self.spaces.psi) * self.w * dx).matrix, False)
         return Operator(fd.TrialFunction(self.spaces.psi_nodes.space) * self.w * dx), mass
 
     def to_nodal(self, state: np.ndarray) -> np.ndarray:
@@ -175,7 +196,7 @@ class Potential:
         if exact:
             points, weights = self._gauss
             mean = weights @ exact.evaluate([exact.psi], points, float(self.t), 0.0)[:, 0]
-        shift = mean - dot(self.comm, self.linear.b, state) / self.linear.volume
+        shift = mean - dot(self.comm, self.linear.c, state) / self.linear.volume
         return state + shift * self.linear.one
 
     @cached_property

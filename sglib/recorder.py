@@ -158,6 +158,6 @@ class Recorder:
             with atomic(self.folder / "physical.nc") as partial:
                 partial.write_bytes(dataset.to_netcdf(engine="scipy"))
         with atomic(self.folder / "summary.png") as partial:
-            plots.summary(result).savefig(partial, format="png", dpi=110)
+            plots.summary(result, self.f).savefig(partial, format="png", dpi=110)
         self._write_record(summary=result.summary())
         result.save(self.folder / RESULT_FILE)  # last, since it marks the run as finished

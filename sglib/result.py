@@ -31,6 +31,7 @@ class Result:
     seconds: dict[str, float]
     final: Snapshot
     snapshots: list[Snapshot]
+    warnings: list[str]
     functions: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
@@ -94,6 +95,7 @@ class Result:
             "parameters": self.parameters,
             "errors": self.errors,
             "seconds": self.seconds,
+            "warnings": self.warnings,
             "snapshots": len(self.snapshots),
         }
         write_archive(Path(path), "result", header, arrays)
@@ -119,4 +121,4 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         for label in ["final", *range(header["snapshots"])]
     )
     diagnostics = pd.DataFrame(group("diagnostics"))
-    return Result(header["parameters"], diagnostics, header["errors"], header["seconds"], final, snapshots)
+    return Result(header["parameters"], diagnostics, header["errors"], header["seconds"], final, snapshots, header["warnings"])

@@ -1,7 +1,6 @@
 """`Simulation`: a problem on a mesh, run to its final time."""
 
 import os
-import sys
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
@@ -11,13 +10,13 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 from pyadjoint import stop_annotating
-from tqdm import tqdm
 
 from .diagnostics import Diagnostics
 from .errors import InputError, finite, quote
 from .potential import psi_and_hessian
 from .problem import Problem
 from .problem_file import override
+from .progress import progress_bar
 from .recorder import Recorder
 from .result import Result
 from .settings import Settings
@@ -97,7 +96,7 @@ class Simulation:
         if resume and out is None:
             raise InputError("resume needs out, the folder of the run to continue")
         self._recorder = None if out is None else Recorder(out, resume, overwrite, frames, f, comm)
-        self._progress = comm.rank == 0 and (_has_audience() if progress is None else progress)
+        self._progress = progress if comm.rank == 0 else False
         with stop_annotating():
             self.stepper = Stepper(self.problem, self.settings, comm)
             self._diagnostics = Diagnostics(self.stepper)
@@ -162,14 +161,13 @@ class Simulation:
         observe()
         stepper.seconds.clear()
         setup = time.perf_counter() - started
-        for _ in tqdm(
+        for _ in progress_bar(
             stepper.levels(),
+            self._progress,
             desc=self.problem.name,
             initial=stepper.step,
             total=self.settings.steps,
             unit="step",
-            leave=False,
-            disable=not self._progress,
         ):
             observe()
         result = self._result(rows, kept, setup, time.perf_counter() - started - setup)
@@ -184,7 +182,7 @@ class Simulation:
 
     def _prepare(self, alpha0: fd.Function | None) -> None:
         self.stepper.set_density(alpha0)
-        self._diagnostics.check_resolution()
+        self._diagnostics.begin()
 
     def _steps_at(self, times: Iterable[float]) -> set[int]:
         fractions = np.array([finite("a snapshot's time", t) for t in times]) / self.problem.t_end
@@ -203,11 +201,6 @@ class Simulation:
             seconds=seconds,
             final=level.snapshot(),
             snapshots=kept,
+            warnings=list(self._diagnostics.warnings.values()),
             functions={"psi": level.psi, "alpha": level.alpha, "sigma": level.sigma},
         )
-
-
-def _has_audience() -> bool:
-    """Whether someone is watching: a terminal, or a notebook that is not run in batch."""
-    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    return watched and os.environ.get("SGLIB_PROGRESS") != "0"

@@ -3,11 +3,13 @@
 Between Firedrake calls a field travels as the numpy array of the values that this rank owns.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 from finat.quadrature import QuadratureRule
+from firedrake.assemble import get_assembler
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
@@ -27,6 +29,13 @@ def fill(function: fd.Function, values: np.ndarray) -> fd.Function:
     """Set the values that this rank owns, off the tape."""
     function.dat.data_wo[...] = values
     return function
+
+
+def assembler(form: fd.Form) -> Callable[[], np.ndarray]:
+    """A function that assembles a linear form anew, without `assemble`'s overhead on each call."""
+    prepared = get_assembler(form)
+    tensor = prepared.allocate()
+    return lambda: owned(prepared.assemble(tensor=tensor))
 
 
 class Operator:
@@ -75,12 +84,13 @@ class Points:
     def _tested(self, vector: Expr) -> fd.Form:
         return fd.dot(vector, fd.TestFunction(self.vector_space(len(vector)))) * self.dx
 
-    def sample(self, vector: Expr) -> np.ndarray:
-        """A vector expression at the points, averaged over the cells that share one."""
-        return owned(fd.assemble(self._tested(vector))) / self.weights[:, None]
+    def sampling(self, vector: Expr) -> Callable[[], np.ndarray]:
+        """A function that gives `vector` at the points, averaged over the cells that share one."""
+        assemble = assembler(self._tested(vector))
+        return lambda: assemble() / self.weights[:, None]
 
     def sampler(self, vector: Expr) -> Operator:
-        """The matrix of `sample`, for an expression that is linear in a trial function."""
+        """The matrix of `sampling`, for an expression that is linear in a trial function."""
         operator = Operator(self._tested(vector))
         scale = operator.matrix.createVecLeft()
         scale.array_w[:] = np.repeat(1 / self.weights, len(vector))

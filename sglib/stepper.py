@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter, deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 
@@ -11,12 +11,13 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import annotate_tape, get_working_tape, no_annotations
 
-from .blocks import InitialBlock, PotentialAdjoint, PotentialBlock, TransportBlock
+from .blocks import InitialBlock, PotentialBlock, TransportBlock
 from .errors import InputError, positive
 from .initial import initial_density
 from .lattice import Field
 from .parallel import extremes, norm
 from .potential import Potential, psi_and_hessian
+from .potential_adjoint import PotentialAdjoint
 from .problem import Problem
 from .settings import Settings
 from .snapshot import Snapshot
@@ -111,23 +112,29 @@ class Stepper:
     def snapshot(self) -> Snapshot:
         """The present level, whole on every rank. Broken derivatives are averaged at the nodes."""
         nodes, dim, work = self.spaces.psi_nodes, self.problem.dim, self.potential.state
-        psi, hessian = psi_and_hessian(work, dim)
         rate = None
         if weights := _BACKWARD_DIFFERENCES.get(len(self._densities)):
             change = sum(w * owned(self.state(back)) for back, w in enumerate(weights))
             fill(work, change / self.transport.dt)
-            rate = nodes.gather(nodes.sample(fd.grad(psi)))
+            rate = nodes.gather(self._nodal_derivatives()[:, 1 : 1 + dim])
         fill(work, owned(self.state()))
-        entries = fd.as_vector([hessian[index] for index in np.ndindex(dim, dim)])
+        values = self._nodal_derivatives()
         return Snapshot(
             self.t,
             self.problem.basin,
             alpha=self.density(),
-            gradient=nodes.gather(nodes.sample(fd.grad(psi))),
-            hessian=nodes.gather(nodes.sample(entries).reshape(-1, dim, dim)),
-            psi=nodes.gather(self.potential.to_nodal(owned(work))[:, -1]),
+            psi=nodes.gather(values[:, 0]),
+            gradient=nodes.gather(values[:, 1 : 1 + dim]),
+            hessian=nodes.gather(values[:, 1 + dim :].reshape(-1, dim, dim)),
             gradient_rate=rate,
         )
+
+    @cached_property
+    def _nodal_derivatives(self) -> Callable[[], np.ndarray]:
+        dim = self.problem.dim
+        psi, hessian = psi_and_hessian(self.potential.state, dim)
+        entries = [hessian[index] for index in np.ndindex(dim, dim)]
+        return self.spaces.psi_nodes.sampling(fd.as_vector([psi, *fd.grad(psi), *entries]))
 
     def density(self) -> Field:
         return self.spaces.alpha_nodes.gather(owned(self.alpha))

@@ -13,7 +13,7 @@ import numpy as np
 from .errors import InputError
 
 # Raise a version when its format changes, and teach the reader the older ones.
-VERSIONS = {"result": 1, "checkpoint": 1, "run": 1, "frames": 1, "physical": 1}
+VERSIONS = {"result": 1, "checkpoint": 1, "run": 1, "frames": 1, "physical": 1, "record": 1, "report": 1}
 PARTIAL = ".partial"
 
 

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from . import forms
 from .characteristics import Paths, Tracer, moved
 from .limiter import Limiter
-from .linear import Factor
+from .linear import Factor, cholesky
 from .parallel import dot, extremes, together, total
 from .problem import Problem
 from .quadrature import symmetric_rule
@@ -21,7 +21,7 @@ class DensitySolver:
     """Solves (α, w) + diffusion (∇α, ∇w) = load with α given on ∂U. It factors once."""
 
     def __init__(self, spaces: Spaces, diffusion: float = 0.0):
-        self.diffusion = diffusion
+        self.diffusion, self._dim = diffusion, spaces.dim
         lattice, box = spaces.alpha_nodes.lattice, spaces.domain
         dx = fd.dx(degree=2 * lattice.degree)
         trial, test = fd.TrialFunction(spaces.alpha), fd.TestFunction(spaces.alpha)
@@ -34,9 +34,7 @@ class DensitySolver:
         matrix = self._operator.matrix.copy()
         rows = matrix.getOwnershipRange()[0] + self.boundary
         matrix.zeroRowsColumns(rows.astype(PETSc.IntType), 1.0)
-        factor = Factor(matrix, positive_definite=True)
-        factor.update()
-        return factor
+        return cholesky(matrix, thin=self._dim == 2)
 
     def solve(self, load: np.ndarray, boundary_values: np.ndarray | float) -> np.ndarray:
         lift = np.zeros_like(load)

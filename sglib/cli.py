@@ -1,0 +1,139 @@
+"""The `sglib` command. It checks its input before it imports Firedrake."""
+
+import argparse
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .errors import ConvergenceError, InputError, integer, positive
+from .version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="sglib",
+        description="Semigeostrophic flow on Firedrake.",
+        epilog="Exit codes: 1 a notebook or a write failed, 2 bad input, 3 no convergence.",
+    )
+    parser.add_argument("--version", action="version", version=f"sglib {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    solve = commands.add_parser("solve", help="run one case or problem file", allow_abbrev=False)
+    solve.set_defaults(action=_solve)
+    add = solve.add_argument
+    add("problem", metavar="CASE|FILE.toml",
+        help="test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, or a problem file")
+    add("--n", type=int, help="cells per side")
+    add("--steps", type=int, help="time steps")
+    add("--t-end", type=float, help="final time")
+    add("--eps", type=float, help="the regularisation ε")
+    add("--formulation", help="mixed (the default), argyris, bell or hct")
+    add("--degree", type=int, help="of ψ and σ in the mixed formulation (default 2)")
+    add("--density-degree", type=int, help="of α: 1, 2 or 3 (the default)")
+    add("--scheme", help="paper (Algorithm 1) or second-order")
+    add("--transfer", help="project (the default), interpolate or bounded")
+    add("--viscosity", type=float, help="the coefficient of −Δα in the transport (default 0)")
+    add("--out", metavar="DIR", help="write results and checkpoints here")
+    add("--resume", action="store_true", help="continue the run in --out")
+    add("--overwrite", action="store_true", help="replace the run in --out")
+    add("--frames", type=int, default=20, help="frames and checkpoints after t = 0 (default 20)")
+    add("--f", type=float, default=1.0, help="Coriolis parameter of the physical fields (default 1)")
+    add("--json", action="store_true", help="print the final figures as one JSON object")
+
+    reproduce = commands.add_parser("reproduce", help="run the notebooks and write the report")
+    reproduce.set_defaults(action=_reproduce)
+    add = reproduce.add_argument
+    add("--profile", choices=("quick", "paper"), default="quick", help="the size of the runs")
+    add("--out", metavar="DIR", help="the folder to write (default results/PROFILE)")
+    add("--only", metavar="NAME", nargs="+", help="run these notebooks alone")
+    return parser
+
+
+def _say(message: object) -> None:
+    """Print one line on stderr, from the first MPI rank only."""
+    if _is_first_rank():
+        print("sglib:", " ".join(str(message).splitlines()), file=sys.stderr, flush=True)
+
+
+def _is_first_rank() -> bool:
+    return os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK", "0")) == "0"
+
+
+def _solve(args: argparse.Namespace) -> int:
+    from .problem_file import load_problem
+    from .settings import NAMES, Settings
+
+    problem = load_problem(args.problem, args.eps, args.t_end)
+    settings = Settings.resolve(problem, **{name: getattr(args, name) for name in NAMES})
+    integer("--frames", args.frames, 1)
+    positive("--f", args.f)
+    if (args.resume or args.overwrite) and not args.out:
+        raise InputError("--resume and --overwrite need --out, the folder of the run")
+    if not args.json:
+        _say(
+            f"{problem.name}: about {settings.unknowns(problem.dim):,} unknowns and "
+            f"{settings.memory(problem.dim) / 1e9:.1f} GB, {settings.steps} steps"
+        )
+
+    del sys.argv[1:]  # PETSc would take our flags for its own
+    from .simulation import Simulation
+
+    output = {name: getattr(args, name) for name in ("out", "resume", "overwrite", "frames", "f")}
+    summary = Simulation(problem, **asdict(settings), **output).run().summary()
+    if _is_first_rank():
+        print(json.dumps(summary) if args.json else _as_text(summary))
+    return 0
+
+
+def _as_text(summary: dict[str, Any]) -> str:
+    def show(value: Any) -> str:
+        if isinstance(value, dict):
+            return ", ".join(f"{name} {entry:.4g}" for name, entry in value.items())
+        if isinstance(value, list):
+            return f"[{', '.join(map(show, value))}]"
+        return "undefined" if value is None else f"{value:.6g}"
+
+    return "\n".join(f"{name:12} {show(value)}" for name, value in summary.items())
+
+
+def _reproduce(args: argparse.Namespace) -> int:
+    from .reproduce import reproduce
+
+    out = Path(args.out or f"results/{args.profile}")
+    records = reproduce(args.profile, out, args.only, _say)
+    print(out / "report.html")
+    return 1 if any(record["error"] for record in records) else 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and give its exit code."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+        try:
+            args = _parser().parse_args(argv)
+            return args.action(args)
+        except InputError as error:
+            _say(f"error: {error}")
+            return 2
+        except ConvergenceError as error:
+            _say(f"error: {error}")
+            return 3
+        except OSError as error:
+            _say(f"error: {error}. What was written is intact; a run continues with --resume")
+            return 1
+        except MemoryError as error:
+            _say(f"error: {error or 'out of memory'}")
+            return 1
+        except KeyboardInterrupt:
+            _say("interrupted. What was written is intact; a run continues with --resume")
+            return 130
