@@ -58,7 +58,9 @@ def distance(a: Snapshot, b: Snapshot) -> dict[str, float]:
     """The four norms of the difference between two flows on one box, by the midpoint rule."""
     points = a.domain.grid(401 if a.domain.dim == 2 else 53).reshape(-1, a.domain.dim)
     alpha, *psi = (
-        ((getattr(a, name)(points) - getattr(b, name)(points)) ** 2).sum() * a.domain.area / len(points)
+        ((getattr(a, name)(points) - getattr(b, name)(points)) ** 2).sum()
+        * a.domain.area
+        / len(points)
         for name in ("alpha", "psi", "gradient", "hessian")
     )
     return dict(zip(NORMS, np.sqrt([*np.cumsum(psi), alpha]).tolist(), strict=True))
@@ -69,7 +71,9 @@ def dual_norm(values: np.ndarray, box: Box, order: int = 2) -> float:
 
     Δ has Neumann conditions, so H⁻² is the dual of the paper's test space, where ∂w/∂ν = 0.
     """
-    waves = (np.pi * np.arange(n) / length for n, length in zip(values.shape, box.lengths, strict=True))
+    waves = (
+        np.pi * np.arange(n) / length for n, length in zip(values.shape, box.lengths, strict=True)
+    )
     symbol = 1 + sum(k**2 for k in np.meshgrid(*waves, indexing="ij"))
     return float(np.sqrt((dctn(values, norm="ortho") ** 2 / symbol**order).mean() * box.area))
 
@@ -85,7 +89,7 @@ def rate(x: Any, y: Any) -> float:
 def rates(
     table: pd.DataFrame, x: str, by: str, norms: Sequence[str] = NORMS, last: int | None = None
 ) -> pd.DataFrame:
-    """Each norm's rate in the column `x` for each value of `by`, over the `last` least x if given."""
+    """Each norm's rate in the column `x`, for each value of `by`, over the `last` least x."""
     groups = {
         name: rows.nsmallest(last or len(rows), x) for name, rows in table.groupby(by, sort=False)
     }

@@ -17,7 +17,7 @@ import sympy
 import ufl
 from ufl.core.expr import Expr
 
-from .basins import Basin, Box, Ellipse, Polygon
+from .basins import Basin, Ellipse, Polygon
 from .exact import translate
 from .problem import Problem
 
@@ -54,10 +54,12 @@ def _basin_datum(basin: Basin, gradient: Expr, nu: Expr, blend: Expr) -> Expr:
     g = ufl.zero()
     for axis, (lower, upper) in enumerate(basin.bounds.sides):
         for sign, face in ((-1, -lower), (1, upper)):
-            if not isinstance(basin, Box):
-                graph = _ellipse_graph if isinstance(basin, Ellipse) else _polygon_graph
-                face += blend * (graph(basin, axis, sign, gradient[1 - axis]) - face)  # type: ignore[operator]
-            g += ufl.max_value(sign * nu[axis], 0) * face
+            graph = face
+            if isinstance(basin, Ellipse):
+                graph = _ellipse_graph(basin, axis, sign, gradient[1 - axis])
+            elif isinstance(basin, Polygon):
+                graph = _polygon_graph(basin, axis, sign, gradient[1 - axis])
+            g += ufl.max_value(sign * nu[axis], 0) * (face + blend * (graph - face))
     return g
 
 

@@ -41,8 +41,8 @@ def follow_branch(
 ) -> pd.DataFrame:
     """Follow the solution at t = 0 from the simulation's ε towards smaller ones.
 
-    It ends below `eps_min`, back above the first ε, after `points` points, or where no step is short
-    enough; `attrs["end"]` says which. Each row has ε, the range of ψ, λ and the residual.
+    It ends below `eps_min`, back above the first ε, after `points` points, or where no step is
+    short enough; `attrs["end"]` says which. A row has ε, ψ's range, λ and the residual.
     """
     if simulation.mesh.comm.size > 1:
         raise InputError("follow_branch runs on one rank")
@@ -51,7 +51,8 @@ def follow_branch(
     point = corrector.start
     corrector.factor(point)
     tangent, length = -corrector.along, step
-    rows, arclength, end = [], 0.0, "the limit on points"
+    rows: list[dict] = []
+    arclength, end = 0.0, "the limit on points"
 
     while len(rows) < points:
         state = corrector.state(point)

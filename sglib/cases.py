@@ -71,18 +71,17 @@ def elliptical_patch(
     )
 
 
-CASES: dict[str, Callable[[], Problem]] = {
-    name: cache(build)  # a case keeps what it has derived, for the next run of a sweep
-    for name, build in {
-        "test1": partial(_radial_test, "test1", regularised=False),
-        "test2": partial(_radial_test, "test2", regularised=True),
-        "test3": partial(_test3, "test3", with_basin=True),
-        "test3-paper": partial(_test3, "test3-paper", with_basin=False),
-        "vortex": partial(_vortex, "vortex", dim=2),
-        "vortex3d": partial(_vortex, "vortex3d", dim=3),
-        "ellipse": elliptical_patch,
-    }.items()
+_BUILDERS: dict[str, Callable[[], Problem]] = {
+    "test1": partial(_radial_test, "test1", regularised=False),
+    "test2": partial(_radial_test, "test2", regularised=True),
+    "test3": partial(_test3, "test3", with_basin=True),
+    "test3-paper": partial(_test3, "test3-paper", with_basin=False),
+    "vortex": partial(_vortex, "vortex", dim=2),
+    "vortex3d": partial(_vortex, "vortex3d", dim=3),
+    "ellipse": elliptical_patch,
 }
+# A case is built once, and keeps what it has derived for the next run of a sweep.
+CASES = {name: cache(build) for name, build in _BUILDERS.items()}
 
 
 def orbit(start: np.ndarray, centroid: np.ndarray, t: np.ndarray) -> np.ndarray:

@@ -61,8 +61,8 @@ class Tracer:
 def moved(X: np.ndarray, displacement: np.ndarray, box: Box) -> np.ndarray:
     """X − displacement, brought back to the box if it is outside."""
     points = X.copy()
-    for axis in (0, 1):
-        points[:, axis] = np.clip(X[:, axis] - displacement[:, axis], *box.sides[axis])
+    for axis, (lower, upper) in enumerate(box.sides[:2]):
+        points[:, axis] = np.clip(X[:, axis] - displacement[:, axis], lower, upper)
     return points
 
 

@@ -31,8 +31,11 @@ def _parser() -> argparse.ArgumentParser:
     solve = commands.add_parser("solve", help="run one case or problem file", allow_abbrev=False)
     solve.set_defaults(action=_solve)
     add = solve.add_argument
-    add("problem", metavar="CASE|FILE.toml",
-        help="test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, or a problem file")
+    add(
+        "problem",
+        metavar="CASE|FILE.toml",
+        help="test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, or a problem file",
+    )
     add("--n", type=int, help="cells per side")
     add("--steps", type=int, help="time steps")
     add("--t-end", type=float, help="final time")
@@ -47,7 +50,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--resume", action="store_true", help="continue the run in --out")
     add("--overwrite", action="store_true", help="replace the run in --out")
     add("--frames", type=int, default=20, help="frames and checkpoints after t = 0 (default 20)")
-    add("--f", type=float, default=1.0, help="Coriolis parameter of the physical fields (default 1)")
+    add(
+        "--f", type=float, default=1.0, help="Coriolis parameter of the physical fields (default 1)"
+    )
     add("--json", action="store_true", help="print the final figures as one JSON object")
 
     reproduce = commands.add_parser("reproduce", help="run the notebooks and write the report")

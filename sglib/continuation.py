@@ -61,7 +61,9 @@ class Continuation:
                 continue
         raise NewtonFailure(f"Newton's method failed even at eps = {eps:.3g}")
 
-    def _follow(self, state: np.ndarray, move: Callable[[float], object], stages: float) -> np.ndarray:
+    def _follow(
+        self, state: np.ndarray, move: Callable[[float], object], stages: float
+    ) -> np.ndarray:
         """Take a parameter from 0 to 1, in about `stages` steps if all goes well."""
         done, longest = 0.0, 1 / max(np.ceil(stages), 1)
         step = longest

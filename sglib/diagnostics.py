@@ -64,11 +64,19 @@ class Diagnostics:
             energy -= self.X[2] * gradient[2]
 
         magnitude, weighted = np.abs(dm), self.offsets * dm
-        sums = [dm.sum(), dm @ energy, magnitude.sum(), magnitude @ (eigenvalue >= 0), dm @ self.at_edge]
+        sums = [
+            dm.sum(),
+            dm @ energy,
+            magnitude.sum(),
+            magnitude @ (eigenvalue >= 0),
+            dm @ self.at_edge,
+        ]
         mass, energy, absolute, convex, edge = total(self.comm, sums)
         with np.errstate(all="ignore"):  # Tests 1 and 2 start with no mass, so with no centre
             centre = total(self.comm, weighted.sum(axis=1)) / mass
-            covariance = total(self.comm, weighted @ self.offsets.T) / mass - np.outer(centre, centre)
+            covariance = total(self.comm, weighted @ self.offsets.T) / mass - np.outer(
+                centre, centre
+            )
             convex /= absolute
         alpha_min, alpha_max = extremes(self.comm, stepper.alpha.dat.data_ro)
         if self.problem.basin and abs(edge / mass) > EDGE_MASS:
@@ -83,7 +91,9 @@ class Diagnostics:
             "t": stepper.t,
             "mass": mass,
             "energy": energy,
-            **{f"centre_{'xyz'[i]}": c for i, c in enumerate(centre + self.problem.domain.centroid)},
+            **{
+                f"centre_{'xyz'[i]}": c for i, c in enumerate(centre + self.problem.domain.centroid)
+            },
             **{f"covariance_{'xyz'[i]}{'xyz'[j]}": covariance[i, j] for i, j in self.pairs},
             "multiplier": stepper.potential.multiplier,
             "alpha_min": alpha_min,
@@ -104,7 +114,9 @@ class Diagnostics:
         if not problem.basin:
             return
         curvature = extremes(self.comm, owned(stepper.alpha))[1] ** (1 - 1 / problem.dim)
-        spacing = problem.domain.lengths.max() / (stepper.settings.n * min(stepper.settings.degree, 3))
+        spacing = problem.domain.lengths.max() / (
+            stepper.settings.n * min(stepper.settings.degree, 3)
+        )
         least = curvature * (LAYER_NODES * spacing) ** 2
         if float(stepper.eps) < least:
             self._warn(
@@ -123,11 +135,22 @@ class Diagnostics:
         mesh = stepper.spaces.mesh
         degree = 2 * max(stepper.settings.degree, 3) + 2
         dx = fd.dx(mesh, degree=degree, scheme=symmetric_rule(dim, degree))
-        known = [exact.alpha, exact.psi, *exact.grad_psi, *(exact.hessian[i][j] for i, j in self.pairs)]
-        X, t, eps = fd.SpatialCoordinate(mesh), fd.Constant(stepper.t), fd.Constant(float(stepper.eps))
+        known = [
+            exact.alpha,
+            exact.psi,
+            *exact.grad_psi,
+            *(exact.hessian[i][j] for i, j in self.pairs),
+        ]
+        X, t, eps = (
+            fd.SpatialCoordinate(mesh),
+            fd.Constant(stepper.t),
+            fd.Constant(float(stepper.eps)),
+        )
         ours = [stepper.alpha, psi_h, *fd.grad(psi_h), *(hessian[p] for p in self.pairs)]
         squares = [e**2 for e in fd.as_vector(ours) - to_ufl(known, X, t, eps)]
-        second = sum((1 + (i != j)) * e for (i, j), e in zip(self.pairs, squares[2 + dim :], strict=True))
+        second = sum(
+            (1 + (i != j)) * e for (i, j), e in zip(self.pairs, squares[2 + dim :], strict=True)
+        )
         parts = fd.as_vector([squares[0], squares[1], sum(squares[2 : 2 + dim]), second])
         cells = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=4))
         alpha, *psi = total(self.comm, owned(fd.assemble(fd.dot(parts, cells) * dx)).sum(axis=0))

@@ -3,6 +3,7 @@
 import difflib
 import math
 from collections.abc import Collection
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
@@ -49,8 +50,10 @@ def choice(what: str, value: Any, known: Collection[str]) -> str:
 
 def finite(what: str, value: Any) -> float:
     """Return `value` as a float if it is a finite number."""
-    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300:
-        return float(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        with suppress(OverflowError):
+            if math.isfinite(value):
+                return float(value)
     raise InputError(f"{what} must be a finite number, not {quote(value)}")
 
 

@@ -18,7 +18,20 @@ MAX_OPERATIONS = 400  # in ψ's formula
 MAX_DERIVED_SIZE = 60_000  # nodes in an expression that is still to be differentiated
 
 _ARITHMETIC = {"Add": operator.add, "Mul": operator.mul, "Pow": operator.pow}
-_SMOOTH = ("sqrt", "exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan")
+_SMOOTH = (
+    "sqrt",
+    "exp",
+    "log",
+    "sin",
+    "cos",
+    "tan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "asin",
+    "acos",
+    "atan",
+)
 
 
 def _number(value: float) -> sympy.Expr:
@@ -34,7 +47,9 @@ def _bounded(apply: Callable[..., sympy.Expr]) -> Callable[..., sympy.Expr]:
             value = complex(result) if result.is_finite else complex(math.nan)
             result = _number(value.real) if value.imag == 0 else sympy.nan
         numbers = result.atoms(sympy.Number)
-        if result.has(sympy.zoo, sympy.I) or not all(n.is_finite and abs(n) < 1e100 for n in numbers):
+        if result.has(sympy.zoo, sympy.I) or not all(
+            n.is_finite and abs(n) < 1e100 for n in numbers
+        ):
             raise InputError("the formula for psi holds a number that is too large or not real")
         return result
 
@@ -74,7 +89,9 @@ def _diff(expression: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
 
 
 @lru_cache(maxsize=64)
-def _straight_line(expressions: tuple[sympy.Expr, ...]) -> tuple[list[tuple[Any, list[int]]], list[int]]:
+def _straight_line(
+    expressions: tuple[sympy.Expr, ...],
+) -> tuple[list[tuple[Any, list[int]]], list[int]]:
     """List each distinct subterm once, after its arguments, and give the expressions' places."""
     places: dict[sympy.Expr, int] = {}
     lines: list[tuple[Any, list[int]]] = []

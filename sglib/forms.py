@@ -55,6 +55,16 @@ def conforming_moment(
     return -laplace_psi * laplace_w * dx + (nitsche - phi * w) * ds
 
 
+def reduced_jacobian(trial: Expr, test: Expr, sigma: Expr, eps: Expr, dx: Measure) -> Form:
+    """The linearised equation in u = Δψ and ψ alone, which preconditions the mixed one.
+
+    (u, μ) + (∇ψ, ∇μ) + ε(∇u, ∇w) − (cof σ ∇ψ, ∇w)
+    """
+    (u, psi), (mu, w) = trial, test
+    flux = eps * grad(u) - dot(ufl.cofac(sigma), grad(psi))
+    return (u * mu + dot(grad(psi), grad(mu)) + dot(flux, grad(w))) * dx
+
+
 def density_update(alpha: Expr, w: Expr, diffusion: Expr, dx: Measure) -> Form:
     """The left side of a transport step: (α, w) + Δt·viscosity (∇α, ∇w)."""
     return (alpha * w + diffusion * dot(grad(alpha), grad(w))) * dx

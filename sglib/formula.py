@@ -48,7 +48,9 @@ class Formula:
         if not isinstance(text, str):
             raise InputError(f"a formula must be text in quotes, not {quote(text)}")
         if len(text) > MAX_LENGTH:
-            raise InputError(f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
+            raise InputError(
+                f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}"
+            )
         self.text = text
         self.program = _Parser(text, variables).parse()
 

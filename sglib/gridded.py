@@ -61,7 +61,7 @@ def _read_csv(path: Path) -> tuple[Sequence[np.ndarray], np.ndarray]:
     shape = tuple(map(len, axes))
     if math.prod(shape) > MAX_VALUES:
         raise InputError(f"{path}: rows {rows[0]} to {rows[-1]} are scattered, not a grid")
-    flat = np.ravel_multi_index(places, shape)
+    flat = np.asarray(np.ravel_multi_index(places, shape))
     order = np.argsort(flat, kind="stable")
     flat, rows = flat[order], rows[order]
     if (np.diff(flat) == 0).any():
@@ -72,8 +72,9 @@ def _read_csv(path: Path) -> tuple[Sequence[np.ndarray], np.ndarray]:
         )
     if len(flat) < math.prod(shape):
         hole = int((flat == np.arange(len(flat))).sum())
+        where = _place(axes, np.unravel_index(hole, shape))
         raise InputError(
-            f"{path}: the grid has a hole: no row for {_place(axes, np.unravel_index(hole, shape))}, "
+            f"{path}: the grid has a hole: no row for {where}, "
             f"next to row {rows[max(hole - 1, 0)]} ({math.prod(shape) - len(flat)} missing in all)"
         )
     return axes, alpha[order].reshape(shape)

@@ -94,7 +94,7 @@ class _Cells:
         dim, k = len(position), lattice.degree
         self.strides = lattice.shape[0] ** np.arange(dim)[::-1]
         cube = np.minimum(position.astype(np.intp), lattice.n - 1)
-        self.corner = sum(k * stride * row for stride, row in zip(self.strides, cube, strict=True))
+        self.corner: np.ndarray = k * (self.strides[:, None] * cube).sum(axis=0)
         fractions, self.walk = list(position - cube), list(self.strides)
         for i, j in itertools.combinations(range(dim), 2):
             a, b = fractions[i], fractions[j]
@@ -105,7 +105,7 @@ class _Cells:
         self.degree = k
         # factors[j][a] is the polynomial of degree a in the j-th barycentric coordinate
         # that is 1 at a/k and 0 at the multiples of 1/k below it.
-        self.factors = [[1.0, s] for s in self.scaled]
+        self.factors: list[list] = [[1.0, s] for s in self.scaled]
         for row, s in zip(self.factors, self.scaled, strict=True):
             for a in range(1, k):
                 row.append(row[a] * (s - a) / (a + 1))
@@ -136,7 +136,9 @@ class _Cells:
             value = values.take(node)
             for j, a in enumerate(powers):
                 if a:
-                    partial[j] += reduce(operator.mul, self._product(powers, j), value * slopes[j][a])
+                    partial[j] += reduce(
+                        operator.mul, self._product(powers, j), value * slopes[j][a]
+                    )
         along = self.degree * np.diff(partial, axis=0)
         walk = np.array(self.walk)
         return np.column_stack([(along * (walk == stride)).sum(axis=0) for stride in self.strides])

@@ -1,5 +1,7 @@
 """Direct solves through PETSc, and the border that the multiplier adds to the Jacobian."""
 
+from typing import Protocol
+
 import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
@@ -9,7 +11,7 @@ from .parallel import dot, total
 
 
 class Singular(ArithmeticError):
-    """The matrix could not be factored."""
+    """A linear system could not be solved."""
 
 
 class Factor:
@@ -56,19 +58,40 @@ class _ReplicatedFactor(Factor):
         manager = petsctools.OptionsManager(options, options_prefix="sglib_mass_")
         self._pc.setOptionsPrefix(manager.options_prefix)
         with manager.inserted_options():
+            self._pc.setFromOptions()
             self._pc.setUp()
+            self._pc.apply(self._rhs, self._solution)  # the copy is factored at its first use
 
 
 def cholesky(matrix: PETSc.Mat, thin: bool) -> Factor:
     """Factor a positive definite matrix.
 
     The factors of a 2-D Lagrange mass matrix are `thin`: they have so many tiny fronts that MUMPS
-    back-solves nine times slower than PETSc does.
+    back-solves several times slower than PETSc does.
     """
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     factor = (_ReplicatedFactor if thin else Factor)(matrix, "cholesky")
     factor.update()
     return factor
+
+
+class PinnedFactor(Factor):
+    """The factors of a singular matrix, made regular by changing one diagonal entry."""
+
+    def pin_and_update(self, pin: np.ndarray) -> None:
+        """Factor the matrix, which has just been assembled. `pin` is one row, on one rank."""
+        matrix = self._pc.getOperators()[0]
+        for row in matrix.getOwnershipRange()[0] + pin:
+            size = np.abs(matrix.getRow(row)[1]).max()
+            matrix.setValue(row, row, -size, PETSc.InsertMode.ADD_VALUES)
+        matrix.assemble()
+        self.update()
+
+
+class Pinnable(Protocol):
+    def pin_and_update(self, pin: np.ndarray) -> None: ...
+
+    def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray: ...
 
 
 class BorderedSolver:
@@ -79,24 +102,17 @@ class BorderedSolver:
     carries no load. `one` holds the coefficients of the constant 1, which restores the mean.
     """
 
-    def __init__(self, matrix: PETSc.Mat, c: np.ndarray, one: np.ndarray, comm: MPI.Comm):
-        self.matrix, self.c, self.one, self.comm = matrix, c, one, comm
+    def __init__(self, factor: Pinnable, c: np.ndarray, one: np.ndarray, comm: MPI.Comm):
+        self.factor, self.c, self.one, self.comm = factor, c, one, comm
         self.volume = dot(comm, c, one)
         # Any value of ψ will do for the pin, but no derivative.
         values = np.flatnonzero(one > 0.5)
         owner = comm.allreduce(comm.rank if len(values) else comm.size, MPI.MIN)
         self.pin = values[: int(comm.rank == owner)]
-        self.factor: Factor | None = None
 
     def update(self, b: np.ndarray) -> None:
-        """Factor the matrix, which has just been assembled."""
-        start = self.matrix.getOwnershipRange()[0]
-        for row in start + self.pin:
-            size = np.abs(self.matrix.getRow(row)[1]).max()
-            self.matrix.setValue(row, row, -size, PETSc.InsertMode.ADD_VALUES)
-        self.matrix.assemble()
-        self.factor = self.factor or Factor(self.matrix)
-        self.factor.update()
+        """Factor K, which has just been assembled."""
+        self.factor.pin_and_update(self.pin)
         self._response = self.factor.solve(b)
         self._response_at_pin = self._at_pin(self._response)
 
@@ -105,7 +121,6 @@ class BorderedSolver:
 
     def solve(self, r: np.ndarray) -> tuple[np.ndarray, float]:
         """δ and λ."""
-        assert self.factor is not None
         delta = self.factor.solve(r)
         multiplier = self._at_pin(delta) / self._response_at_pin
         delta -= multiplier * self._response
@@ -114,7 +129,6 @@ class BorderedSolver:
 
     def solve_transposed(self, g: np.ndarray) -> np.ndarray:
         """The transpose of the map from r to δ: the adjoint, multiplier and mean included."""
-        assert self.factor is not None
         g = g - dot(self.comm, self.one, g) / self.volume * self.c
         g.ravel()[self.pin] -= dot(self.comm, self._response, g) / self._response_at_pin
         return self.factor.solve(g, transpose=True)

@@ -14,10 +14,11 @@ from mpi4py import MPI
 from .linear import Singular
 from .parallel import norm, total
 
-TOLERANCE = 1e-11  # on the error that remains, relative to the solution
+TOLERANCE = 1e-10  # on the error that remains, relative to the solution
 ROUNDING = 1e-8  # corrections that stall below this are rounding error
 MAX_FACTORISATIONS = 12  # in one solve
 _SLOW = 0.8  # a worse contraction than this asks for new factors
+_COST = 20  # of a factorisation, in iterations
 _MEMORY = 8  # of Anderson's method
 
 
@@ -28,12 +29,11 @@ class NewtonFailure(ArithmeticError):
 class Newton:
     """Drives a correction to zero, and decides when to factor.
 
-    `cost` is the price of a factorisation in iterations. The choice rests on counts, never on the
-    clock, so that runs repeat exactly.
+    The choice rests on counts, never on the clock, so that runs repeat exactly.
     """
 
-    def __init__(self, cost: int, comm: MPI.Comm):
-        self.cost, self.comm = cost, comm
+    def __init__(self, comm: MPI.Comm):
+        self.comm = comm
         self.iterations = self.factorisations = 0
         self._stale = True
         self._spent = self._solves = 0  # since the last factorisation
@@ -62,16 +62,15 @@ class Newton:
 
         for _ in range(MAX_FACTORISATIONS):
             fresh = self._stale
-            if fresh:
-                try:
+            self._stale, before = True, self.iterations  # unless this attempt converges
+            try:
+                if fresh:
                     factor(u)
-                except Singular as error:
-                    raise NewtonFailure(f"the Jacobian is singular: {error}") from None
-                self.factorisations += 1
-                self._spent, self._solves = self.cost, 0
-            self._stale = True  # unless this attempt converges
-            before = self.iterations
-            u, converged = self._iterate(measured, u, fresh, tolerance)
+                    self.factorisations += 1
+                    self._spent, self._solves = _COST, 0
+                u, converged = self._iterate(measured, u, fresh, tolerance)
+            except Singular as error:
+                raise NewtonFailure(f"the Jacobian is singular: {error}") from None
             if converged:
                 # Factor again once a solve costs more than the average since the last time.
                 used = self.iterations - before
@@ -96,7 +95,7 @@ class Newton:
             return u, False
         secants: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
         contraction = 1.0
-        for _ in range(self.cost + 10):
+        for _ in range(_COST + 10):
             trial = u + self._anderson(delta, secants)
             if size * contraction <= tolerance * scale:
                 return trial, True
@@ -121,7 +120,9 @@ class Newton:
         sizes = np.sqrt(np.diag(gram))
         rhs = total(self.comm, changes @ delta.ravel()) / sizes
         weights = np.linalg.lstsq(gram / np.outer(sizes, sizes), rhs, rcond=1e-10)[0] / sizes
-        return delta - sum(weight * step for weight, (_, step) in zip(weights, secants, strict=True))
+        return delta - sum(
+            weight * step for weight, (_, step) in zip(weights, secants, strict=True)
+        )
 
     @staticmethod
     def _damp(

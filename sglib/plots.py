@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import NullFormatter
 from PIL import Image
 
 from .lattice import Field
@@ -29,13 +29,15 @@ def panels(rows: int, columns: int, size: float = 3.2, **options: Any) -> tuple[
     return figure, figure.subplots(rows, columns, squeeze=False, subplot_kw=options).ravel()
 
 
-def _plane(field: Field, pixels: int, cut: tuple[int, float] | None) -> tuple[np.ndarray, list[int]]:
+def _plane(
+    field: Field, pixels: int, cut: tuple[int, float] | None
+) -> tuple[np.ndarray, list[int]]:
     """Points of a plane through the box, and its two axes. In 3-D `cut` is (axis, position)."""
     box = field.lattice.domain
     fixed, position = cut or (2, box.centroid[-1])
     shown = [axis for axis in range(box.dim) if axis != fixed]
     points = np.full((pixels, pixels, box.dim), float(position))
-    grids = np.meshgrid(*(np.linspace(*box.sides[axis], pixels) for axis in shown))
+    grids = np.meshgrid(*(np.linspace(box.lower[a], box.upper[a], pixels) for a in shown))
     points[..., shown] = np.stack(grids, axis=-1)
     return points, shown
 
@@ -61,7 +63,9 @@ def surface(axes: Any, field: Field, label: str) -> None:
     axes.locator_params(nbins=4)
 
 
-def weather_map(axes: Axes, snapshot: Snapshot, f: float = 1.0, top_speed: float | None = None) -> None:
+def weather_map(
+    axes: Axes, snapshot: Snapshot, f: float = 1.0, top_speed: float | None = None
+) -> None:
     """Isobars and the geostrophic wind over the basin, at mid-height in 3-D."""
     assert snapshot.basin is not None
     grid = physical_grid(snapshot, 72 if snapshot.domain.dim == 2 else 24, f)
@@ -75,8 +79,17 @@ def weather_map(axes: Axes, snapshot: Snapshot, f: float = 1.0, top_speed: float
     shading = axes.pcolormesh(grid.x, grid.y, speed, cmap="YlGnBu", vmin=0, vmax=top_speed)
     axes.contour(grid.x, grid.y, grid.pressure.T, 12, colors="0.2", linewidths=0.6, linestyles="-")
     few = slice(len(u) // 24, None, len(u) // 12)
-    axes.quiver(grid.x[few], grid.y[few], u[few, few], v[few, few], color="crimson", pivot="middle",
-                angles="xy", scale=12 * top_speed, width=0.006)
+    axes.quiver(
+        grid.x[few],
+        grid.y[few],
+        u[few, few],
+        v[few, few],
+        color="crimson",
+        pivot="middle",
+        angles="xy",
+        scale=12 * top_speed,
+        width=0.006,
+    )
     axes.plot(*snapshot.basin.outline().T, color="black")
     axes.use_sticky_edges = False
     axes.margins(0.02)
@@ -98,10 +111,11 @@ def convergence(
     ends = np.array([x.min(), x.max()])
     for slope, dashes in zip(slopes, ("--", ":", "-."), strict=False):
         line = 0.6 * y[x.argmax()] * (ends / ends[1]) ** slope
-        axes.loglog(ends, line, color="0.4", linestyle=dashes, linewidth=1, label=f"slope {slope:g}")
+        axes.loglog(
+            ends, line, color="0.4", linestyle=dashes, linewidth=1, label=f"slope {slope:g}"
+        )
     if ends[1] < 30 * ends[0]:
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter("{x:g}")
+        axes.set_xticks(x[:: 1 + len(x) // 6], [f"{value:.2g}" for value in x[:: 1 + len(x) // 6]])
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.grid(alpha=0.3)
@@ -114,13 +128,17 @@ def error_panels(table: Any, x: str, xlabel: str, by: str, slopes: Sequence[floa
     for panel, (norm, label) in zip(axes, ERROR_LABELS.items(), strict=True):
         curves = {str(name): (rows[x], rows[norm]) for name, rows in table.groupby(by, sort=False)}
         convergence(panel, curves, xlabel, label, slopes)
+        panel.get_legend().remove()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure
 
 
 def drift(axes: Axes, diagnostics: Any) -> None:
     """The change of mass and of energy since t = 0."""
     for name in ("mass", "energy"):
-        axes.plot(diagnostics.t, 100 * (diagnostics[name] / diagnostics[name].iloc[0] - 1), label=name)
+        axes.plot(
+            diagnostics.t, 100 * (diagnostics[name] / diagnostics[name].iloc[0] - 1), label=name
+        )
     axes.set(xlabel="t", ylabel="change (%)")
     axes.grid(alpha=0.3)
     axes.legend()
@@ -136,26 +154,31 @@ def summary(result: Result, f: float = 1.0) -> Figure:
         weather_map(axes[2], final, f)
         drift(axes[3], result.diagnostics)
     where = ", mid-height" if final.domain.dim == 3 else ""
-    figure.suptitle(f"{result.parameters['problem']['name']} at t = {final.t:g}{where}", parse_math=False)
+    figure.suptitle(
+        f"{result.parameters['problem']['name']} at t = {final.t:g}{where}", parse_math=False
+    )
     return figure
 
 
 def png(figure: Figure) -> bytes:
     """The figure with a palette of 256 colours, which takes a third of the room."""
     buffer = io.BytesIO()
-    _image(figure).quantize(256, dither=Image.Dither.NONE).save(buffer, "png", optimize=True)
+    _image(figure, 256).save(buffer, "png", optimize=True)
     return buffer.getvalue()
 
 
 def animation(draw: Callable[[Snapshot], Figure], snapshots: Sequence[Snapshot]) -> bytes:
     """A looping GIF with one frame for each snapshot."""
-    first, *rest = (_image(draw(s)).quantize(48, dither=Image.Dither.NONE) for s in snapshots)
+    first, *rest = (_image(draw(s), 96) for s in snapshots)
     buffer = io.BytesIO()
-    first.save(buffer, "gif", save_all=True, append_images=rest, duration=300, loop=0, optimize=True)
+    first.save(
+        buffer, "gif", save_all=True, append_images=rest, duration=300, loop=0, optimize=True
+    )
     return buffer.getvalue()
 
 
-def _image(figure: Figure) -> Image.Image:
+def _image(figure: Figure, colours: int) -> Image.Image:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png")
-    return Image.open(buffer).convert("RGB")
+    image = Image.open(buffer).convert("RGB")
+    return image.quantize(colours, Image.Quantize.MAXCOVERAGE, kmeans=1, dither=Image.Dither.NONE)

@@ -10,11 +10,12 @@ from ufl.core.expr import Expr
 from . import forms
 from .boundary import boundary_data
 from .continuation import Continuation
-from .linear import BorderedSolver, Factor, cholesky
+from .linear import BorderedSolver, Factor, PinnedFactor, cholesky
 from .newton import TOLERANCE, Newton, NewtonFailure, Predictor
 from .parallel import dot
 from .problem import Problem
 from .quadrature import symmetric_rule
+from .schur import SchurFactor
 from .settings import Settings
 from .spaces import Operator, Spaces, assembler, fill, owned
 
@@ -41,14 +42,16 @@ class Potential:
         self._residual = assembler(self.form)
         self._jacobian = get_assembler(self.jacobian_form, mat_type="aij")
         self._matrix = self._jacobian.assemble()
+        matrix, (_, sigma) = self._matrix.petscmat, psi_and_hessian(self.state, problem.dim)
         self.linear = BorderedSolver(
-            self._matrix.petscmat,
+            PinnedFactor(matrix)
+            if problem.dim == 2
+            else SchurFactor(matrix, spaces, sigma, self.eps, self.dx),
             c=owned(fd.assemble(self.w * self.dx)),
             one=self._quadratic(np.zeros(problem.dim), np.zeros(problem.dim), 1.0).round(),
             comm=self.comm,
         )
-        cost = 20 if problem.dim == 2 else 10 * settings.n
-        self.newton = Newton(cost, self.comm)
+        self.newton = Newton(self.comm)
         self._predictor = Predictor(self.comm)
 
     def _build_forms(self) -> None:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
+from firedrake.ufl_expr import adjoint
 
 from .errors import ConvergenceError
 from .newton import NewtonFailure, Predictor
@@ -25,7 +26,7 @@ class PotentialAdjoint:
     @cached_property
     def _transposed_jacobian(self) -> tuple[fd.Function, Callable[[], np.ndarray]]:
         y = fd.Function(self.potential.spaces.state)
-        return y, assembler(fd.action(fd.adjoint(self.potential.jacobian_form), y))
+        return y, assembler(fd.action(adjoint(self.potential.jacobian_form), y))
 
     def _constrained(self, y: np.ndarray) -> np.ndarray:
         """Shift y by a constant to meet the multiplier's adjoint equation, column·y = 0."""
@@ -57,5 +58,7 @@ class PotentialAdjoint:
 
         by_alpha = potential.coupling.transpose(potential.spaces.psi_part(y))
         if potential.problem.basin:  # the multiplier's term holds α too
-            by_alpha *= 1 - potential.multiplier_of(potential.residual(state)) / potential.density_mean
+            by_alpha *= (
+                1 - potential.multiplier_of(potential.residual(state)) / potential.density_mean
+            )
         return -dot(self.comm, y, by_eps), by_alpha

@@ -104,7 +104,9 @@ class _ProblemFile:
         text, start = re.sub(r"#.*", "", self.text), 0
         shown = key if key.isprintable() and len(key) < 60 else quote(key)
         for name in key.split("."):
-            match = re.compile(rf"(?<!\w){re.escape(name)}[\"']?\s*[=.\]]", re.I).search(text, start)
+            match = re.compile(rf"(?<!\w){re.escape(name)}[\"']?\s*[=.\]]", re.I).search(
+                text, start
+            )
             if match is None:
                 return f", {shown}"
             start = match.start()
@@ -139,7 +141,9 @@ class _ProblemFile:
         if "exact" in self.values:
             with self.at("exact.psi"):
                 if {"basin", "density"} & set(self.values):
-                    raise InputError("[exact] replaces [basin] and [density]: remove one or the other")
+                    raise InputError(
+                        "[exact] replaces [basin] and [density]: remove one or the other"
+                    )
                 return Problem(
                     domain,
                     exact=ExactSolution(self.need("exact.psi"), domain.dim),

@@ -37,7 +37,9 @@ def symmetric_rule(dim: int, degree: int) -> QuadratureRule:
     standard = make_quadrature(ufc_simplex(dim), degree)
     if dim == 2 or degree in (2, 5):
         return _rule(list(standard.point_set.points), list(standard.weights))
-    orbits = _KEAST if degree <= 6 else zip(standard.point_set.points, standard.weights, strict=True)
+    orbits = (
+        _KEAST if degree <= 6 else zip(standard.point_set.points, standard.weights, strict=True)
+    )
     points, weights = [], []
     for point, weight in orbits:
         orbit = list(itertools.permutations([*point, 1 - sum(point)], 3))
@@ -50,5 +52,7 @@ def symmetric_rule(dim: int, degree: int) -> QuadratureRule:
 @cache
 def nodal_rule(dim: int, degree: int) -> QuadratureRule:
     """Equal weights at the equispaced Lagrange nodes, for averaging a broken field there."""
-    nodes = [node for node in itertools.product(range(degree + 1), repeat=dim) if sum(node) <= degree]
+    nodes = [
+        node for node in itertools.product(range(degree + 1), repeat=dim) if sum(node) <= degree
+    ]
     return _rule(list(np.array(nodes) / degree), [1.0] * len(nodes))

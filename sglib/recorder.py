@@ -48,7 +48,7 @@ class Recorder:
             return action() if self.comm.rank == 0 else None
 
     def begin(self, stepper: Stepper, parameters: dict[str, Any]) -> list[dict[str, float]]:
-        """Claim the folder. If it has a checkpoint to resume, restore it and give its diagnostics."""
+        """Claim the folder. If there is a checkpoint to resume, restore it and give its rows."""
         self.parameters, self._initial = parameters, stepper.density().values
         self._saved_at = time.monotonic()
         saved = self.comm.bcast(self._on_first_rank(self._claim))
@@ -110,7 +110,9 @@ class Recorder:
         header, saved = read_archive(path, "checkpoint")
         self._check_same(header, ignored=("name", "density"))  # the values decide, not the text
         if np.abs(saved["initial"] - self._initial).max() > 1e-9 * np.abs(self._initial).max():
-            raise InputError(f"{self.folder} holds a different problem: its initial density differs")
+            raise InputError(
+                f"{self.folder} holds a different problem: its initial density differs"
+            )
         return saved
 
     def _check_same(self, stored: dict[str, Any], ignored: tuple[str, ...]) -> None:

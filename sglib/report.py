@@ -27,7 +27,10 @@ def write_report(out: Path, about: dict[str, Any], records: list[dict[str, Any]]
     table = pd.DataFrame(claims, columns=_COLUMNS).astype({"departure": "Int64"})
     write_text(out / "verdicts.csv", table.to_csv(index=False))
     environment = Environment(
-        loader=PackageLoader("sglib", ""), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+        loader=PackageLoader("sglib", ""),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
     )
     page = environment.get_template("report.html").render(
         about=about,

@@ -38,7 +38,9 @@ def reproduce(
 
     A notebook that fails does not stop the others: its record's `error` gives the cause.
     """
-    found = {path.stem: path for path in (source or provenance.shipped("notebooks")).glob("*.ipynb")}
+    found = {
+        path.stem: path for path in (source or provenance.shipped("notebooks")).glob("*.ipynb")
+    }
     names = [name for name in dict.fromkeys([*ORDER, *sorted(found)]) if name in found]
     if only:
         names = [choice("notebook", Path(name).stem, names) for name in dict.fromkeys(only)]
@@ -58,9 +60,11 @@ def reproduce(
         say(f"{name}: {outcome} ({record['seconds']:.0f} s)")
         return record
 
-    say(f"running {len(names)} notebooks at the {profile} profile; a first run also compiles kernels")
+    say(f"running {len(names)} notebooks at the {profile} profile; a first run compiles kernels")
     started = time.perf_counter()
-    pool = ThreadPoolExecutor(min(2, provenance.cores()))  # one computes while another starts or plots
+    pool = ThreadPoolExecutor(
+        min(2, provenance.cores())
+    )  # one computes while another starts or plots
     try:
         records = list(pool.map(run, names))
     finally:
@@ -106,7 +110,17 @@ def _execute(notebook: Path, profile: str, folder: Path) -> dict[str, Any]:
 
     started = time.perf_counter()
     command = [sys.executable, "-m", "papermill", str(notebook), str(folder / notebook.name)]
-    command += ["--no-progress-bar", "-k", "python3", "-r", "profile", profile, "-r", "out", str(folder)]
+    command += [
+        "--no-progress-bar",
+        "-k",
+        "python3",
+        "-r",
+        "profile",
+        profile,
+        "-r",
+        "out",
+        str(folder),
+    ]
     environment = child_environment() | {"SGLIB_PROGRESS": "0"}
     process = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     error = ""

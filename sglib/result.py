@@ -74,7 +74,9 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """The figures of the final time, as `sglib solve --json` prints them."""
-        row = {k: float(v) if math.isfinite(v) else None for k, v in self.diagnostics.iloc[-1].items()}
+        row = {
+            k: float(v) if math.isfinite(v) else None for k, v in self.diagnostics.iloc[-1].items()
+        }
         axes = "xyz"[: self.final.domain.dim]
         rest = ("multiplier", "alpha_min", "alpha_max", "hessian_min", "convex_mass")
         return {
@@ -88,7 +90,9 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Store the result in one file, for `load_result`."""
-        arrays = {f"diagnostics/{name}": self.diagnostics[name].to_numpy() for name in self.diagnostics}
+        arrays = {
+            f"diagnostics/{name}": self.diagnostics[name].to_numpy() for name in self.diagnostics
+        }
         for label, snapshot in [("final", self.final), *enumerate(self.snapshots)]:
             arrays |= {f"{label}/{name}": values for name, values in snapshot.arrays().items()}
         header = {
@@ -121,4 +125,12 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         for label in ["final", *range(header["snapshots"])]
     )
     diagnostics = pd.DataFrame(group("diagnostics"))
-    return Result(header["parameters"], diagnostics, header["errors"], header["seconds"], final, snapshots, header["warnings"])
+    return Result(
+        header["parameters"],
+        diagnostics,
+        header["errors"],
+        header["seconds"],
+        final,
+        snapshots,
+        header["warnings"],
+    )

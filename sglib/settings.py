@@ -49,7 +49,9 @@ class Settings:
         else:
             degree = C1_ELEMENTS[formulation][1]
             if problem.dim == 3:
-                raise InputError(f"{formulation} is a 2-D element: use the mixed formulation in 3-D")
+                raise InputError(
+                    f"{formulation} is a 2-D element: use the mixed formulation in 3-D"
+                )
             if get("degree", degree) != degree:
                 raise InputError(f"{formulation} has degree {degree}: leave the degree out")
         viscosity = finite("viscosity", get("viscosity", 0.0))
@@ -83,7 +85,9 @@ class Settings:
         """Estimate a run's peak memory in bytes, from how nested dissection fills the factors."""
         unknowns = self.unknowns(dim)
         block = 1 + dim * (dim + 1) // 2 if self.mixed else 3
-        matrix = 30 * unknowns * block * math.comb(self.degree + dim, dim) * (2 if self.mixed else 1)
+        matrix = (
+            30 * unknowns * block * math.comb(self.degree + dim, dim) * (2 if self.mixed else 1)
+        )
         nodes = unknowns / block
         fill = 60 * math.log2(nodes + 2) if dim == 2 else 190 * nodes ** (1 / 3)
         return 4e8 + matrix + unknowns * block * fill

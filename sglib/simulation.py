@@ -13,6 +13,7 @@ from pyadjoint import stop_annotating
 
 from .diagnostics import Diagnostics
 from .errors import InputError, finite, quote
+from .lattice import Field
 from .potential import psi_and_hessian
 from .problem import Problem
 from .problem_file import override
@@ -113,6 +114,12 @@ class Simulation:
         alpha.dat.data_wo[:] = constant + float(self.eps) * slope
         return alpha
 
+    def field(self, function: fd.Function) -> Field:
+        """A Function on `density_space` as a `Field`, to plot or to evaluate anywhere."""
+        if function.function_space() != self.density_space:
+            raise InputError("field takes a Function on this simulation's density_space")
+        return self.stepper.spaces.alpha_nodes.gather(function.dat.data_ro)
+
     def solve_initial(self, alpha0: fd.Function | None = None) -> Result:
         """Solve for the potential at t = 0, and take no step."""
         started = time.perf_counter()
@@ -138,7 +145,10 @@ class Simulation:
                 self._recorder.release()
 
     def _run(
-        self, alpha0: fd.Function | None, callback: Callable[[Level], object] | None, wanted: set[int]
+        self,
+        alpha0: fd.Function | None,
+        callback: Callable[[Level], object] | None,
+        wanted: set[int],
     ) -> Result:
         stepper, recorder, started = self.stepper, self._recorder, time.perf_counter()
         kept: list[Snapshot] = []
@@ -190,7 +200,9 @@ class Simulation:
             raise InputError(f"a snapshot's time must be from 0 to {self.problem.t_end:g}")
         return {round(fraction * self.settings.steps) for fraction in fractions}
 
-    def _result(self, rows: list[dict], kept: list[Snapshot], setup: float, stepping: float) -> Result:
+    def _result(
+        self, rows: list[dict], kept: list[Snapshot], setup: float, stepping: float
+    ) -> Result:
         level = Level(self.stepper)
         seconds = {"setup": setup + self._unreported_setup, "stepping": stepping}
         self._unreported_setup = 0.0

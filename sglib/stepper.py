@@ -1,7 +1,7 @@
 """The time loop: transport the density, then solve for its potential."""
 
 import time
-from collections import Counter, deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
@@ -40,7 +40,7 @@ class Stepper:
         self.eps = fd.Function(fd.FunctionSpace(spaces.mesh, "R", 0), val=problem.eps, name="eps")
         self.alpha = fd.Function(spaces.alpha, name="alpha")
         self.step = 0
-        self.seconds: Counter[str] = Counter()  # spent in each stage
+        self.seconds: dict[str, float] = defaultdict(float)  # spent in each stage
         self._states = [fd.Function(spaces.state) for _ in range(_KEPT)]
         self._densities: deque[np.ndarray] = deque(maxlen=_KEPT)  # newest first
 
@@ -69,7 +69,8 @@ class Stepper:
                 "use 'project' while pyadjoint is annotating"
             )
         if alpha0 is None:
-            InitialBlock(*self.initial, self.spaces).apply(self.alpha, self.eps)
+            constant, slope = self.initial
+            InitialBlock(constant, slope, self.spaces).apply(self.alpha, self.eps)
         else:
             if not isinstance(alpha0, fd.Function) or alpha0.function_space() != self.spaces.alpha:
                 raise InputError("alpha0 must be a Function on this simulation's density_space")
@@ -97,7 +98,9 @@ class Stepper:
             with self.timing("transport"):
                 TransportBlock(self.transport, t).apply(self.alpha, self.eps, self.alpha, *states)
             with self.timing("potential"):
-                PotentialBlock(self.adjoint, t).apply(self.state(-1), self.eps, self.alpha, states[0])
+                PotentialBlock(self.adjoint, t).apply(
+                    self.state(-1), self.eps, self.alpha, states[0]
+                )
             self.step += 1
             self._densities.appendleft(owned(self.alpha))
             yield self.step
@@ -106,7 +109,7 @@ class Stepper:
     def timing(self, stage: str) -> Iterator[None]:
         start = time.perf_counter()
         yield
-        self.seconds[stage] += time.perf_counter() - start  # type: ignore[assignment]
+        self.seconds[stage] += time.perf_counter() - start
 
     @no_annotations
     def snapshot(self) -> Snapshot:
@@ -114,7 +117,7 @@ class Stepper:
         nodes, dim, work = self.spaces.psi_nodes, self.problem.dim, self.potential.state
         rate = None
         if weights := _BACKWARD_DIFFERENCES.get(len(self._densities)):
-            change = sum(w * owned(self.state(back)) for back, w in enumerate(weights))
+            change = np.sum([w * owned(self.state(b)) for b, w in enumerate(weights)], axis=0)
             fill(work, change / self.transport.dt)
             rate = nodes.gather(self._nodal_derivatives()[:, 1 : 1 + dim])
         fill(work, owned(self.state()))
@@ -142,11 +145,15 @@ class Stepper:
     @no_annotations
     def save(self) -> dict[str, np.ndarray]:
         """All that `restore` needs, in lattice order, newest level first."""
-        states = [self.potential.to_nodal(owned(self.state(b))) for b in range(len(self._densities))]
+        states = [
+            self.potential.to_nodal(owned(self.state(b))) for b in range(len(self._densities))
+        ]
         return {
             "step": np.array(self.step),
             "bounds": np.array(self.transport.bounds),
-            "densities": np.array([self.spaces.alpha_nodes.gather(a).values for a in self._densities]),
+            "densities": np.array(
+                [self.spaces.alpha_nodes.gather(a).values for a in self._densities]
+            ),
             "states": np.array([self.spaces.psi_nodes.gather(state).values for state in states]),
         }
 

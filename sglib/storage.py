@@ -13,7 +13,15 @@ import numpy as np
 from .errors import InputError
 
 # Raise a version when its format changes, and teach the reader the older ones.
-VERSIONS = {"result": 1, "checkpoint": 1, "run": 1, "frames": 1, "physical": 1, "record": 1, "report": 1}
+VERSIONS = {
+    "result": 1,
+    "checkpoint": 1,
+    "run": 1,
+    "frames": 1,
+    "physical": 1,
+    "record": 1,
+    "report": 1,
+}
 PARTIAL = ".partial"
 
 
@@ -46,7 +54,9 @@ def check_stamp(header: Any, kind: str, path: Path) -> None:
     if not isinstance(header, dict) or header.get("format") != f"sglib {kind}":
         raise InputError(f"{path} is not an sglib {kind} file")
     if header.get("format_version") not in range(1, VERSIONS[kind] + 1):
-        raise InputError(f"{path} has format {header.get('format_version')}, which needs a newer sglib")
+        raise InputError(
+            f"{path} has format {header.get('format_version')}, which needs a newer sglib"
+        )
 
 
 def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: Mapping[str, Any]) -> None:

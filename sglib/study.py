@@ -29,7 +29,11 @@ def html_table(table: pd.DataFrame) -> str:
 
 def data_file(name: str) -> Path:
     """The file of that name if there is one, or else the one among sglib's data."""
-    return Path(name) if Path(name).exists() or not (shipped("data") / name).exists() else shipped("data") / name
+    return (
+        Path(name)
+        if Path(name).exists() or not (shipped("data") / name).exists()
+        else shipped("data") / name
+    )
 
 
 class Study:
@@ -42,7 +46,7 @@ class Study:
         self.record: dict[str, Any] = {"parameters": parameters, "items": [], "claims": []}
         self._save()
         plain = warnings.formatwarning
-        warnings.formatwarning = lambda message, category, *rest, **options: (  # type: ignore[assignment]
+        warnings.formatwarning = lambda message, category, *rest, **options: (
             f"Warning: {message}\n"  # a reader has no use for the line of sglib that raised it
             if category is ResolutionWarning
             else plain(message, category, *rest, **options)

@@ -26,7 +26,15 @@ from .settings import Settings, machine_memory
 
 REPLY = "sglib reply: "  # marks a worker's answer among whatever else it prints
 # Set by MPI in a process that has started it. They would stop a child from starting its own.
-_MPI_STATE = ("PMIX_", "PMI_", "ORTE_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "OMPI_APP")
+_MPI_STATE = (
+    "PMIX_",
+    "PMI_",
+    "ORTE_",
+    "OMPI_MCA_ess",
+    "OMPI_MCA_orte",
+    "OMPI_MCA_pmix",
+    "OMPI_APP",
+)
 
 
 def cache_folder() -> Path:
@@ -61,10 +69,17 @@ class _Job:
 
         request = {"settings": asdict(settings), "snapshots": snapshots, "stationary": stationary}
         digest = hashlib.sha256(json.dumps([request, problem.describe()]).encode())
-        for array in (*getattr(problem.density, "axes", ()), getattr(problem.density, "values", ())):
+        for array in (
+            *getattr(problem.density, "axes", ()),
+            getattr(problem.density, "values", ()),
+        ):
             digest.update(np.asarray(array).tobytes())  # a gridded density's contents
         self.path = cache_folder() / provenance.code_hash() / f"{digest.hexdigest()[:24]}.npz"
-        self.request = request | {"case": os.fspath(case), "eps": problem.eps, "t_end": problem.t_end}
+        self.request = request | {
+            "case": os.fspath(case),
+            "eps": problem.eps,
+            "t_end": problem.t_end,
+        }
 
     def stored(self) -> bool:
         try:
@@ -93,7 +108,11 @@ class _Worker:
         assert self.process.stdin and self.process.stdout
         job.path.parent.mkdir(parents=True, exist_ok=True)
         with suppress(BrokenPipeError):
-            print(json.dumps(job.request | {"path": str(job.path)}), file=self.process.stdin, flush=True)
+            print(
+                json.dumps(job.request | {"path": str(job.path)}),
+                file=self.process.stdin,
+                flush=True,
+            )
         for line in self.process.stdout:
             if line.startswith(REPLY):
                 if failure := json.loads(line.removeprefix(REPLY)):
@@ -113,7 +132,9 @@ class _Worker:
         self.log.close()
 
 
-def sweep(runs: Iterable[Mapping[str, Any]], ranks: int = 1, workers: int | None = None) -> list[Result]:
+def sweep(
+    runs: Iterable[Mapping[str, Any]], ranks: int = 1, workers: int | None = None
+) -> list[Result]:
     """Do each run, or load it if this code has done it before, and give the results in order.
 
     A run is a dict of `case`, and any of `eps`, `t_end`, the settings, `snapshots` (times to keep)

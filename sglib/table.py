@@ -47,7 +47,9 @@ def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = " ".join(line.split())
     if '"' in line:
-        return [f.strip() for f in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+        return [
+            f.strip() for f in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        ]
     return [field.strip() for field in line.split(delimiter)]
 
 
@@ -99,7 +101,8 @@ def _records(
 def _numbers(cells: list[str], rows: list[int], names: list[str]) -> np.ndarray:
     def where(place: int) -> str:
         row, column = divmod(place, len(names))
-        return f"row {rows[row]}: {names[column]} is {quote(cells[place]) if cells[place] else 'empty'}"
+        shown = quote(cells[place]) if cells[place] else "empty"
+        return f"row {rows[row]}: {names[column]} is {shown}"
 
     mark = "."
     if commas := [place for place, cell in enumerate(cells) if "," in cell]:

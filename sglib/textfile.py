@@ -20,7 +20,9 @@ def check_file(path: Path, max_bytes: int) -> None:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
     if size > max_bytes:
-        raise InputError(f"{path}: {size / 1e6:,.1f} MB is over the limit of {max_bytes / 1e6:g} MB")
+        raise InputError(
+            f"{path}: {size / 1e6:,.1f} MB is over the limit of {max_bytes / 1e6:g} MB"
+        )
 
 
 def read_text(path: Path, max_bytes: int) -> str:

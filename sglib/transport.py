@@ -27,7 +27,7 @@ class DensitySolver:
         trial, test = fd.TrialFunction(spaces.alpha), fd.TestFunction(spaces.alpha)
         self._operator = Operator(forms.density_update(trial, test, fd.Constant(diffusion), dx))
         X = spaces.alpha_nodes.coordinates
-        self.boundary = np.flatnonzero(((X == box.lower) | (X == box.upper)).any(axis=1))  # noqa: SIM300
+        self.boundary = np.flatnonzero(((box.lower == X) | (box.upper == X)).any(axis=1))
 
     @cached_property
     def factor(self) -> Factor:
@@ -147,7 +147,9 @@ class Transport:
         slopes = np.zeros((len(seed), 4))
         whole = self.nodes.gather(alpha).values
         slopes[:, :2] = self.nodes.lattice.gradient(whole, paths.start)[:, :2]
-        slopes[cut] = exact.evaluate(exact.alpha_slopes, *self._entry(paths, t), eps) if exact else 0
+        slopes[cut] = (
+            exact.evaluate(exact.alpha_slopes, *self._entry(paths, t), eps) if exact else 0
+        )
         by_fraction = np.zeros(len(cut))
         if exact and self.forced:
             at = self._source_point(paths, t)
@@ -164,6 +166,8 @@ class Transport:
 
         by_eps = seed @ slopes[:, 3]
         if exact:
-            by_eps += edge_seed @ exact.evaluate(exact.alpha_slopes[3:], self._edge_points, t, eps)[:, 0]
+            by_eps += (
+                edge_seed @ exact.evaluate(exact.alpha_slopes[3:], self._edge_points, t, eps)[:, 0]
+            )
         seed[cut] = 0
         return self.nodes.spread(seed, paths.start), by_psi, float(total(self.comm, by_eps))

@@ -1,0 +1,191 @@
+"""sglib's benchmarks. Times are compared only within one call. docs/performance.md has the figures.
+
+./run python benchmarks/run.py [speed] [ranks] [size] [memory] [three-d] [gradient] [--steps N]
+"""
+
+import argparse
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from measure import measure
+
+from sglib import provenance
+from sglib.analysis import NORMS
+
+ROW: dict[str, Any] = {"n": 42, "steps": 441, "t_end": 0.25}  # Table 1's last row
+
+
+def show(title: str, rows: list[dict[str, Any]]) -> None:
+    table = pd.DataFrame(rows).to_string(index=False, na_rep="", float_format="{:.4g}".format)
+    print(f"\n{title}\n{table}", flush=True)
+
+
+def stepping(run: dict[str, Any]) -> float:
+    return sum(run["seconds"].values())
+
+
+def per_step(run: dict[str, Any], steps: int) -> dict[str, float]:
+    stages = {"step": stepping(run)} | run["seconds"]
+    return {f"{stage} ms": 1e3 * s / steps for stage, s in stages.items()} | {
+        "peak MB": run["peak"]
+    }
+
+
+def apart(a: dict[str, Any], b: dict[str, Any]) -> float:
+    """The greatest relative difference between two runs' errors."""
+    return np.abs(np.divide(a["errors"], b["errors"]) - 1).max()
+
+
+def speed(steps: int) -> None:
+    first = ROW | {"steps": steps, "t_end": ROW["t_end"] * steps / ROW["steps"]}
+    row_seconds = {}
+    for formulation in ("argyris", "mixed"):
+        slow = measure("plain", formulation=formulation, **first)
+        fast = measure("tuned", case="test2", formulation=formulation, **first)
+        runs = {"plain": slow, "sglib": fast}
+        show(
+            f"Test 2, {formulation}, n = 42, {steps} of the 441 steps",
+            [
+                {"": k} | per_step(r, steps) | dict(zip(NORMS, r["errors"], strict=True))
+                for k, r in runs.items()
+            ],
+        )
+        ratio, solves = stepping(slow) / stepping(fast), fast["iterations"] / steps
+        print(f"sglib is {ratio:.1f} times as fast; errors differ by {apart(fast, slow):.1e}.")
+        print(f"It took {solves:.2f} back-solves a step, and factored {fast['factorisations']}×.")
+        row_seconds[formulation] = stepping(slow) * ROW["steps"] / steps
+
+    paper = pd.read_csv(provenance.shipped("data") / "paper" / "table1.csv")[NORMS].iloc[-1]
+    run = measure(
+        "tuned", case="test2", formulation="argyris", scheme="second-order", n=8, steps=20
+    )
+    ours = dict(zip(NORMS, run["errors"], strict=True))
+    show(
+        "Table 1's last row, by second-order Argyris at n = 8 in 20 steps",
+        [{"": "paper", **paper}, {"": "sglib", **ours}],
+    )
+    row, scaled = row_seconds["argyris"], " (scaled up)" if steps < ROW["steps"] else ""
+    print(f"All four are beaten: {bool((paper > run['errors']).all())}.")
+    print(
+        f"It stepped for {stepping(run):.2f} s, 1/{row / stepping(run):.0f} of {row:.0f} s{scaled}."
+    )
+
+
+def ranks() -> None:
+    for formulation in ("mixed", "argyris"):
+        options: dict[str, Any] = {
+            "case": "test2",
+            "formulation": formulation,
+            "n": 96,
+            "steps": 40,
+            "t_end": 0.1,
+        }
+        one, two = (measure("tuned", ranks=count, **options) for count in (1, 2))
+        show(
+            f"Test 2, {formulation}, n = 96",
+            [{"ranks": 1} | per_step(one, 40), {"ranks": 2} | per_step(two, 40)],
+        )
+        ratio = stepping(one) / stepping(two)
+        print(f"Two ranks are {ratio:.2f} times as fast; errors differ by {apart(two, one):.1e}.")
+
+
+def _growth(title: str, sizes: list[int], steps: int, **options: Any) -> list[dict[str, Any]]:
+    runs = [measure("tuned", n=n, steps=steps, **options) for n in sizes]
+    rows = [
+        {"n": n, "unknowns": run["unknowns"], "setup s": run["setup"]}
+        | per_step(run, steps)
+        | {"estimate MB": run["estimate"], "back-solves a step": run["iterations"] / steps}
+        for n, run in zip(sizes, runs, strict=True)
+    ]
+    show(title, rows)
+    return rows
+
+
+def size() -> None:
+    for formulation in ("mixed", "argyris"):
+        small, large = _growth(
+            f"Test 2, {formulation}", [30, 96], 40, case="test2", formulation=formulation, t_end=0.1
+        )
+        unknowns, time = (large[column] / small[column] for column in ("unknowns", "step ms"))
+        print(f"{unknowns:.1f} times the unknowns cost {time:.1f} times the time a step.")
+
+
+def three_d() -> None:
+    _growth(
+        "The 3-D vortex, mixed P2",
+        [4, 8, 12, 16],
+        3,
+        case="vortex3d",
+        t_end=0.075,
+        scheme="second-order",
+    )
+
+
+def memory() -> None:
+    rows = []
+    for count in (1, 2):
+        resident = measure("tuned", ranks=count, case="vortex", n=16, steps=1000, t_end=5)[
+            "resident"
+        ]
+        rows.append(
+            {
+                "ranks": count,
+                "MB at 100": resident[1],
+                "MB at 1,000": resident[10],
+                "ratio": resident[10] / resident[1],
+            }
+        )
+    show("Resident memory of the vortex at n = 16, by step", rows)
+
+
+def gradient() -> None:
+    front = str(provenance.shipped("data") / "examples" / "front.toml")
+    cases: dict[str, dict[str, Any]] = {
+        "vortex, mixed": {"case": "vortex", "n": 24, "steps": 40},
+        "vortex, argyris, second-order": {
+            "case": "vortex",
+            "n": 24,
+            "steps": 40,
+            "formulation": "argyris",
+            "scheme": "second-order",
+        },
+        "front, mixed": {"case": front, "n": 24, "steps": 40, "t_end": 2},
+    }
+    rows = []
+    for name, options in cases.items():
+        run = measure("gradient", **options)
+        cost = {
+            "recorded": run["recorded"],
+            "adjoint": run["adjoint"],
+            "both": run["recorded"] + run["adjoint"],
+        }
+        rows.append(
+            {"": name, "forward s": run["forward"]}
+            | {k: s / run["forward"] for k, s in cost.items()}
+        )
+    show("The gradient's cost, in forward runs", rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "names", nargs="*", default=["speed"], help="the benchmarks to run (default speed)"
+    )
+    parser.add_argument("--steps", type=int, default=441, help="of Table 1's last row, for speed")
+    args = parser.parse_args()
+    known = {
+        "speed": lambda: speed(args.steps),
+        "ranks": ranks,
+        "size": size,
+        "memory": memory,
+        "three-d": three_d,
+        "gradient": gradient,
+    }
+    if unknown := set(args.names) - set(known):
+        parser.error(f"unknown benchmark {unknown.pop()}: choose from {', '.join(known)}")
+    print(provenance.hardware(), provenance.versions())
+    for name in args.names:
+        known[name]()

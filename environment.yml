@@ -1,0 +1,50 @@
+# The toolchain and packages of ./run, for conda users. It has not been tried with conda:
+# see docs/install.md. The versions are those of setup/requirements.lock.
+name: sglib
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11,<3.14
+  - c-compiler
+  - cxx-compiler
+  - fortran-compiler
+  - cmake
+  - ninja
+  - pkg-config
+  - openblas
+  - openmpi
+  - mumps-mpi
+  - scalapack
+  - ptscotch
+  - metis
+  - suitesparse
+  - zlib
+  - h5py=3.16.0=mpi_openmpi*
+  - numpy=2.4.6
+  - mpi4py=4.1.2
+  - petsc=3.26.0
+  - petsc4py=3.26.0
+  - pip
+  - pip:
+      - firedrake==2026.10.0
+      - pyadjoint-ad==2026.10.0
+      - h5netcdf==1.9.0
+      - ipykernel==7.4.0
+      - jinja2==3.1.6
+      - matplotlib==3.11.2
+      - pandas==3.1.2
+      - papermill==2.7.0
+      - pillow==13.0.0
+      - psutil==7.2.2
+      - scipy==1.17.1
+      - sympy==1.14.0
+      - tqdm==4.70.2
+      - xarray==2026.9.0
+      - build==1.6.1
+      - hatchling==1.33.0
+      - hypothesis==6.177.1
+      - jupyter==1.1.1
+      - mypy==2.5.0
+      - nbval==0.11.0
+      - pytest==9.2.0
+      - ruff==0.17.8

@@ -1,0 +1,46 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import sglib
+from sglib.analysis import NORMS, element
+from sglib.sweeps import child_environment
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = ROOT / "data" / "examples"
+
+
+def simulation(case, name="mixed2", **options):
+    problem = case if isinstance(case, sglib.Problem) else sglib.load_problem(case)
+    return sglib.Simulation(problem, **element(name), **options)
+
+
+def errors(case, name="mixed2", **options):
+    found = simulation(case, name, **options).run().errors
+    return np.array([found[norm] for norm in NORMS])
+
+
+def drift(result, column):
+    values = result.diagnostics[column]
+    return (values / values[0] - 1).abs().max()
+
+
+def python(*arguments, ranks=1, env=(), **options):
+    launcher = ["mpiexec", "--oversubscribe", "-n", str(ranks)] if ranks > 1 else []
+    return subprocess.run(
+        [*launcher, sys.executable, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=900,
+        env=child_environment() | dict(env),
+        **options,
+    )
+
+
+def assert_same_flow(a, b, tolerance=1e-8):
+    for name in ("alpha", "psi", "gradient"):
+        gap = getattr(a.final, name).values - getattr(b.final, name).values
+        assert np.abs(gap).max() < tolerance, name
+    np.testing.assert_allclose(a.diagnostics, b.diagnostics, rtol=tolerance, atol=tolerance)

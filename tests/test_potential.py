@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from helpers import simulation
+
+import sglib
+from sglib import analysis
+from sglib.branch import folds, follow_branch
+
+
+def uniform_density():
+    """ψ is no polynomial, yet α = 1, so the density's degree does not limit the orders."""
+    exact = sglib.ExactSolution("(x^2 + y^2) / 2 + exp(1.8*x + 2.4*y) / 100", 2)
+    return sglib.Problem([(0, 1), (0, 1)], eps=1 / 9, t_end=1, exact=exact)
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes", "orders", "ceiling"),
+    [
+        ("argyris", (4, 8), (6, 5, 4), 1e-4),
+        ("bell", (8, 16), (5, 4, 3), 1e-3),
+        ("hct", (16, 32), (4, 3, 2), 1e-2),
+        # docs/method.md explains the mixed form's order in L².
+        ("mixed2", (8, 16), (2, 2, 1), 1e-1),
+        ("mixed3", (8, 16), (2, 3, 2), 1e-2),
+        ("mixed4", (8, 16), (4, 4, 3), 1e-3),
+    ],
+)
+def test_stationary_orders(name, sizes, orders, ceiling):
+    results = [simulation(uniform_density(), name, n=n).solve_initial() for n in sizes]
+    table = analysis.tabulate(results)
+    rates = analysis.rates(table.assign(alpha_l2=1), "h", by="element").iloc[0]
+    print(name, rates.tolist(), table.psi_h2.iloc[-1])
+    assert (rates[:3] > np.array(orders) - 0.3).all(), rates
+    assert table.psi_h2.iloc[-1] < ceiling
+
+
+def test_a_hopeless_guess_falls_back_on_continuation():
+    stepper = simulation("vortex", n=6).stepper
+    alpha = stepper.initial[0] + 0.01 * stepper.initial[1]
+    good = stepper.potential.solve(alpha, 0.0, 0.01)
+    wild = 1e6 * np.random.default_rng(0).normal(size=good.shape)
+    np.testing.assert_allclose(stepper.potential.solve(alpha, 0.0, 0.01, wild), good, atol=1e-7)
+
+
+def test_failure_gives_the_time_the_eps_reached_and_advice():
+    with pytest.raises(
+        sglib.ConvergenceError, match="t = 0 .* stalled at eps = 0.03.* Try"
+    ) as failure:
+        simulation("test3-paper", n=16).run()
+    branch = follow_branch(simulation("test3-paper", n=16, eps=1.0), 0.01)
+    assert failure.value.t == 0
+    assert folds(branch) == [pytest.approx(failure.value.eps_reached, rel=0.02)]
+    assert branch.residual.max() < 1e-7
+
+
+def test_the_multiplier_takes_up_incompatible_data():
+    row = simulation("test3-paper", n=16, eps=0.5).solve_initial().diagnostics.iloc[0]
+    assert row.multiplier == pytest.approx((row.mass + 0.5**2 * 24) / 36, rel=1e-3)
