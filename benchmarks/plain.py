@@ -63,10 +63,12 @@ def run(formulation: str, n: int, steps: int, t_end: float) -> dict[str, Any]:
     F = forms.monge_ampere(hessian, alpha - multiplier, w, dx) + (psi - psi_exact) * real * dx
     if mixed:
         F += eps * forms.mixed_moment(hessian, w, phi, dx, ds)
+        F += eps * forms.shear_condition(hessian, fd.grad(g), w, nu, ds)
         F += forms.discrete_hessian(psi, hessian, mu, g, nu, dx, ds)
     else:
         h = 2 * fd.CellVolume(mesh) / fd.FacetArea(mesh)
         F += eps * forms.conforming_moment(psi, w, g, phi, nu, h, dx, ds)
+        F += forms.nitsche_determinant(psi, w, g, nu, ds)
     # The block of ψ is singular, so a small mass term goes into the matrix that is factored.
     Jp = fd.derivative(F - 1e-6 * psi * w * dx, unknown)
     potential = fd.NonlinearVariationalSolver(

@@ -60,6 +60,20 @@ class ArrayBlock(Block):
     evaluate_hessian_component = evaluate_tlm_component
 
 
+class CopyBlock(ArrayBlock):
+    """The identity.
+
+    A checkpoint schedule drops a step's inputs before that step's adjoint, and pyadjoint then reads
+    whatever the function holds now. It keeps what the step itself made, such as a copy.
+    """
+
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        return inputs[0]
+
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+        return [seed]
+
+
 class InitialBlock(ArrayBlock):
     """ε → α₀, which for manufactured data is affine in ε."""
 

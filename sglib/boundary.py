@@ -36,6 +36,11 @@ def to_ufl(expressions: Sequence[sympy.Expr], X: Expr, t: Expr, eps: Expr) -> Ex
     return ufl.as_vector(translate(expressions, variables, _FUNCTIONS))
 
 
+def is_oblique(problem: Problem) -> bool:
+    """Whether g depends on ψ, as it does for every basin but a box."""
+    return isinstance(problem.basin, Ellipse | Polygon)
+
+
 def boundary_data(
     problem: Problem, psi: Expr, X: Expr, nu: Expr, t: Expr, eps: Expr, blend: Expr
 ) -> tuple[Expr, Expr]:

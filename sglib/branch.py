@@ -37,38 +37,49 @@ class _Corrector:
 
 
 def follow_branch(
-    simulation: Simulation, eps_min: float, points: int = 100, step: float = 0.3
+    simulation: Simulation,
+    eps_min: float,
+    eps_max: float,
+    rising: bool = False,
+    points: int = 200,
+    step: float = 0.06,
 ) -> pd.DataFrame:
-    """Follow the solution at t = 0 from the simulation's ε towards smaller ones.
+    """Follow the solution at t = 0 from the simulation's ε, at first towards smaller or larger ε.
 
-    It ends below `eps_min`, back above the first ε, after `points` points, or where no step is
-    short enough; `attrs["end"]` says which. A row has ε, ψ's range, λ and the residual.
+    It ends outside the range of ε, after `points` points, or where no step is short enough, and
+    `attrs["end"]` says which. A row has ε, λ, the residual's norm, ψ at the middle of the box, and
+    ψ at the middle of the left side less that of the bottom.
+
+    A long `step` can cross to a branch that passes close by.
     """
     if simulation.mesh.comm.size > 1:
         raise InputError("follow_branch runs on one rank")
     simulation.solve_initial()
     corrector, potential = _Corrector(simulation), simulation.stepper.potential
+    box = simulation.problem.domain
+    probes = box.centroid - np.eye(3, box.dim, -1) * box.lengths / 2
     point = corrector.start
     corrector.factor(point)
-    tangent, length = -corrector.along, step
+    tangent, length = corrector.along * (1 if rising else -1), step
     rows: list[dict] = []
     arclength, end = 0.0, "the limit on points"
 
     while len(rows) < points:
         state = corrector.state(point)
-        residual = potential.residual(state)
-        multiplier = potential.multiplier_of(residual)
+        psi = potential.spaces.psi_nodes.gather(potential.to_nodal(state)[:, -1])
+        middle, left, bottom = psi(probes)
         rows.append(
             {
                 "arclength": arclength,
                 "eps": np.exp(point[-1]),
-                "psi_range": np.ptp(potential.to_nodal(state)[:, -1]),
-                "multiplier": multiplier,
-                "residual": np.linalg.norm(residual + multiplier * potential.column),
+                "psi_middle": middle,
+                "psi_saddle": left - bottom,
+                "multiplier": potential.multiplier_of(potential.residual(state)),
+                "residual": potential.residual_norm(state),
             }
         )
-        if not np.log(eps_min) <= point[-1] <= corrector.start[-1]:
-            end = "eps_min" if point[-1] < corrector.start[-1] else "the first eps"
+        if not np.log(eps_min) <= point[-1] <= np.log(eps_max):
+            end = "eps_min" if point[-1] < np.log(eps_min) else "eps_max"
             break
         # Steps are relative to the size of ψ, which grows many times over along the branch.
         weights = np.append(np.full(state.size, 1 / max(point[:-1] @ point[:-1], 1)), 1.0)

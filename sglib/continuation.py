@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import firedrake as fd
 import numpy as np
 
-from .basins import Box
+from .boundary import is_oblique
 from .errors import ConvergenceError
 from .newton import NewtonFailure
 
@@ -25,8 +25,7 @@ class Continuation:
         self.reached: float | None = None  # the least ε solved so far
 
     def solve(self) -> np.ndarray:
-        potential, basin = self.potential, self.problem.basin
-        curved = basin and not isinstance(basin, Box)
+        potential, curved = self.potential, is_oblique(self.problem)
         potential.blend.assign(0 if curved else 1)
         try:
             state = self._start()

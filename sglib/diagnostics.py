@@ -16,6 +16,7 @@ from .spaces import Points, owned
 from .stepper import Stepper
 
 EDGE_MASS = 2e-3  # the share of the mass at the edge of the box that draws a warning
+CONVEX_MASS = 0.8  # the least share of the mass under a convex ψ that draws none
 LAYER_NODES = 0.2  # the fewest nodes across the layer of width √(ε/|D²ψ|) that draw none
 
 
@@ -85,6 +86,12 @@ class Diagnostics:
                 f"the density reaches the edge of the box at t = {stepper.t:g} "
                 f"({abs(edge / mass):.1%} of its mass), and what crosses it is lost: enlarge the "
                 "domain, or raise n if these are ripples",
+            )
+        if self.problem.basin and convex < CONVEX_MASS:
+            self._warn(
+                "convexity",
+                f"at t = {stepper.t:g} the potential is convex on only {convex:.0%} of the mass, "
+                "so it may not be the physical solution: raise n or eps",
             )
         return {
             "step": stepper.step,

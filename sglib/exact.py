@@ -15,7 +15,8 @@ from .formula import FUNCTIONS, Formula
 COORDINATES = sympy.symbols("x y z")
 T, EPS = sympy.symbols("t eps")
 MAX_OPERATIONS = 400  # in ψ's formula
-MAX_DERIVED_SIZE = 60_000  # nodes in an expression that is still to be differentiated
+# The most nodes in a derivative of ψ, and in α, that will be differentiated again.
+MAX_DERIVATIVE_SIZE, MAX_DENSITY_SIZE = 4_000, 30_000
 
 _ARITHMETIC = {"Add": operator.add, "Mul": operator.mul, "Pow": operator.pow}
 _SMOOTH = (
@@ -82,8 +83,10 @@ def _size(expression: sympy.Expr, known: dict[sympy.Expr, int]) -> int:
     return known[expression]
 
 
-def _diff(expression: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
-    if _size(expression, {}) > MAX_DERIVED_SIZE:
+def _diff(
+    expression: sympy.Expr, variable: sympy.Symbol, limit: int = MAX_DERIVATIVE_SIZE
+) -> sympy.Expr:
+    if _size(expression, {}) > limit:
         raise InputError("the derivatives of psi grow too large to work with: simplify its formula")
     return expression.diff(variable)
 
@@ -191,21 +194,21 @@ class ExactSolution:
     def advection(self) -> sympy.Expr:
         """v·∇α, with v = J(X − ∇ψ)."""
         (x, y), (psi_x, psi_y) = self.X[:2], self.grad_psi[:2]
-        return (psi_y - y) * _diff(self.alpha, x) + (x - psi_x) * _diff(self.alpha, y)
+        return (psi_y - y) * self.alpha_slopes[0] + (x - psi_x) * self.alpha_slopes[1]
 
     @cached_property
     def source(self) -> sympy.Expr:
         """F = ∂α/∂t + v·∇α."""
-        return _diff(self.alpha, T) + self.advection
+        return self.alpha_slopes[2] + self.advection
 
     @cached_property
     def alpha_slopes(self) -> list[sympy.Expr]:
-        """The derivatives of α in x, y, t and ε, which the adjoint needs."""
-        return [self.alpha.diff(variable) for variable in (*self.X[:2], T, EPS)]
+        """The derivatives of α in x, y, t and ε."""
+        return [_diff(self.alpha, v, MAX_DENSITY_SIZE) for v in (*self.X[:2], T, EPS)]
 
     @cached_property
     def source_slopes(self) -> list[sympy.Expr]:
-        """The same derivatives of F."""
+        """The same derivatives of F, which the adjoint needs."""
         return [self.source.diff(variable) for variable in (*self.X[:2], T, EPS)]
 
     def evaluate(

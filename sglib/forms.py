@@ -37,6 +37,14 @@ def discrete_hessian(
     return interior * dx - dot(dot(mu, nu), boundary_gradient) * ds
 
 
+def shear_condition(sigma: Expr, grad_g: Expr, w: Expr, nu: Expr, ds: Measure) -> Form:
+    """−⟨σν − ∇g, ∇ₜw⟩, which vanishes for the exact solution, since σν·τ = ∂g/∂τ on a flat face.
+
+    It makes the fourth-order part symmetric. Without it ψ's order is k − 1 in every norm.
+    """
+    return -dot(dot(sigma, nu) - grad_g, grad(w) - dot(grad(w), nu) * nu) * ds
+
+
 def mixed_moment(sigma: Expr, w: Expr, phi: Expr, dx: Measure, ds: Measure) -> Form:
     """−Δ²ψ in the mixed form: (div σ, ∇w) − ⟨φ, w⟩."""
     return dot(div(sigma), grad(w)) * dx - phi * w * ds
@@ -53,6 +61,15 @@ def conforming_moment(
     mismatch = dot(grad(psi), nu) - g
     nitsche = laplace_psi * w_nu + mismatch * (laplace_w - NITSCHE_PENALTY / h * w_nu)
     return -laplace_psi * laplace_w * dx + (nitsche - phi * w) * ds
+
+
+def nitsche_determinant(psi: Expr, w: Expr, g: Expr, nu: Expr, ds: Measure) -> Form:
+    """−⟨(∂ψ/∂ν − g) ν·(cof D²ψ)ν, w⟩: Nitsche's term for the determinant.
+
+    It vanishes for the exact solution. Without it ψ loses up to an order in L².
+    """
+    cofactor = ufl.cofac(grad(grad(psi)))
+    return -(dot(grad(psi), nu) - g) * dot(nu, dot(cofactor, nu)) * w * ds
 
 
 def reduced_jacobian(trial: Expr, test: Expr, sigma: Expr, eps: Expr, dx: Measure) -> Form:

@@ -84,7 +84,7 @@ class _Parser:
     def __init__(self, text: str, variables: Collection[str]):
         self.tokens = [(_SPELLINGS.get(m[0], m[0]), m.start()) for m in _TOKEN.finditer(text)]
         self.tokens.append(("", len(text)))
-        self.variables = variables
+        self.variables = list(variables)
         self.at = 0
         self.depth = 0
         self.program: list[Instruction] = []

@@ -8,11 +8,11 @@ from firedrake.assemble import get_assembler
 from ufl.core.expr import Expr
 
 from . import forms
-from .boundary import boundary_data
+from .boundary import boundary_data, is_oblique
 from .continuation import Continuation
 from .linear import BorderedSolver, Factor, PinnedFactor, cholesky
 from .newton import TOLERANCE, Newton, NewtonFailure, Predictor
-from .parallel import dot
+from .parallel import dot, norm
 from .problem import Problem
 from .quadrature import symmetric_rule
 from .schur import SchurFactor
@@ -69,10 +69,14 @@ class Potential:
         self.form = forms.monge_ampere(hessian, self.alpha, self.w, dx)
         if self.settings.mixed:
             self.form += self.eps * forms.mixed_moment(hessian, self.w, phi, dx, ds)
+            if not is_oblique(self.problem):
+                grad_g = fd.grad(g) if self.problem.exact else fd.zero(dim)
+                self.form += self.eps * forms.shear_condition(hessian, grad_g, self.w, nu, ds)
             self.form += forms.discrete_hessian(psi, hessian, mu, g, nu, dx, ds)
         else:
             h = fd.CellVolume(mesh) * 2 / fd.FacetArea(mesh)  # the cell's height above the facet
             self.form += self.eps * forms.conforming_moment(psi, self.w, g, phi, nu, h, dx, ds)
+            self.form += forms.nitsche_determinant(psi, self.w, g, nu, ds)
         self.jacobian_form = fd.derivative(self.form, self.state)
 
     def set_data(self, alpha: np.ndarray, t: float, eps: float) -> None:
@@ -123,6 +127,11 @@ class Potential:
 
     def multiplier_of(self, residual: np.ndarray) -> float:
         return -dot(self.comm, self.linear.one, residual) / self.linear.volume
+
+    def residual_norm(self, state: np.ndarray) -> float:
+        """The size of the whole residual, the multiplier's term included."""
+        residual = self.residual(state)
+        return norm(self.comm, residual + self.multiplier_of(residual) * self.column)
 
     def iterate(self, state: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
         """Newton's method from `state`, for the data as they stand."""

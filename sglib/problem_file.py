@@ -5,7 +5,7 @@ import re
 import tomllib
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,7 @@ _KEYS: dict[str, Sequence[str]] = {
     "exact": ("psi",),
     "solver": (*settings.NAMES, "dt"),
 }
+_TEXT_KEYS = ("density.formula", "density.file", "exact.psi")
 
 
 def load_problem(
@@ -55,6 +56,18 @@ def override(problem: Problem, eps: float | None, t_end: float | None) -> Proble
     return replace(problem, **changes) if changes else problem
 
 
+def _unquoted(value: Any, depth: int = 2) -> Any:
+    """Read a number or a truth value that was put in quotes, in lists too."""
+    if isinstance(value, list) and depth:
+        return [_unquoted(item, depth - 1) for item in value]
+    if not isinstance(value, str):
+        return value
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(value)
+    return {"true": True, "false": False}.get(value.lower(), value)
+
+
 class _ProblemFile:
     """A parsed file. Its values are looked up by dotted key, and its errors name their place."""
 
@@ -66,7 +79,7 @@ class _ProblemFile:
         except (ValueError, RecursionError) as error:
             raise InputError(f"{path}: not valid TOML: {error}") from None
         with self.at("version"):
-            version = integer("version", document.get("version", FORMAT_VERSION), 1)
+            version = integer("version", _unquoted(document.get("version", FORMAT_VERSION)), 1)
             if version > FORMAT_VERSION:
                 raise InputError(f"format {version} needs a newer sglib")
         self.values: dict[str, Any] = {}
@@ -86,7 +99,7 @@ class _ProblemFile:
                     raise InputError(f"unknown key {quote(name)}: {hint}")
                 if key in self.values:
                     raise InputError("it is given twice")
-            self.values[key] = value
+            self.values[key] = value if key in _TEXT_KEYS else _unquoted(value)
             if key in _KEYS:
                 self.collect(key, value)
 

@@ -16,7 +16,16 @@ from .errors import InputError, integer, positive, quote
 from .parallel import together
 from .result import RESULT_FILE, Result
 from .stepper import Stepper
-from .storage import PARTIAL, atomic, check_stamp, read_archive, stamp, write_archive, write_text
+from .storage import (
+    PARTIAL,
+    VERSIONS,
+    atomic,
+    check_stamp,
+    read_archive,
+    stamp,
+    write_archive,
+    write_text,
+)
 
 CHECKPOINT_SECONDS = 60  # the longest wait for a checkpoint, between frames
 _RUN, _CHECKPOINT, _SERIES = "run.json", "checkpoint.npz", "flow.pvd"
@@ -127,6 +136,7 @@ class Recorder:
     def _write_record(self, **more: Any) -> None:
         record = stamp("run") | self.parameters | {"versions": provenance.versions()}
         record |= {"commit": provenance.commit(), "ranks": self.comm.size, "f": self.f} | more
+        record["diagnostics_version"] = VERSIONS["diagnostics"]  # a CSV file has no place for it
         write_text(self.folder / _RUN, json.dumps(record, indent=2) + "\n")
 
     def record(self, stepper: Stepper, rows: list[dict[str, float]]) -> None:

@@ -82,15 +82,14 @@ class Settings:
         return C1_ELEMENTS[self.formulation][2] * (self.n + 1) ** 2
 
     def memory(self, dim: int) -> float:
-        """Estimate a run's peak memory in bytes, from how nested dissection fills the factors."""
-        unknowns = self.unknowns(dim)
-        block = 1 + dim * (dim + 1) // 2 if self.mixed else 3
-        matrix = (
-            30 * unknowns * block * math.comb(self.degree + dim, dim) * (2 if self.mixed else 1)
-        )
-        nodes = unknowns / block
-        fill = 60 * math.log2(nodes + 2) if dim == 2 else 190 * nodes ** (1 / 3)
-        return 4e8 + matrix + unknowns * block * fill
+        """Estimate a run's peak memory in bytes.
+
+        The growth is that of nested dissection's fill; the constants are fitted to the benchmarks.
+        """
+        unknowns, density = self.unknowns(dim), self.degree / 2 if self.mixed else 3
+        if dim == 3:
+            return 3.5e8 + unknowns * (7000 * density**2 + 110 * unknowns ** (1 / 3))
+        return 3.5e8 + 35e3 * self.n**2 + 260 * density * unknowns * math.log2(unknowns)
 
     def _check_size(self, dim: int) -> None:
         if self.unknowns(dim) > MAX_UNKNOWNS:

@@ -22,6 +22,7 @@ from .recorder import Recorder
 from .result import Result
 from .settings import Settings
 from .snapshot import Snapshot
+from .spaces import owned
 from .stepper import Stepper
 
 
@@ -120,11 +121,13 @@ class Simulation:
             raise InputError("field takes a Function on this simulation's density_space")
         return self.stepper.spaces.alpha_nodes.gather(function.dat.data_ro)
 
-    def solve_initial(self, alpha0: fd.Function | None = None) -> Result:
-        """Solve for the potential at t = 0, and take no step."""
+    def solve_initial(
+        self, alpha0: fd.Function | None = None, guess: Snapshot | None = None
+    ) -> Result:
+        """Solve for the potential at t = 0, and take no step. `guess` may be from another mesh."""
         started = time.perf_counter()
         self._prepare(alpha0)
-        self.stepper.start()
+        self.stepper.start(guess)
         return self._result([self._diagnostics.measure()], [], time.perf_counter() - started, 0.0)
 
     def run(
@@ -184,6 +187,12 @@ class Simulation:
         if recorder:
             recorder.finish(result)
         return result
+
+    def residual(self) -> float:
+        """The Euclidean norm of the potential's discrete residual, at the last level solved."""
+        stepper = self.stepper
+        stepper.potential.set_data(owned(stepper.alpha), stepper.t, float(self.eps))
+        return stepper.potential.residual_norm(owned(stepper.state()))
 
     def describe(self) -> dict[str, Any]:
         """The resolved problem and settings, as plain data."""

@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import annotate_tape, get_working_tape, no_annotations
 
-from .blocks import InitialBlock, PotentialBlock, TransportBlock
+from .blocks import CopyBlock, InitialBlock, PotentialBlock, TransportBlock
 from .errors import InputError, positive
 from .initial import initial_density
 from .lattice import Field
@@ -83,9 +83,15 @@ class Stepper:
         self._densities.append(owned(self.alpha))
         self.transport.bounds = extremes(self.comm, owned(self.alpha))
 
-    def start(self) -> None:
+    def start(self, guess: Snapshot | None = None) -> None:
         """Solve for the initial potential."""
-        PotentialBlock(self.adjoint, 0.0).apply(self.state(), self.eps, self.alpha)
+        block = PotentialBlock(self.adjoint, 0.0)
+        if guess:
+            X, (i, j) = self.spaces.psi_nodes.coordinates, np.triu_indices(self.problem.dim)
+            block.first = self.potential.from_nodal(
+                np.column_stack([guess.hessian(X)[:, i, j], guess.psi(X)])
+            )
+        block.apply(self.state(), self.eps, self.alpha)
 
     def levels(self) -> Iterator[int]:
         """Step to the final time, and yield each new level."""
@@ -95,6 +101,9 @@ class Stepper:
             t = self.time_of(self.step + 1)
             count = 2 if self.transport.second_order and self.step else 1
             states = [self.state(back) for back in range(count)]
+            if annotate_tape():
+                for function in (self.alpha, *states):
+                    CopyBlock().apply(function, function)
             with self.timing("transport"):
                 TransportBlock(self.transport, t).apply(self.alpha, self.eps, self.alpha, *states)
             with self.timing("potential"):

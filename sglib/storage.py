@@ -14,6 +14,7 @@ from .errors import InputError
 
 # Raise a version when its format changes, and teach the reader the older ones.
 VERSIONS = {
+    "diagnostics": 1,
     "result": 1,
     "checkpoint": 1,
     "run": 1,

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -16,6 +17,8 @@ _DELIMITERS = ",;\t| "
 _PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 # 1,234 or 1.234: a decimal mark, or a thousands separator?
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+)")
+_FULL_WIDTH = re.compile("[０-９]")
 _TIDY = str.maketrans({"−": "-", "D": "e", "d": "e"})
 
 
@@ -63,8 +66,10 @@ def _find_header(lines: list[str], required: Sequence[str]) -> tuple[int, str, l
     """The header is the last row above the data that names every required column."""
     found = None
     for row, line in enumerate(lines[:_HEADER_WITHIN], 1):
-        if found and re.match(r"[\s\"',;|]*[-+−]?[.,]?[0-9]", line):
-            break
+        if found:
+            fields = dict(zip(found[2], _split(line[:10_000], found[1]), strict=False))
+            if all(re.search(r"\d", fields.get(name, "")) for name in required):
+                break
         for delimiter in _DELIMITERS:
             header = _names(_split(line[:10_000].removeprefix("#"), delimiter))
             if set(required) <= set(header):
@@ -88,7 +93,9 @@ def _records(
             fields = _split(line, delimiter)
         except csv.Error as error:
             raise InputError(f"row {row}: {error}") from None
-        if not any(fields) or fields[0].startswith("#") or line == lines[start - 1]:
+        comment = fields[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(fields[0])
+        units = row == start + 1 and not re.search(r"(?i)(?<![\w^/-])[-+.]?\d|nan|inf|#", line)
+        if not any(fields) or comment or units or line == lines[start - 1]:
             continue
         if any(fields[width:]):
             raise InputError(
@@ -122,7 +129,8 @@ def _numbers(cells: list[str], rows: list[int], names: list[str]) -> np.ndarray:
     values = np.empty(len(cells))
     for place, cell in enumerate(cells):
         if mark == "," or not _PLAIN.fullmatch(cell):
-            cell = cell.strip("'").translate(_TIDY)
+            cell = unicodedata.normalize("NFKC", cell) if _FULL_WIDTH.search(cell) else cell
+            cell = re.sub(r"^\((.*)\)$|^(.+)-$", r"-\1\2", cell.strip("'").translate(_TIDY))
             if grouped.fullmatch(cell):
                 if mark == "," and _EITHER.fullmatch(cell) and "." in cell:
                     raise InputError(f"{where(place)}, which is ambiguous among decimal commas")

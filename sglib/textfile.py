@@ -1,6 +1,7 @@
 """Reading users' text files, however their editor or spreadsheet saved them."""
 
 import codecs
+import re
 from pathlib import Path
 
 from .errors import InputError
@@ -26,7 +27,7 @@ def check_file(path: Path, max_bytes: int) -> None:
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """The file's text, with \\n for every kind of line end."""
+    """The file's text, with plain line ends and spaces, and its lines' numbers unchanged."""
     check_file(path, max_bytes)
     try:
         text = _decode(path.read_bytes())
@@ -38,7 +39,8 @@ def read_text(path: Path, max_bytes: int) -> str:
         raise InputError(f"{path}: not a text file")
     for line_end in ("\r\r\n", "\r\n", "\r"):
         text = text.replace(line_end, "\n")
-    return text.replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
+    return re.sub(r"(?m)^```\w* *$", "", text)  # a Markdown fence, pasted with the text
 
 
 def _decode(data: bytes) -> str:

@@ -51,17 +51,16 @@ class Experiment:
             abs(self.functional(self.moved(h)) - self.value - h * self.slope) for h in sizes
         ]
         central = (self.functional(self.moved(1e-4)) - self.functional(self.moved(-1e-4))) / 2e-4
-        print(analysis.rate(sizes, remainders), self.slope / central - 1)
         assert analysis.rate(sizes, remainders) >= 1.95
         assert self.slope == pytest.approx(central, rel=1e-4)
 
     def assert_eps_gradient(self, alpha0):
         eps, values = float(self.run.eps), []
-        for factor in (1.001, 0.999):
+        for factor in (1.0001, 0.9999):
             self.run.eps.assign(factor * eps)
             values.append(self.functional(alpha0))
         self.run.eps.assign(eps)
-        assert self.by_eps == pytest.approx((values[0] - values[1]) / (0.002 * eps), rel=1e-4)
+        assert self.by_eps == pytest.approx((values[0] - values[1]) / (0.0002 * eps), rel=1e-4)
 
 
 FRONT = {"case": EXAMPLES / "front.toml", "n": 10, "t_end": 0.6, "eps": 0.03}

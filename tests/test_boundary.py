@@ -33,9 +33,8 @@ def flow(basin, eps=1e-3):
 )
 def test_the_gradient_fills_the_basin_from_a_cold_start(shape, name):
     basin = BASINS[shape]
-    final = simulation(flow(basin), name, n=20).solve_initial().final
+    final = simulation(flow(basin), name, n=28).solve_initial().final
     image = final.gradient.values
-    print(shape, name, ConvexHull(image).volume / basin.area)
     assert ConvexHull(image).volume == pytest.approx(basin.area, rel=0.1)
     weights = final.alpha(final.psi.lattice.points)
     inside = basin.contains(basin.centroid + 0.99 * (image - basin.centroid))
@@ -52,7 +51,6 @@ def test_a_patch_in_a_disc_turns_at_the_exact_rate():
         )
         / 2
     )
-    print(angle[-1] / 2 / (1 - 1 / 2.4))
     assert angle[-1] / 2 == pytest.approx(1 - 1 / 2.4, rel=0.02)
 
 

@@ -65,7 +65,12 @@ def test_json_is_all_that_is_printed():
 
 
 def test_no_convergence_gives_exit_code_3_and_no_result(tmp_path, capsys):
-    assert main(["solve", "test3-paper", "--n", "8", "--json", "--out", str(tmp_path)]) == 3
+    assert (
+        main(
+            ["solve", "test3-paper", "--n", "8", "--eps", "1e-4", "--json", "--out", str(tmp_path)]
+        )
+        == 3
+    )
     output = capsys.readouterr()
     assert not output.out
     assert "stalled at eps" in output.err

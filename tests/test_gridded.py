@@ -41,6 +41,9 @@ VARIANTS = {
     "numpy's header": "# " + CLEAN,
     "empty rows": "\n" + CLEAN.replace("\n", "\n,,\n\n"),
     "title": "The density alpha on x and y\n2 March,,\n\n" + CLEAN,
+    "units row": CLEAN.replace("alpha\n", "alpha\nkm,km,m^2 s-1\n"),
+    "fenced": f"```csv\n{CLEAN}```",
+    "accountant's minus": CLEAN.replace("-0.5", "(0.5)"),
     "any order": "\n".join(["x,y,alpha", *ROWS[::-1]]),
     "index column": "\n".join([",x,y,alpha", *(f"{i},{row}" for i, row in enumerate(ROWS))]),
     "rounding": CLEAN.replace("1.5,2.5", "1.5000000000000002,2.5"),
@@ -56,6 +59,7 @@ def test_csv_variants(tmp_path, name):
     ("content", "cause"),
     [
         (CLEAN.replace(ROWS[3] + "\n", ""), "hole: no row for x = 0.25, y = 2.5, next to row 4"),
+        (CLEAN.replace("-0.5", "#DIV/0!", 1), "row 2: x is '#DIV/0!'"),
         (CLEAN + ROWS[1], "row 8 is a duplicate of the point in row 3"),
         (CLEAN.replace("1234.5", "NaN"), "row 5: alpha is 'NaN'"),
         (CLEAN.replace("1234.5", "1e999"), "row 5: alpha is '1e999'"),
@@ -71,7 +75,7 @@ def test_csv_variants(tmp_path, name):
         ("x,y,alpha\n", "no data"),
         (b"\x89PNG\0\0\0\rIHDR" + bytes(range(1, 200)), "not a text file"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_csv_faults_name_the_row(tmp_path, content, cause):
     with pytest.raises(InputError, match=cause):

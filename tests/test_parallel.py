@@ -45,7 +45,6 @@ if experiment.run.mesh.comm.rank == 0:
 def test_two_ranks_give_the_same_gradient():
     one, two = (python("-c", GRADIENT, ROOT / "tests", ranks=ranks, check=True) for ranks in (1, 2))
     one, two = (np.array(json.loads(process.stdout)) for process in (one, two))
-    print(np.abs(one - two).max(), np.abs(one[1:]).max())
     np.testing.assert_allclose(two, one, rtol=1e-6, atol=1e-6 * np.abs(one[1:]).max())
 
 

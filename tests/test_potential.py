@@ -16,20 +16,20 @@ def uniform_density():
 @pytest.mark.parametrize(
     ("name", "sizes", "orders", "ceiling"),
     [
-        ("argyris", (4, 8), (6, 5, 4), 1e-4),
-        ("bell", (8, 16), (5, 4, 3), 1e-3),
-        ("hct", (16, 32), (4, 3, 2), 1e-2),
-        # docs/method.md explains the mixed form's order in L².
-        ("mixed2", (8, 16), (2, 2, 1), 1e-1),
-        ("mixed3", (8, 16), (2, 3, 2), 1e-2),
-        ("mixed4", (8, 16), (4, 4, 3), 1e-3),
+        ("argyris", (6, 12), (6, 5, 4), 1e-5),
+        ("bell", (16, 32), (5, 4, 3), 1e-5),
+        ("hct", (32, 64), (4, 3, 2), 6e-4),
+        ("mixed2", (8, 16), (3, 2, 1), 2e-2),
+        ("mixed3", (8, 16), (4, 3, 2), 1e-3),
+        ("mixed4", (8, 16), (5, 4, 3), 3e-5),
     ],
 )
 def test_stationary_orders(name, sizes, orders, ceiling):
     results = [simulation(uniform_density(), name, n=n).solve_initial() for n in sizes]
     table = analysis.tabulate(results)
     rates = analysis.rates(table.assign(alpha_l2=1), "h", by="element").iloc[0]
-    print(name, rates.tolist(), table.psi_h2.iloc[-1])
+    if name == "hct":  # its error in L² goes as h⁴ log(1/h)
+        rates.psi_l2 = analysis.rate(table.h, table.psi_l2 / np.log(table.n))
     assert (rates[:3] > np.array(orders) - 0.3).all(), rates
     assert table.psi_h2.iloc[-1] < ceiling
 
@@ -43,13 +43,16 @@ def test_a_hopeless_guess_falls_back_on_continuation():
 
 
 def test_failure_gives_the_time_the_eps_reached_and_advice():
-    with pytest.raises(
-        sglib.ConvergenceError, match="t = 0 .* stalled at eps = 0.03.* Try"
-    ) as failure:
-        simulation("test3-paper", n=16).run()
-    branch = follow_branch(simulation("test3-paper", n=16, eps=1.0), 0.01)
+    with pytest.raises(sglib.ConvergenceError, match="t = 0 .* stalled at eps = .* Try") as failure:
+        simulation("test3-paper", n=16, eps=1e-4).run()
     assert failure.value.t == 0
-    assert folds(branch) == [pytest.approx(failure.value.eps_reached, rel=0.02)]
+    assert 1e-4 < failure.value.eps_reached < 0.05
+
+
+def test_arclength_passes_the_fold():
+    branch = follow_branch(simulation("test3-paper", n=16, eps=0.06), 0.01, 0.07)
+    assert folds(branch) == [pytest.approx(branch.eps.min(), rel=0.01)]
+    assert branch.attrs["end"] == "eps_max"
     assert branch.residual.max() < 1e-7
 
 

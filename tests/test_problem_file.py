@@ -27,7 +27,9 @@ def load(tmp_path, text, encoding="utf-8"):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_encodings_line_ends_and_case(tmp_path, encoding):
-    text = "# Wirbel für März\n" + TEXT.replace("\n", "\r\n").replace("t_end", "T_End")
+    text = "# Wirbel für März\n" + TEXT.replace("\n", "\r\n").replace(
+        "t_end = 2.0", 'T_End =\xa0"2"'
+    )
     problem = load(tmp_path, text, encoding)
     assert problem.describe() == load(tmp_path, TEXT).describe()
     assert problem.mass == pytest.approx(3.14159265 / 3, rel=1e-5)

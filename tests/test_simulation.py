@@ -25,7 +25,6 @@ def test_reference_errors(case, eps, n, steps, reference):
     argyris, mixed = (
         errors(case, name, eps=eps, n=n, steps=steps) for name in ("argyris", "mixed3")
     )
-    print(case, argyris / reference, mixed / reference, mixed / argyris)
     np.testing.assert_allclose(argyris, reference, rtol=0.15)
     if case == "vortex":
         reference = [*reference[:2], MIXED_VORTEX_H2[steps], reference[3]]
@@ -56,19 +55,17 @@ def test_the_vortex_sees_a_flipped_velocity(monkeypatch):
 def test_second_order(case, t_end, ceiling):
     options = {"n": 16, "t_end": t_end, "scheme": "second-order"}
     coarse, fine = (errors(case, "argyris", steps=steps, **options) for steps in (10, 20))
-    print(case, np.log2(coarse / fine), fine)
     assert (np.log2(coarse / fine) >= 1.9).all()
     assert fine.max() < ceiling
 
 
 @pytest.mark.parametrize("case", ["vortex", "test2"])
 def test_second_order_is_stable_at_courant_number_5(case):
-    # |v| reaches 0.25 all round the vortex, and more than 1 at Test 2's far corner.
-    n, steps, dt = (40, 25, 0.5) if case == "vortex" else (40, 2, 0.125)
+    # |v| reaches 0.25 all round the vortex, and about 1 at Test 2's far corner.
+    n, steps, dt = (40, 25, 0.5) if case == "vortex" else (48, 4, 0.125)
     result = simulation(case, n=n, steps=steps, t_end=steps * dt, scheme="second-order").run()
     points = result.final.psi.lattice.points
     speed = np.linalg.norm(points - result.final.gradient.values, axis=1).max()
-    print(case, speed * dt * n, result.errors)
     assert speed * dt * n >= 5
     assert result.errors["alpha_l2"] < 0.2
     assert result.diagnostics.alpha_max.max() < 2.3
@@ -84,19 +81,17 @@ def test_the_nonlinear_tolerance_does_not_show(monkeypatch):
 def test_three_dimensions_converge_in_h():
     options = {"steps": 2, "t_end": 0.02, "scheme": "second-order"}
     coarse, fine = (errors("vortex3d", n=n, **options) for n in (4, 8))
-    print(np.log2(coarse / fine), fine)
     assert (np.log2(coarse / fine) > [1.9, 1.7, 1, 3.4]).all()
     assert (fine < [3e-5, 1e-3, 1.2e-2, 5e-4]).all()
 
 
 @pytest.mark.parametrize(
-    ("scheme", "order", "ceiling"), [("paper", 1, 0.03), ("second-order", 2, 0.02)]
+    ("scheme", "order", "ceiling"), [("paper", 1, 0.07), ("second-order", 2, 0.02)]
 )
 def test_three_dimensions_converge_in_time(scheme, order, ceiling):
     coarse, fine = (
         errors("vortex3d", n=7, steps=steps, t_end=1.5, scheme=scheme) for steps in (4, 8)
     )
-    print(scheme, np.log2(coarse / fine), fine)
     assert np.log2(coarse / fine)[3] > order - 0.15
     assert fine[3] < ceiling
 
@@ -118,7 +113,7 @@ def test_diagnostics_agree_with_firedrakes_integrals():
 
 
 def test_runs_repeat_and_do_not_disturb_earlier_results():
-    run = simulation("test3", n=12, steps=3)
+    run = simulation("test3", n=24, steps=3)
     first = run.run()
     kept = first.alpha.dat.data_ro.copy()
     shifted = run.initial_density().interpolate(

@@ -18,8 +18,8 @@ def cache(tmp_path, monkeypatch):
 
 def test_finished_runs_survive_a_failure_and_are_reused(cache, monkeypatch):
     with pytest.raises(sglib.ConvergenceError) as failure:
-        sglib.sweep([{"case": "test3-paper", "n": 8}, RUN, RUN | {"n": 5}])
-    assert failure.value.eps_reached > 0.01
+        sglib.sweep([{"case": "test3-paper", "n": 8, "eps": 1e-4}, RUN, RUN | {"n": 5}])
+    assert failure.value.eps_reached > 1e-4
     assert len(list(cache.rglob("*.npz"))) == 2
 
     monkeypatch.setattr(sweeps, "_compute", lambda *_: pytest.fail("a run was repeated"))

@@ -24,7 +24,7 @@ def test_paths_are_cut_where_they_enter(seed):
     ("transfer", "degree", "order", "ceiling"),
     [
         ("project", 1, 2, 1e-2),
-        ("project", 2, 3, 1e-3),
+        ("project", 2, 2, 1e-3),  # at small steps, Galerkin transport of even degree k has order k
         ("project", 3, 4, 1e-4),
         ("interpolate", 1, 1.5, 2e-2),
         ("interpolate", 2, 2.5, 1e-3),
@@ -37,9 +37,8 @@ def test_paths_are_cut_where_they_enter(seed):
 def test_orders_in_h(transfer, degree, order, ceiling):
     options = {"transfer": transfer, "density_degree": degree, "scheme": "second-order"}
     coarse, fine = (
-        errors("vortex", "argyris", n=n, steps=10, t_end=0.1, **options)[3] for n in (8, 16)
+        errors("vortex", "argyris", n=n, steps=40, t_end=0.1, **options)[3] for n in (8, 16)
     )
-    print(transfer, degree, np.log2(coarse / fine), fine)
     assert np.log2(coarse / fine) > order - 0.3
     assert fine < ceiling
 
@@ -71,7 +70,7 @@ def test_bounded_keeps_bounds_everywhere_and_keeps_mass(degree):
 @pytest.mark.parametrize("transfer", ["project", "interpolate"])
 def test_viscosity_spreads_the_density_at_its_rate(transfer):
     def spread(viscosity):
-        result = simulation("test3", n=24, steps=10, viscosity=viscosity, transfer=transfer).run()
+        result = simulation("test3", n=48, steps=10, viscosity=viscosity, transfer=transfer).run()
         return np.trace(result.summary()["covariance"])
 
     assert spread(0.05) - spread(0.0) == pytest.approx(4 * 0.05 * 0.15, rel=0.03)
