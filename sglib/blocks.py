@@ -44,7 +44,8 @@ class ArrayBlock(Block):
             output = fd.Function(variable.output.function_space())
             return fill(output, self.forward(*map(owned, inputs)))
 
-    def prepare_evaluate_adj(self, inputs: list, seeds: list, _: Any) -> Sequence[Any]:
+    def prepare_evaluate_adj(self, inputs: list, seeds: list, wanted: list) -> Sequence[Any]:
+        self.wanted = [index for index, _ in wanted]  # the inputs that depend on a control
         return self.backward(owned(seeds[0]), *map(owned, inputs))
 
     def evaluate_adj_component(
@@ -136,4 +137,4 @@ class PotentialBlock(ArrayBlock):
         (output,) = self.get_outputs()
         # A checkpoint schedule may have dropped the output.
         state = self.forward(*inputs) if output.checkpoint is None else owned(output.saved_output)
-        return self.adjoint(seed, state, inputs[1], self.t, inputs[0].item())
+        return self.adjoint(seed, state, inputs[1], self.t, inputs[0].item(), 0 in self.wanted)

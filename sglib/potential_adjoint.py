@@ -34,12 +34,18 @@ class PotentialAdjoint:
         return y - dot(self.comm, self.potential.column, y) / linear.volume * linear.one
 
     def __call__(
-        self, seed: np.ndarray, state: np.ndarray, alpha: np.ndarray, t: float, eps: float
+        self,
+        seed: np.ndarray,
+        state: np.ndarray,
+        alpha: np.ndarray,
+        t: float,
+        eps: float,
+        eps_wanted: bool,
     ) -> tuple[float, np.ndarray]:
-        """Pull a derivative with respect to the state back to ε and to α."""
+        """Pull a derivative with respect to the state back to ε, if that is wanted, and to α."""
         potential = self.potential
         potential.set_data(alpha, t, eps)
-        by_eps = potential.eps_derivative(state)  # this leaves the forms linearised at `state`
+        fill(potential.state, state)
         function, action = self._transposed_jacobian
 
         def correction(y: np.ndarray) -> np.ndarray:
@@ -61,4 +67,5 @@ class PotentialAdjoint:
             by_alpha *= (
                 1 - potential.multiplier_of(potential.residual(state)) / potential.density_mean
             )
-        return -dot(self.comm, y, by_eps), by_alpha
+        by_eps = -dot(self.comm, y, potential.eps_derivative(state)) if eps_wanted else 0.0
+        return by_eps, by_alpha

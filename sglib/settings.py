@@ -39,7 +39,8 @@ class Settings:
             choice("setting", name, NAMES)
         given = {name: value for name, value in given.items() if value is not None}
         defaults = dict(problem.defaults)
-        if given.get("formulation", defaults.get("formulation")) != defaults.get("formulation"):
+        usual = defaults.get("formulation", "mixed")
+        if given.get("formulation", usual) != usual:
             defaults.pop("degree", None)  # it belongs to the formulation that was overridden
         get = (defaults | given).get
 

@@ -2,6 +2,7 @@ import base64
 import errno
 import json
 import os
+import shutil
 import signal
 import zlib
 from dataclasses import replace
@@ -166,3 +167,18 @@ def test_damaged_and_newer_files_are_named(finished, tmp_path, monkeypatch):
     ]:
         with pytest.raises(sglib.InputError, match=cause):
             sglib.load_result(path)
+
+
+def test_files_of_format_1_still_open(tmp_path):
+    stored = ROOT / "tests" / "stored" / "1"
+    result = sglib.load_result(stored / "result.npz")
+    assert (result.t, len(result.diagnostics), result.final.basin.area) == (
+        0.3,
+        4,
+        pytest.approx(2),
+    )
+    assert result.physical_grid(4).velocity.notnull().all()
+
+    shutil.copy(stored / "checkpoint.npz", tmp_path)  # written after the second step of three
+    resumed = simulation(stored / "problem.toml", out=tmp_path, resume=True).run()
+    assert_same_flow(resumed, result, 1e-6)
