@@ -13,6 +13,8 @@ from typing import Any, NoReturn
 from .errors import ConvergenceError, InputError, integer, positive
 from .version import __version__
 
+_INTACT = "Finished work is kept: repeat reproduce, or solve with --out and --resume, to continue"
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -127,18 +129,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             args = _parser().parse_args(argv)
             return args.action(args)
-        except InputError as error:
+        except (InputError, ConvergenceError) as error:
             _say(f"error: {error}")
-            return 2
-        except ConvergenceError as error:
-            _say(f"error: {error}")
-            return 3
+            return 2 if isinstance(error, InputError) else 3
         except OSError as error:
-            _say(f"error: {error}. What was written is intact; a run continues with --resume")
+            _say(f"error: {error}. {_INTACT}")
             return 1
         except MemoryError as error:
-            _say(f"error: {error or 'out of memory'}")
+            _say(f"error: {str(error) or 'out of memory'}")
             return 1
         except KeyboardInterrupt:
-            _say("interrupted. What was written is intact; a run continues with --resume")
+            _say(f"interrupted. {_INTACT}")
             return 130
