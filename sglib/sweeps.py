@@ -38,9 +38,9 @@ _MPI_STATE = (
 
 
 def cache_folder() -> Path:
-    """Where finished runs are kept: $SGLIB_CACHE, or else sglib/runs in the user's cache."""
-    home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(os.environ.get("SGLIB_CACHE") or Path(home) / "sglib" / "runs").absolute()
+    """Where finished runs are kept: $SGLIB_CACHE, or else ~/.cache/sglib/runs."""
+    # XDG_CACHE_HOME is no guide, since importing Firedrake changes it.
+    return Path(os.environ.get("SGLIB_CACHE") or Path.home() / ".cache/sglib/runs").absolute()
 
 
 def child_environment() -> dict[str, str]:

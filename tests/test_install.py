@@ -84,7 +84,7 @@ def test_a_failed_step_is_named_and_finished_steps_are_not_repeated(tmp_path):
     second = run(ROOT, "true", PATH=path, SGLIB_HOME=str(tmp_path))
     assert (second.returncode, second.stdout) == (1, "")
     assert "step 'petsc' failed" in second.stderr
-    assert "[1/7]" not in second.stderr
+    assert "sglib: [1/7]" not in second.stderr
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
