@@ -47,17 +47,13 @@ def follow_branch(
     """Follow the solution at t = 0 from the simulation's ε, at first towards smaller or larger ε.
 
     It ends outside the range of ε, after `points` points, or where no step is short enough, and
-    `attrs["end"]` says which. A row has ε, λ, the residual's norm, ψ at the middle of the box, and
-    ψ at the middle of the left side less that of the bottom.
-
-    A long `step` can cross to a branch that passes close by.
+    `attrs["end"]` says which. A row has ε, ψ at the middle of the box, λ and the residual's norm.
+    Side branches are not detected, and a coarse mesh can divert the path onto one.
     """
     if simulation.mesh.comm.size > 1:
         raise InputError("follow_branch runs on one rank")
     simulation.solve_initial()
     corrector, potential = _Corrector(simulation), simulation.stepper.potential
-    box = simulation.problem.domain
-    probes = box.centroid - np.eye(3, box.dim, -1) * box.lengths / 2
     point = corrector.start
     corrector.factor(point)
     tangent, length = corrector.along * (1 if rising else -1), step
@@ -67,13 +63,11 @@ def follow_branch(
     while len(rows) < points:
         state = corrector.state(point)
         psi = potential.spaces.psi_nodes.gather(potential.to_nodal(state)[:, -1])
-        middle, left, bottom = psi(probes)
         rows.append(
             {
                 "arclength": arclength,
                 "eps": np.exp(point[-1]),
-                "psi_middle": middle,
-                "psi_saddle": left - bottom,
+                "psi_middle": psi(simulation.problem.domain.centroid).item(),
                 "multiplier": potential.multiplier_of(potential.residual(state)),
                 "residual": potential.residual_norm(state),
             }

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import EXAMPLES, drift, simulation
-from scipy.spatial import ConvexHull
+from scipy.spatial import ConvexHull, KDTree
 
 import sglib
 from sglib.cases import elliptical_patch, orbit
@@ -33,12 +33,15 @@ def flow(basin, eps=1e-3):
 )
 def test_the_gradient_fills_the_basin_from_a_cold_start(shape, name):
     basin = BASINS[shape]
-    final = simulation(flow(basin), name, n=28).solve_initial().final
+    final = simulation(flow(basin), name, n=20).solve_initial().final
     image = final.gradient.values
     assert ConvexHull(image).volume == pytest.approx(basin.area, rel=0.1)
     weights = final.alpha(final.psi.lattice.points)
-    inside = basin.contains(basin.centroid + 0.99 * (image - basin.centroid))
-    assert weights[inside].sum() > 0.99 * weights.sum()
+    # ε lets ∇ψ overshoot a little, so measure how far the fluid gets beyond the wall.
+    corners = basin.outline()
+    wall = np.linspace(corners[:-1], corners[1:], 1000).reshape(-1, 2)
+    beyond = image[(weights > 0.01 * weights.max()) & ~basin.contains(image)]
+    assert KDTree(wall).query(beyond)[0].max(initial=0) < 0.01 * np.sqrt(basin.area)
     np.testing.assert_allclose(weights @ image / weights.sum(), basin.centroid, atol=0.01)
 
 

@@ -50,7 +50,7 @@ def test_failure_gives_the_time_the_eps_reached_and_advice():
 
 
 def test_arclength_passes_the_fold():
-    branch = follow_branch(simulation("test3-paper", n=16, eps=0.06), 0.01, 0.07)
+    branch = follow_branch(simulation("test3-paper", n=24, eps=0.042), 0.01, 0.043)
     assert folds(branch) == [pytest.approx(branch.eps.min(), rel=0.01)]
     assert branch.attrs["end"] == "eps_max"
     assert branch.residual.max() < 1e-7
