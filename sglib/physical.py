@@ -33,7 +33,9 @@ def dual_points(snapshot: Snapshot, x: np.ndarray) -> np.ndarray:
     nodes, box = snapshot.psi.lattice.points, snapshot.domain
     # The best node is the nearest one once each is lifted to this height.
     lift = 2 * snapshot.psi.values - (nodes**2).sum(axis=1)
-    tree = KDTree(np.column_stack([nodes, np.sqrt(lift - lift.min())]))
+    # Firedrake's kernels make the process flush tiny numbers to zero. A balanced tree then recurses
+    # for ever on points that share the coordinate 0.
+    tree = KDTree(np.column_stack([nodes, np.sqrt(lift - lift.min())]), balanced_tree=False)
     X = nodes[tree.query(np.column_stack([x, np.zeros(len(x))]))[1]]
 
     # Newton's method then refines it, in steps of at most a node's spacing that must each help.

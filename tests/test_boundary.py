@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import EXAMPLES, drift, simulation
-from scipy.spatial import ConvexHull, KDTree
+from scipy.spatial import ConvexHull
+from scipy.spatial.distance import cdist
 
 import sglib
 from sglib.cases import elliptical_patch, orbit
@@ -33,7 +34,7 @@ def flow(basin, eps=1e-3):
 )
 def test_the_gradient_fills_the_basin_from_a_cold_start(shape, name):
     basin = BASINS[shape]
-    final = simulation(flow(basin), name, n=20).solve_initial().final
+    final = simulation(flow(basin), name, n=32).solve_initial().final
     image = final.gradient.values
     assert ConvexHull(image).volume == pytest.approx(basin.area, rel=0.1)
     weights = final.alpha(final.psi.lattice.points)
@@ -41,7 +42,7 @@ def test_the_gradient_fills_the_basin_from_a_cold_start(shape, name):
     corners = basin.outline()
     wall = np.linspace(corners[:-1], corners[1:], 1000).reshape(-1, 2)
     beyond = image[(weights > 0.01 * weights.max()) & ~basin.contains(image)]
-    assert KDTree(wall).query(beyond)[0].max(initial=0) < 0.01 * np.sqrt(basin.area)
+    assert cdist(beyond, wall).min(axis=1).max(initial=0) < 0.01 * np.sqrt(basin.area)
     np.testing.assert_allclose(weights @ image / weights.sum(), basin.centroid, atol=0.01)
 
 

@@ -55,3 +55,9 @@ def test_a_quadratic_potential_in_3d_has_its_exact_transform():
     np.testing.assert_allclose(fields["temperature"], -8 * dual[:, 2], atol=1e-9)
     np.testing.assert_allclose(fields["geostrophic_wind"][:, 1], 2 * (dual - x)[:, 0], atol=1e-9)
     assert "velocity" not in fields
+
+
+def test_a_box_with_a_side_on_an_axis():
+    result = simulation("test3", n=24, steps=1, t_end=0.001).run()
+    wind = result.physical_fields([[0.0, 0.0]])["geostrophic_wind"]
+    np.testing.assert_allclose(wind, [[-3, 3]], atol=0.02)
