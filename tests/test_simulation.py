@@ -62,7 +62,7 @@ def test_second_order(case, t_end, ceiling):
 @pytest.mark.parametrize("case", ["vortex", "test2"])
 def test_second_order_is_stable_at_courant_number_5(case):
     # |v| reaches 0.25 all round the vortex, and about 1 at Test 2's far corner.
-    n, steps, dt = (40, 25, 0.5) if case == "vortex" else (48, 4, 0.125)
+    n, steps, dt = (40, 25, 0.5) if case == "vortex" else (96, 4, 0.0625)
     result = simulation(case, n=n, steps=steps, t_end=steps * dt, scheme="second-order").run()
     points = result.final.psi.lattice.points
     speed = np.linalg.norm(points - result.final.gradient.values, axis=1).max()
