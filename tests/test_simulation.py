@@ -113,7 +113,7 @@ def test_diagnostics_agree_with_firedrakes_integrals():
 
 
 def test_runs_repeat_and_do_not_disturb_earlier_results():
-    run = simulation("test3", n=24, steps=3)
+    run = simulation("test3", n=24, steps=10)
     first = run.run()
     kept = first.alpha.dat.data_ro.copy()
     shifted = run.initial_density().interpolate(
