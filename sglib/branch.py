@@ -40,11 +40,10 @@ def follow_branch(
     simulation: Simulation,
     eps_min: float,
     eps_max: float,
-    rising: bool = False,
     points: int = 200,
     step: float = 0.06,
 ) -> pd.DataFrame:
-    """Follow the solution at t = 0 from the simulation's ε, at first towards smaller or larger ε.
+    """Follow the solution at t = 0 from the simulation's ε, at first towards smaller ε.
 
     It ends outside the range of ε, after `points` points, or where no step is short enough, and
     `attrs["end"]` says which. A row has ε, ψ at the middle of the box, λ and the residual's norm.
@@ -56,7 +55,7 @@ def follow_branch(
     corrector, potential = _Corrector(simulation), simulation.stepper.potential
     point = corrector.start
     corrector.factor(point)
-    tangent, length = corrector.along * (1 if rising else -1), step
+    tangent, length = -corrector.along, step
     rows: list[dict] = []
     arclength, end = 0.0, "the limit on points"
 
