@@ -47,4 +47,5 @@ dependencies:
       - mypy==2.5.0
       - nbval==0.11.0
       - pytest==9.2.0
+      - pytest-xdist==3.9.0
       - ruff==0.17.8

@@ -13,10 +13,9 @@ import firedrake as fd
 import numpy as np
 
 import sglib
-from sglib import forms
-from sglib.boundary import to_ufl
-from sglib.characteristics import Paths
-from sglib.potential import psi_and_hessian
+from sglib.numerics import forms
+from sglib.numerics.forms import psi_and_hessian, to_ufl
+from sglib.transport.characteristics import Paths
 
 NEWTON = {
     "snes_linesearch_type": "basic",

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from measure import measure
 
-from sglib import provenance
-from sglib.analysis import NORMS
+from sglib.results import provenance
+from sglib.suite.analysis import NORMS
 
 ROW: dict[str, Any] = {"n": 42, "steps": 441, "t_end": 0.25}  # Table 1's last row
 

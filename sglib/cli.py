@@ -42,6 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--steps", type=int, help="time steps")
     add("--t-end", type=float, help="final time")
     add("--eps", type=float, help="the regularisation ε")
+    add("--boundary", help="for a problem with no basin: neumann (the default) or dirichlet")
     add("--formulation", help="mixed (the default), argyris, bell or hct")
     add("--degree", type=int, help="of ψ and σ in the mixed formulation (default 2)")
     add("--density-degree", type=int, help="of α: 1, 2 or 3 (the default)")
@@ -77,10 +78,10 @@ def _is_first_rank() -> bool:
 
 
 def _solve(args: argparse.Namespace) -> int:
-    from .problem_file import load_problem
-    from .settings import NAMES, Settings
+    from .model.settings import NAMES, Settings
+    from .reading.problem_file import load_problem
 
-    problem = load_problem(args.problem, args.eps, args.t_end)
+    problem = load_problem(args.problem, args.eps, args.t_end, args.boundary)
     settings = Settings.resolve(problem, **{name: getattr(args, name) for name in NAMES})
     integer("--frames", args.frames, 1)
     positive("--f", args.f)
@@ -93,7 +94,7 @@ def _solve(args: argparse.Namespace) -> int:
         )
 
     del sys.argv[1:]  # PETSc would take our flags for its own
-    from .simulation import Simulation
+    from .flow.simulation import Simulation
 
     output = {name: getattr(args, name) for name in ("out", "resume", "overwrite", "frames", "f")}
     summary = Simulation(problem, **asdict(settings), **output).run().summary()
@@ -114,7 +115,7 @@ def _as_text(summary: dict[str, Any]) -> str:
 
 
 def _reproduce(args: argparse.Namespace) -> int:
-    from .reproduce import reproduce
+    from .suite.reproduce import reproduce
 
     out = Path(args.out or f"results/{args.profile}")
     records = reproduce(args.profile, out, args.only, _say)

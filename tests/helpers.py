@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 
 import sglib
-from sglib.analysis import NORMS, element
-from sglib.sweeps import child_environment
+from sglib.suite.analysis import NORMS, element
+from sglib.suite.sweeps import child_environment
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "data" / "examples"
+SMALL = {"n": 12, "steps": 4, "t_end": 0.4, "eps": 0.01}  # a cheap run of the case ellipse
 
 
 def simulation(case, name="mixed2", **options):

@@ -5,6 +5,8 @@ from helpers import EXAMPLES, python
 
 from sglib.cli import main
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),

@@ -31,6 +31,7 @@ def test_the_examples_run(page, tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.quick
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
@@ -40,6 +41,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
 
 
+@pytest.mark.quick
 def test_every_departure_has_a_computed_verdict():
     verdicts = pd.read_csv(ROOT / "data" / "results" / "verdicts.csv").dropna(subset="departure")
     page = (ROOT / "docs" / "departures.md").read_text()

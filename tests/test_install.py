@@ -16,6 +16,7 @@ def pins(lines):
     return {canonicalize_name(match[1]): match[2] for match in found if match}
 
 
+@pytest.mark.quick
 def test_conda_gets_the_locked_versions_of_all_that_sglib_needs():
     locked = pins((ROOT / "setup" / "requirements.lock").read_text().splitlines())
     *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
@@ -31,8 +32,14 @@ def test_conda_gets_the_locked_versions_of_all_that_sglib_needs():
 
 
 def copy_checkout(target):
-    ignored = shutil.ignore_patterns(".git", ".*_cache", "__pycache__", "results")
-    return shutil.copytree(ROOT, target, ignore=ignored)
+    ignored = shutil.ignore_patterns(".git", ".*_cache", "__pycache__")
+    return shutil.copytree(
+        ROOT,
+        target,
+        ignore=lambda folder, names: (
+            ignored(folder, names) | ({"results"} if ROOT.samefile(folder) else set())
+        ),
+    )
 
 
 def fake_tools(folder, **scripts):

@@ -1,0 +1,30 @@
+"""Settings for the tests and for nbval's run of the notebooks."""
+
+import os
+import tempfile
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    if hasattr(config, "workerinput"):  # a worker inherits these, so all share one store of runs
+        return
+    # Tests and notebooks compute their runs anew, whatever the user has stored.
+    cache = tempfile.TemporaryDirectory()
+    config.add_cleanup(cache.cleanup)
+    os.environ |= {"SGLIB_CACHE": cache.name, "SGLIB_PROGRESS": "0"}
+    os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # pytest's flags are not PETSc's
+    # Every core has a worker, so an MPI rank that waits must give its core up.
+    os.environ.update(OMPI_MCA_mpi_yield_when_idle="1")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A notebook's cells share a kernel, so they go to one worker."""
+    for item in items:
+        if item.path.suffix == ".ipynb":
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))

@@ -1,0 +1,1 @@
+"""The one time loop, with its tape, its diagnostics and its folder."""

@@ -1,0 +1,141 @@
+"""The stages of a step as pyadjoint blocks.
+
+Firedrake's own blocks treat departure points as constants, which gives a gradient that passes a
+Taylor test on the tape and is wrong. These blocks trace anew at each replay, and differentiate
+the trace. An ordinary run goes through the same blocks, and only leaves them off the tape.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import Block, annotate_tape, get_working_tape, stop_annotating
+
+from ..numerics.assembly import fill, owned
+from ..numerics.spaces import Spaces
+from ..potential.adjoint import PotentialAdjoint
+from ..transport import Carrier
+
+
+class ArrayBlock(Block):
+    """A block that is defined by a map between arrays, and by that map's adjoint."""
+
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+        """The derivatives with respect to the inputs. Those left off the end are zero."""
+        raise NotImplementedError
+
+    def apply(self, output: fd.Function, *inputs: fd.Function) -> None:
+        """Compute the output, and record that if pyadjoint is annotating."""
+        if annotate_tape():
+            for function in inputs:
+                self.add_dependency(function)
+        with stop_annotating():
+            fill(output, self.forward(*map(owned, inputs)))
+        if annotate_tape():
+            get_working_tape().add_block(self)
+            self.add_output(output.create_block_variable())
+            output.block_variable.save_output()
+
+    def recompute_component(self, inputs: list, variable: Any, *_: Any) -> fd.Function:
+        with stop_annotating():
+            output = fd.Function(variable.output.function_space())
+            return fill(output, self.forward(*map(owned, inputs)))
+
+    def prepare_evaluate_adj(self, inputs: list, seeds: list, wanted: list) -> Sequence[Any]:
+        self.wanted = [index for index, _ in wanted]  # the inputs that depend on a control
+        return self.backward(owned(seeds[0]), *map(owned, inputs))
+
+    def evaluate_adj_component(
+        self, inputs: list, _seeds: list, _variable: Any, index: int, prepared: Sequence[Any]
+    ) -> fd.Cofunction | None:
+        if index >= len(prepared):
+            return None
+        return fill(fd.Cofunction(inputs[index].function_space().dual()), prepared[index])
+
+    def evaluate_tlm_component(self, *_: Any, **__: Any) -> None:
+        raise NotImplementedError("sglib gives gradients, but no tangent linear model or Hessian")
+
+    evaluate_hessian_component = evaluate_tlm_component
+
+
+class CopyBlock(ArrayBlock):
+    """The identity.
+
+    A checkpoint schedule drops a step's inputs before that step's adjoint, and pyadjoint then reads
+    whatever the function holds now. It keeps what the step itself made, such as a copy.
+    """
+
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        return inputs[0]
+
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+        return [seed]
+
+
+class InitialBlock(ArrayBlock):
+    """ε → α₀, which for manufactured data is affine in ε."""
+
+    def __init__(self, constant: np.ndarray, slope: np.ndarray, spaces: Spaces):
+        super().__init__()
+        self.constant, self.slope, self.comm = constant, slope, spaces.comm
+
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        return self.constant + inputs[0].item() * self.slope
+
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+        return [self.comm.allreduce(seed @ self.slope)]
+
+
+class TransportBlock(ArrayBlock):
+    """(ε, α, the last states, newest first) → α at time t."""
+
+    def __init__(self, transport: Carrier, t: float):
+        super().__init__()
+        self.transport, self.t = transport, t
+
+    @staticmethod
+    def _weights(states: Sequence[np.ndarray]) -> Sequence[float]:
+        """Two states extrapolate ψ to the middle of the step."""
+        return (1.5, -0.5) if len(states) == 2 else (1.0,)
+
+    def _arguments(self, eps: np.ndarray, alpha: np.ndarray, *states: np.ndarray) -> tuple:
+        weights = self._weights(states)
+        psi = sum(w * Spaces.psi_part(state) for w, state in zip(weights, states, strict=True))
+        return alpha, psi, self.t, eps.item()
+
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        return self.transport.step(*self._arguments(*inputs))
+
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+        by_alpha, by_psi, by_eps = self.transport.adjoint(seed, *self._arguments(*inputs))
+        by_state = np.zeros_like(inputs[2])
+        Spaces.psi_part(by_state)[:] = by_psi
+        return [by_eps, by_alpha, *(weight * by_state for weight in self._weights(inputs[2:]))]
+
+
+class PotentialBlock(ArrayBlock):
+    """(ε, α, the state before, if any) → the state at time t. The state before is only a guess."""
+
+    def __init__(self, adjoint: PotentialAdjoint, t: float):
+        super().__init__()
+        self.adjoint, self.potential, self.t = adjoint, adjoint.potential, t
+        self.first: np.ndarray | None = None  # spares a replay the cold start
+
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        eps, alpha, *before = inputs
+        if before:
+            return self.potential.advance(alpha, self.t, eps.item(), before[0])
+        state = self.potential.solve(alpha, self.t, eps.item(), self.first)
+        if self.first is None:
+            self.first = state
+        return state
+
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+        (output,) = self.get_outputs()
+        # A checkpoint schedule may have dropped the output.
+        state = self.forward(*inputs) if output.checkpoint is None else owned(output.saved_output)
+        return self.adjoint(seed, state, inputs[1], self.t, inputs[0].item(), 0 in self.wanted)

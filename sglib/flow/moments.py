@@ -1,0 +1,50 @@
+"""The sums over the density that fill a row of the diagnostics."""
+
+import numpy as np
+from mpi4py import MPI
+
+from ..model.basins import Box
+from ..numerics.parallel import extremes, total
+from ..transport.carrier import Sample
+
+
+def least_eigenvalue(entries: np.ndarray) -> np.ndarray:
+    """Of symmetric matrices, given as one row for each entry of their upper triangle."""
+    if len(entries) == 3:
+        a, b, c = entries
+        return (a + c) / 2 - np.sqrt((a - c) ** 2 / 4 + b**2)
+    return np.linalg.eigvalsh(entries[[0, 1, 2, 1, 3, 4, 2, 4, 5]].T.reshape(-1, 3, 3))[:, 0]
+
+
+def moments(sample: Sample, box: Box, comm: MPI.Comm) -> dict[str, float]:
+    """The mass, the energy, the centre and the covariance."""
+    X, dm, gradient = sample.X, sample.mass, sample.gradient
+    energy = ((X[:2] - gradient[:2]) ** 2).sum(axis=0) / 2
+    if box.dim == 3:
+        energy -= X[2] * gradient[2]
+    offsets = X - box.centroid[:, None]
+    weighted = offsets * dm
+    mass, energy = total(comm, [dm.sum(), dm @ energy])
+    with np.errstate(all="ignore"):  # Tests 1 and 2 start with no mass, so with no centre
+        centre = total(comm, weighted.sum(axis=1)) / mass
+        covariance = total(comm, weighted @ offsets.T) / mass - np.outer(centre, centre)
+    pairs = zip(*np.triu_indices(box.dim), strict=True)
+    return {
+        "mass": mass,
+        "energy": energy,
+        **{f"centre_{'xyz'[i]}": c for i, c in enumerate(centre + box.centroid)},
+        **{f"covariance_{'xyz'[i]}{'xyz'[j]}": covariance[i, j] for i, j in pairs},
+    }
+
+
+def bounds(sample: Sample, comm: MPI.Comm) -> dict[str, float]:
+    """The density's extremes, and how convex ψ is."""
+    eigenvalue, magnitude = least_eigenvalue(sample.hessian), np.abs(sample.mass)
+    absolute, convex = total(comm, [magnitude.sum(), magnitude @ (eigenvalue >= 0)])
+    alpha_min, alpha_max = extremes(comm, sample.values)
+    return {
+        "alpha_min": alpha_min,
+        "alpha_max": alpha_max,
+        "hessian_min": extremes(comm, eigenvalue)[0],
+        "convex_mass": convex / absolute if absolute else np.nan,
+    }

@@ -1,0 +1,174 @@
+"""A run's folder: its record, frames, checkpoints and final files. Rank 0 does the writing."""
+
+import fcntl
+import json
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, integer, positive, quote
+from ..numerics.parallel import together
+from ..results import paraview, provenance
+from ..results.result import RESULT_FILE, Result
+from ..results.storage import (
+    PARTIAL,
+    VERSIONS,
+    atomic,
+    read_archive,
+    stamp,
+    upgraded,
+    write_archive,
+    write_text,
+)
+from .stepper import Stepper
+
+CHECKPOINT_SECONDS = 60  # the longest wait for a checkpoint, between frames
+_RUN, _CHECKPOINT, _SERIES = "run.json", "checkpoint.npz", "flow.pvd"
+# In the order in which they are removed: a folder that is half cleared must not look finished.
+_FILES = (RESULT_FILE, _CHECKPOINT, "diagnostics.csv", "physical.nc", "summary.png", _SERIES, _RUN)
+_FRAMES = "frames/flow_*.vti"
+
+
+class Recorder:
+    """Writes one run to `out`, or continues the run that is there."""
+
+    def __init__(
+        self,
+        out: str | os.PathLike[str],
+        resume: bool,
+        overwrite: bool,
+        frames: int,
+        f: float,
+        comm: Any,
+    ):
+        if resume and overwrite:
+            raise InputError("resume and overwrite contradict each other: choose one")
+        self.folder, self.resume, self.overwrite, self.comm = Path(out), resume, overwrite, comm
+        self.frames, self.f = integer("frames", frames, 1), positive("f", f)
+        self._lock: int | None = None
+
+    def _on_first_rank(self, action: Callable[[], Any]) -> Any:
+        with together(self.comm):
+            return action() if self.comm.rank == 0 else None
+
+    def begin(self, stepper: Stepper, parameters: dict[str, Any]) -> list[dict[str, float]]:
+        """Claim the folder. If there is a checkpoint to resume, restore it and give its rows."""
+        self.parameters, self._initial = parameters, stepper.density().values
+        self._saved_at = time.monotonic()
+        saved = self.comm.bcast(self._on_first_rank(self._claim))
+        steps = stepper.settings.steps
+        self._frame_steps = set(np.linspace(0, steps, min(self.frames, steps) + 1).round().tolist())
+        if saved is None:
+            return []
+        stepper.restore(saved)
+        table = pd.DataFrame(saved["diagnostics"], columns=saved["columns"].tolist())
+        return table.astype({"step": int}).to_dict("records")
+
+    def release(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    def _claim(self) -> dict[str, np.ndarray] | None:
+        folder = self.folder
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock = os.open(folder, os.O_RDONLY)
+        except OSError as error:
+            raise InputError(f"cannot use {folder} as a folder: {error.strerror}") from error
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another run is writing to {folder}") from None
+        except OSError:
+            pass  # some network file systems have no locks
+
+        found = [folder / name for name in _FILES if (folder / name).exists()]
+        found += folder.glob(_FRAMES)
+        saved = None
+        if found and self.resume:
+            saved = self._read_checkpoint()
+        elif found and not self.overwrite:
+            raise InputError(
+                f"{folder} already holds results ({found[0].name}): choose another folder, "
+                "continue the run with --resume, or replace it with --overwrite"
+            )
+        for path in [*folder.glob(f".*{PARTIAL}"), *folder.glob(f"frames/.*{PARTIAL}")]:
+            path.unlink()
+        for path in found if self.overwrite else ():
+            path.unlink()
+        (folder / "frames").mkdir(exist_ok=True)
+        self._write_record()
+        return saved
+
+    def _read_checkpoint(self) -> dict[str, np.ndarray] | None:
+        path = self.folder / _CHECKPOINT
+        if not path.exists():  # the run stopped before its first checkpoint
+            try:
+                record = json.loads((self.folder / _RUN).read_text(encoding="utf-8"))
+            except (OSError, ValueError):
+                raise InputError(f"{self.folder} holds no run that can be resumed") from None
+            self._check_same(upgraded(record, "run", self.folder / _RUN), ignored=("name",))
+            return None
+        header, saved = read_archive(path, "checkpoint")
+        self._check_same(header, ignored=("name", "density"))  # the values decide, not the text
+        if np.abs(saved["initial"] - self._initial).max() > 1e-9 * np.abs(self._initial).max():
+            raise InputError(
+                f"{self.folder} holds a different problem: its initial density differs"
+            )
+        return saved
+
+    def _check_same(self, stored: dict[str, Any], ignored: tuple[str, ...]) -> None:
+        for section, entries in self.parameters.items():
+            for name, value in entries.items():
+                if name not in ignored and (theirs := stored[section].get(name)) != value:
+                    raise InputError(
+                        f"{self.folder} holds a different problem: its {name} is {quote(theirs)}, "
+                        f"not {quote(value)}"
+                    )
+
+    def _write_record(self, **more: Any) -> None:
+        record = stamp("run") | self.parameters | {"versions": provenance.versions()}
+        record |= {"commit": provenance.commit(), "ranks": self.comm.size, "f": self.f} | more
+        record["diagnostics_version"] = VERSIONS["diagnostics"]  # a CSV file has no place for it
+        write_text(self.folder / _RUN, json.dumps(record, indent=2) + "\n")
+
+    def record(self, stepper: Stepper, rows: list[dict[str, float]]) -> None:
+        """Write this level's frame and checkpoint, if either is due."""
+        if stepper.step in self._frame_steps:
+            snapshot = stepper.snapshot()
+            path = self.folder / _FRAMES.replace("*", f"{stepper.step:08d}")
+            self._on_first_rank(lambda: paraview.write_frame(path, snapshot))
+        elif not self.comm.bcast(time.monotonic() - self._saved_at > CHECKPOINT_SECONDS):
+            return
+        saved = stepper.save()
+        self._on_first_rank(lambda: self._write_progress(stepper, saved, pd.DataFrame(rows)))
+        self._saved_at = time.monotonic()
+
+    def _write_progress(self, stepper: Stepper, saved: dict[str, Any], table: pd.DataFrame) -> None:
+        saved |= {"initial": self._initial, "diagnostics": table.to_numpy(), "columns": list(table)}
+        write_archive(self.folder / _CHECKPOINT, "checkpoint", self.parameters, saved)
+        write_text(self.folder / "diagnostics.csv", table.to_csv(index=False))
+        names = sorted(path.stem for path in self.folder.glob(_FRAMES.replace("*", "[0-9]" * 8)))
+        frames = {f"frames/{name}.vti": stepper.time_of(int(name[-8:])) for name in names}
+        paraview.write_series(self.folder / _SERIES, frames)
+
+    def finish(self, result: Result) -> None:
+        self._on_first_rank(lambda: self._write_final(result))
+
+    def _write_final(self, result: Result) -> None:
+        from ..results import plots
+
+        if result.final.basin:
+            dataset = result.physical_grid(f=self.f).assign_attrs(stamp("physical"))
+            with atomic(self.folder / "physical.nc") as partial:
+                partial.write_bytes(dataset.to_netcdf(engine="scipy"))
+        with atomic(self.folder / "summary.png") as partial:
+            plots.summary(result, self.f).savefig(partial, format="png", dpi=110)
+        self._write_record(summary=result.summary())
+        result.save(self.folder / RESULT_FILE)  # last, since it marks the run as finished

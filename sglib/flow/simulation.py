@@ -1,0 +1,225 @@
+"""`Simulation`: a problem on a mesh, run to its final time."""
+
+import os
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import asdict
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pandas as pd
+from pyadjoint import stop_annotating
+
+from ..errors import InputError, finite, quote
+from ..model.problem import Problem
+from ..model.settings import Settings
+from ..numerics.forms import psi_and_hessian
+from ..numerics.lattice import Field
+from ..reading.problem_file import override
+from ..results.result import Result
+from ..results.snapshot import Snapshot
+from .diagnostics import Diagnostics
+from .progress import progress_bar
+from .recorder import Recorder
+from .stepper import Stepper
+
+
+class Level:
+    """The flow at one time level. It is valid until the next step; what it returns is a copy."""
+
+    def __init__(self, stepper: Stepper):
+        self._stepper, self.step, self.t = stepper, stepper.step, stepper.t
+
+    @property
+    def alpha(self) -> fd.Function:
+        return self._stepper.density_function()
+
+    @property
+    def psi(self) -> fd.Function:
+        psi, state = fd.Function(self._stepper.spaces.psi, name="psi"), self._stepper.state()
+        return psi.interpolate(state[len(state) - 1]) if state.ufl_shape else psi.assign(state)
+
+    @property
+    def sigma(self) -> Any:
+        """D²ψ, as a UFL expression."""
+        state = fd.Function(self._stepper.spaces.state).assign(self._stepper.state())
+        return psi_and_hessian(state, self._stepper.problem.dim)[1]
+
+    def snapshot(self) -> Snapshot:
+        return self._stepper.snapshot()
+
+
+class Simulation:
+    """A problem on a mesh. docs/reference.md explains the keywords.
+
+    A setting that is left out takes the problem's default. With `out`, `run` writes its results
+    and checkpoints to that folder.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        n: int | None = None,
+        steps: int | None = None,
+        t_end: float | None = None,
+        eps: float | None = None,
+        boundary: str | None = None,
+        degree: int | None = None,
+        density_degree: int | None = None,
+        formulation: str | None = None,
+        scheme: str | None = None,
+        transfer: str | None = None,
+        viscosity: float | None = None,
+        out: str | os.PathLike[str] | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+        frames: int = 20,
+        f: float = 1.0,
+        progress: bool | None = None,
+        comm: Any = fd.COMM_WORLD,
+    ):
+        started = time.perf_counter()
+        if not isinstance(problem, Problem):
+            raise InputError(f"expected a problem from sglib.load_problem, not {quote(problem)}")
+        self.problem = override(problem, eps, t_end, boundary)
+        self.settings = Settings.resolve(
+            self.problem,
+            n=n,
+            steps=steps,
+            degree=degree,
+            density_degree=density_degree,
+            formulation=formulation,
+            scheme=scheme,
+            transfer=transfer,
+            viscosity=viscosity,
+        )
+        if resume and out is None:
+            raise InputError("resume needs out, the folder of the run to continue")
+        self._recorder = None if out is None else Recorder(out, resume, overwrite, frames, f, comm)
+        self._progress = progress if comm.rank == 0 else False
+        with stop_annotating():
+            self.stepper = Stepper(self.problem, self.settings, comm)
+            self._diagnostics = Diagnostics(self.stepper)
+        self.mesh = self.stepper.spaces.mesh
+        self.density_space = self.stepper.spaces.alpha
+        self.potential_space = self.stepper.spaces.psi
+        self.eps = self.stepper.eps  # a Function, so that it can be a pyadjoint Control
+        self._unreported_setup = time.perf_counter() - started
+
+    def initial_density(self) -> fd.Function:
+        """The problem's own α₀, as a new Function on `density_space`."""
+        constant, slope = self.stepper.initial
+        alpha = fd.Function(self.density_space, name="alpha0")
+        alpha.dat.data_wo[:] = constant + float(self.eps) * slope
+        return alpha
+
+    def field(self, function: fd.Function) -> Field:
+        """A Function on `density_space` as a `Field`, to plot or to evaluate anywhere."""
+        if function.function_space() != self.density_space:
+            raise InputError("field takes a Function on this simulation's density_space")
+        return self.stepper.spaces.alpha_nodes.gather(function.dat.data_ro)
+
+    def solve_initial(
+        self, alpha0: fd.Function | None = None, guess: Snapshot | None = None
+    ) -> Result:
+        """Solve for the potential at t = 0, and take no step. `guess` may be from another mesh."""
+        started = time.perf_counter()
+        self._prepare(alpha0)
+        self.stepper.start(guess)
+        return self._result([self._diagnostics.measure()], [], time.perf_counter() - started, 0.0)
+
+    def run(
+        self,
+        alpha0: fd.Function | None = None,
+        callback: Callable[[Level], object] | None = None,
+        snapshots: Iterable[float] = (),
+    ) -> Result:
+        """Run from `alpha0`, or from the problem's own density, to the final time.
+
+        `callback` gets every time level. The result keeps the levels nearest to the times
+        `snapshots`. A resumed run gives neither for the levels before its checkpoint.
+        """
+        try:
+            return self._run(alpha0, callback, self._steps_at(snapshots))
+        finally:
+            if self._recorder:
+                self._recorder.release()
+
+    def _run(
+        self,
+        alpha0: fd.Function | None,
+        callback: Callable[[Level], object] | None,
+        wanted: set[int],
+    ) -> Result:
+        stepper, recorder, started = self.stepper, self._recorder, time.perf_counter()
+        kept: list[Snapshot] = []
+        self._prepare(alpha0)
+        rows = recorder.begin(stepper, self.describe()) if recorder else []
+        if not rows:
+            stepper.start()
+
+        def observe() -> None:
+            with stepper.timing("diagnostics"):
+                rows[stepper.step :] = [self._diagnostics.measure()]
+            if stepper.step in wanted:
+                kept.append(stepper.snapshot())
+            if callback:
+                callback(Level(stepper))
+            if recorder:
+                with stepper.timing("output"):
+                    recorder.record(stepper, rows)
+
+        observe()
+        stepper.seconds.clear()
+        setup = time.perf_counter() - started
+        for _ in progress_bar(
+            stepper.levels(),
+            self._progress,
+            desc=self.problem.name,
+            initial=stepper.step,
+            total=self.settings.steps,
+            unit="step",
+        ):
+            observe()
+        result = self._result(rows, kept, setup, time.perf_counter() - started - setup)
+        if recorder:
+            recorder.finish(result)
+        return result
+
+    def residual(self) -> float:
+        """The Euclidean norm of the potential's discrete residual, at the last level solved."""
+        return self.stepper.residual()
+
+    def describe(self) -> dict[str, Any]:
+        """The resolved problem and settings, as plain data."""
+        problem = self.problem.describe() | {"eps": float(self.eps)}
+        return {"problem": problem, "settings": asdict(self.settings)}
+
+    def _prepare(self, alpha0: fd.Function | None) -> None:
+        self.stepper.set_density(alpha0)
+        self._diagnostics.begin()
+
+    def _steps_at(self, times: Iterable[float]) -> set[int]:
+        fractions = np.array([finite("a snapshot's time", t) for t in times]) / self.problem.t_end
+        if (np.abs(fractions - 0.5) > 0.5 + 1e-9).any():
+            raise InputError(f"a snapshot's time must be from 0 to {self.problem.t_end:g}")
+        return {round(fraction * self.settings.steps) for fraction in fractions}
+
+    def _result(
+        self, rows: list[dict], kept: list[Snapshot], setup: float, stepping: float
+    ) -> Result:
+        level = Level(self.stepper)
+        seconds = {"setup": setup + self._unreported_setup, "stepping": stepping}
+        self._unreported_setup = 0.0
+        return Result(
+            parameters=self.describe(),
+            diagnostics=pd.DataFrame(rows),
+            errors=self._diagnostics.errors(),
+            seconds=seconds,
+            final=level.snapshot(),
+            snapshots=kept,
+            warnings=list(self._diagnostics.warnings.values()),
+            functions={"psi": level.psi, "alpha": level.alpha, "sigma": level.sigma},
+        )

@@ -1,0 +1,1 @@
+"""What is solved, and with which settings. Nothing here has a mesh or loads Firedrake."""

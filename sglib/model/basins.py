@@ -1,0 +1,192 @@
+"""The physical basin Ω, a convex set that ∇ψ must map onto."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, finite, positive, quote
+
+MAX_VERTICES = 128
+
+
+def numbers(what: str, values: Any, count: int) -> tuple[float, ...]:
+    """Return `values` as a tuple if it holds `count` finite numbers."""
+    if not isinstance(values, list | tuple | np.ndarray) or len(values) != count:
+        raise InputError(f"{what} must be a list of {count} numbers, not {quote(values)}")
+    return tuple(finite(f"each number in {what}", value) for value in values)
+
+
+def _pairs(what: str, values: Any) -> tuple[tuple[float, ...], ...]:
+    if not isinstance(values, list | tuple | np.ndarray):
+        raise InputError(f"{what} must be a list of pairs, not {quote(values)}")
+    return tuple(numbers(f"each pair of {what}", pair, 2) for pair in values)
+
+
+@dataclass(frozen=True)
+class Box:
+    """A box with one (lower, upper) pair per axis. It is also the shape of the domain U."""
+
+    sides: Sequence[Sequence[float]]
+
+    def __post_init__(self) -> None:
+        sides = _pairs("a box", self.sides)
+        if len(sides) not in (2, 3):
+            raise InputError(f"a box has 2 or 3 [lower, upper] pairs, not {len(sides)}")
+        for lower, upper in sides:
+            if not 1e-30 < upper - lower < 1e30:
+                raise InputError(f"a box's side must be [lower, upper], not [{lower:g}, {upper:g}]")
+        object.__setattr__(self, "sides", sides)
+
+    @property
+    def dim(self) -> int:
+        return len(self.sides)
+
+    @property
+    def lower(self) -> np.ndarray:
+        return np.array(self.sides)[:, 0]
+
+    @property
+    def upper(self) -> np.ndarray:
+        return np.array(self.sides)[:, 1]
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.upper - self.lower
+
+    @property
+    def area(self) -> float:
+        """The area, or in 3-D the volume."""
+        return float(self.lengths.prod())
+
+    @property
+    def centroid(self) -> np.ndarray:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def bounds(self) -> "Box":
+        return self
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        return (np.abs(points - self.centroid) <= self.lengths * (0.5 + 1e-12)).all(axis=-1)
+
+    def outline(self) -> np.ndarray:
+        """The closed horizontal boundary, for plots."""
+        (left, right), (bottom, top) = self.sides[:2]
+        return np.array([[left, right, right, left, left], [bottom, bottom, top, top, bottom]]).T
+
+    def grid(self, n: int) -> np.ndarray:
+        """The centres of n cells per side, with shape (n, …, n, dim)."""
+        axes = [lower + (upper - lower) * (np.arange(n) + 0.5) / n for lower, upper in self.sides]
+        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+
+    def describe(self) -> dict[str, Any]:
+        return {"box": np.array(self.sides).tolist()}
+
+
+@dataclass(frozen=True)
+class Ellipse:
+    """An ellipse with its axes along x and y."""
+
+    centre: Sequence[float]
+    semi_axes: Sequence[float]
+    dim = 2
+
+    def __post_init__(self) -> None:
+        axes = tuple(positive("a semi-axis", a) for a in numbers("semi_axes", self.semi_axes, 2))
+        object.__setattr__(self, "centre", numbers("centre", self.centre, 2))
+        object.__setattr__(self, "semi_axes", axes)
+
+    @property
+    def area(self) -> float:
+        return math.pi * math.prod(self.semi_axes)
+
+    @property
+    def centroid(self) -> np.ndarray:
+        return np.array(self.centre)
+
+    @property
+    def bounds(self) -> Box:
+        return Box([(c - a, c + a) for c, a in zip(self.centre, self.semi_axes, strict=True)])
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        return (((points - self.centroid) / self.semi_axes) ** 2).sum(axis=-1) <= 1 + 1e-12
+
+    def outline(self) -> np.ndarray:
+        angle = np.linspace(0, 2 * np.pi, 200)
+        return self.centroid + np.column_stack([np.cos(angle), np.sin(angle)]) * self.semi_axes
+
+    def describe(self) -> dict[str, Any]:
+        return {"ellipse": {"centre": list(self.centre), "semi_axes": list(self.semi_axes)}}
+
+
+@dataclass(frozen=True)
+class Polygon:
+    """A convex polygon. Its vertices may run either way round, and may repeat the first."""
+
+    vertices: Sequence[Sequence[float]]
+    dim = 2
+
+    def __post_init__(self) -> None:
+        points = np.array(_pairs("a polygon", self.vertices)).reshape(-1, 2)
+        points = points[(points != np.roll(points, -1, axis=0)).any(axis=1)]
+        if not 3 <= len(points) <= MAX_VERTICES:
+            raise InputError(
+                f"a polygon needs 3 to {MAX_VERTICES} distinct vertices, not {len(points)}"
+            )
+        if _triangles(points).sum() < 0:
+            points = points[::-1]
+        edges = (np.roll(points, -1, axis=0) - points) @ [1, 1j]
+        turns = np.angle(edges / np.roll(edges, 1))
+        if turns.min() < -1e-9:
+            corner = points[turns.argmin()].tolist()
+            raise InputError(f"the basin must be convex, but the polygon turns inward at {corner}")
+        if turns.max() > np.pi - 1e-9 or turns.sum() > 3 * np.pi:
+            raise InputError("the basin must be convex, but the polygon is flat or crosses itself")
+        object.__setattr__(self, "vertices", tuple(map(tuple, points[turns > 1e-9].tolist())))
+
+    @property
+    def area(self) -> float:
+        return float(_triangles(np.array(self.vertices)).sum())
+
+    @property
+    def centroid(self) -> np.ndarray:
+        points = np.array(self.vertices)
+        centres = (points[0] + points + np.roll(points, -1, axis=0)) / 3
+        return _triangles(points) @ centres / self.area
+
+    @property
+    def bounds(self) -> Box:
+        return Box([(min(axis), max(axis)) for axis in zip(*self.vertices, strict=True)])
+
+    @property
+    def normals(self) -> np.ndarray:
+        """The edges' outward unit normals."""
+        edges = np.diff(self.outline(), axis=0)
+        return edges[:, ::-1] * [1, -1] / np.linalg.norm(edges, axis=1, keepdims=True)
+
+    def support(self, directions: np.ndarray) -> np.ndarray:
+        """The greatest x·d over the polygon, for each direction d."""
+        return (directions @ np.array(self.vertices).T).max(axis=-1)
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        slack = 1e-12 * math.sqrt(self.area)
+        return (points @ self.normals.T <= self.support(self.normals) + slack).all(axis=-1)
+
+    def outline(self) -> np.ndarray:
+        return np.array([*self.vertices, self.vertices[0]])
+
+    def describe(self) -> dict[str, Any]:
+        return {"polygon": np.array(self.vertices).tolist()}
+
+
+def _triangles(points: np.ndarray) -> np.ndarray:
+    """The signed areas of the triangles that each edge makes with the first vertex."""
+    a = points - points[0]
+    b = np.roll(a, -1, axis=0)
+    return (a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / 2
+
+
+Basin = Box | Ellipse | Polygon

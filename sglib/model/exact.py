@@ -1,0 +1,229 @@
+"""Manufactured solutions: every datum of the system, derived symbolically from ψ."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache, reduce
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..errors import InputError
+from .formula import FUNCTIONS, Formula
+
+COORDINATES = sympy.symbols("x y z")
+T, EPS = sympy.symbols("t eps")
+MAX_OPERATIONS = 400  # in ψ's formula
+# The most nodes in a derivative of ψ, and in α, that will be differentiated again.
+MAX_DERIVATIVE_SIZE, MAX_DENSITY_SIZE = 4_000, 30_000
+
+_ARITHMETIC = {"Add": operator.add, "Mul": operator.mul, "Pow": operator.pow}
+_SMOOTH = (
+    "sqrt",
+    "exp",
+    "log",
+    "sin",
+    "cos",
+    "tan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "asin",
+    "acos",
+    "atan",
+)
+
+
+def _number(value: float) -> sympy.Expr:
+    return sympy.Integer(value) if value.is_integer() and abs(value) < 100 else sympy.Float(value)
+
+
+def _bounded(apply: Callable[..., sympy.Expr]) -> Callable[..., sympy.Expr]:
+    """Keep sympy's exact arithmetic from numbers, like (x - x + 9)^9^9, that it cannot finish."""
+
+    def checked(*arguments: sympy.Expr) -> sympy.Expr:
+        result = apply(*arguments)
+        if result.is_number:
+            value = complex(result) if result.is_finite else complex(math.nan)
+            result = _number(value.real) if value.imag == 0 else sympy.nan
+        numbers = result.atoms(sympy.Number)
+        if result.has(sympy.zoo, sympy.I) or not all(
+            n.is_finite and abs(n) < 1e100 for n in numbers
+        ):
+            raise InputError("the formula for psi holds a number that is too large or not real")
+        return result
+
+    return checked
+
+
+def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    if any(abs(number) > 1000 for number in exponent.atoms(sympy.Number)):
+        raise InputError("an exponent in the formula for psi is above the limit of 1000")
+    return base**exponent
+
+
+_SYMPY = {
+    name: _bounded(apply)
+    for name, apply in {
+        **{name: getattr(sympy, name) for name in _SMOOTH},
+        "ln": sympy.log,
+        "log10": lambda value: sympy.log(value) / math.log(10),
+        "hypot": lambda a, b: sympy.sqrt(a**2 + b**2),
+        "*": operator.mul,
+        "/": operator.truediv,
+        "^": _power,
+    }.items()
+}
+
+
+def _size(expression: sympy.Expr, known: dict[sympy.Expr, int]) -> int:
+    if expression not in known:
+        known[expression] = 1 + sum(_size(argument, known) for argument in expression.args)
+    return known[expression]
+
+
+def _diff(
+    expression: sympy.Expr, variable: sympy.Symbol, limit: int = MAX_DERIVATIVE_SIZE
+) -> sympy.Expr:
+    if _size(expression, {}) > limit:
+        raise InputError("the derivatives of psi grow too large to work with: simplify its formula")
+    return expression.diff(variable)
+
+
+@lru_cache(maxsize=64)
+def _straight_line(
+    expressions: tuple[sympy.Expr, ...],
+) -> tuple[list[tuple[Any, list[int]]], list[int]]:
+    """List each distinct subterm once, after its arguments, and give the expressions' places."""
+    places: dict[sympy.Expr, int] = {}
+    lines: list[tuple[Any, list[int]]] = []
+
+    def visit(term: sympy.Expr) -> int:
+        if term not in places:
+            if term.is_number:
+                lines.append((int(term) if term.is_Integer else float(term), []))
+            elif term.is_Symbol:
+                lines.append((term.name, []))
+            elif term.is_Pow and term.exp.is_Integer and 1 < term.exp < 20:
+                # numpy's general power is many times slower than a product
+                lines.append(("Mul", [visit(term.base), visit(term.base ** (term.exp - 1))]))
+            else:
+                # Factors that do not vary in space go first, and so combine as scalars.
+                arguments = sorted(term.args, key=lambda a: not term.is_Pow and a.has(*COORDINATES))
+                lines.append((term.func.__name__, [visit(argument) for argument in arguments]))
+            places[term] = len(lines) - 1
+        return places[term]
+
+    return lines, [visit(sympy.sympify(expression)) for expression in expressions]
+
+
+def translate(
+    expressions: Sequence[sympy.Expr],
+    variables: Mapping[str, Any],
+    functions: Mapping[str, Callable[[Any], Any]],
+) -> list[Any]:
+    """Work expressions out in numpy or UFL, given that library's variables and functions."""
+    lines, outputs = _straight_line(tuple(expressions))
+    last_use = {place: line for line, (_, places) in enumerate(lines) for place in places}
+    values: list[Any] = []
+    for line, (head, places) in enumerate(lines):
+        arguments = [values[place] for place in places]
+        for place in places:  # freeing spent arrays lets the next ones reuse the cache
+            if last_use[place] == line and place not in outputs:
+                values[place] = None
+        if head in _ARITHMETIC:
+            values.append(reduce(_ARITHMETIC[head], arguments))
+        else:
+            values.append(functions[head](*arguments) if arguments else variables.get(head, head))
+    return [values[place] for place in outputs]
+
+
+class ExactSolution:
+    """A known ψ(X, t), with the density, source and boundary data that make it a solution.
+
+    With `regularised`, ψ solves the system at every ε. Without, it solves the limit ε = 0, and
+    the extra boundary datum is the paper's ∂Δψ/∂ν = ε. `forced=False` says that the source
+    cancels, so that a run can leave it out. The derived attributes are sympy expressions.
+    """
+
+    def __init__(self, psi: str, dim: int, regularised: bool = True, forced: bool = True):
+        self.formula = Formula(psi, [*"xyz"[:dim], "t"])
+        self.regularised = regularised
+        self.forced = forced
+        self.X = COORDINATES[:dim]
+        operations = [item[0] for item in self.formula.program if isinstance(item, tuple)]
+        if len(operations) > MAX_OPERATIONS:
+            raise InputError(f"psi has {len(operations)} operations; the limit is {MAX_OPERATIONS}")
+        if rough := [name for name in operations if name in FUNCTIONS and name not in _SYMPY]:
+            raise InputError(f"psi is differentiated five times, so it cannot use {rough[0]}")
+        self.psi = self.formula.fold({s.name: s for s in (*self.X, T)}, _SYMPY, _number)
+
+    def gradient(self, expression: sympy.Expr) -> list[sympy.Expr]:
+        """∇ of an expression, in space."""
+        return [_diff(expression, x) for x in self.X]
+
+    @cached_property
+    def grad_psi(self) -> list[sympy.Expr]:
+        """∇ψ, whose normal part is the Neumann datum g."""
+        return self.gradient(self.psi)
+
+    @cached_property
+    def hessian(self) -> list[list[sympy.Expr]]:
+        """D²ψ."""
+        return [self.gradient(component) for component in self.grad_psi]
+
+    @cached_property
+    def flux(self) -> list[sympy.Expr]:
+        """∇Δψ, whose normal part is the datum φ."""
+        return self.gradient(sum(row[i] for i, row in enumerate(self.hessian)))
+
+    @cached_property
+    def alpha(self) -> sympy.Expr:
+        """α = det D²ψ − εΔ²ψ."""
+        h = self.hessian
+        determinant = h[0][0] * h[1][1] - h[0][1] ** 2
+        if len(h) == 3:  # written out, because sympy's determinant stops to simplify
+            determinant = determinant * h[2][2] + 2 * h[0][1] * h[1][2] * h[0][2]
+            determinant -= h[0][0] * h[1][2] ** 2 + h[1][1] * h[0][2] ** 2
+        if not self.regularised:
+            return determinant
+        return determinant - EPS * sum(map(_diff, self.flux, self.X))
+
+    @cached_property
+    def advection(self) -> sympy.Expr:
+        """v·∇α, with v = J(X − ∇ψ)."""
+        (x, y), (psi_x, psi_y) = self.X[:2], self.grad_psi[:2]
+        return (psi_y - y) * self.alpha_slopes[0] + (x - psi_x) * self.alpha_slopes[1]
+
+    @cached_property
+    def source(self) -> sympy.Expr:
+        """F = ∂α/∂t + v·∇α."""
+        return self.alpha_slopes[2] + self.advection
+
+    @cached_property
+    def alpha_slopes(self) -> list[sympy.Expr]:
+        """The derivatives of α in x, y, t and ε."""
+        return [_diff(self.alpha, v, MAX_DENSITY_SIZE) for v in (*self.X[:2], T, EPS)]
+
+    @cached_property
+    def source_slopes(self) -> list[sympy.Expr]:
+        """The same derivatives of F, which the adjoint needs."""
+        return [self.source.diff(variable) for variable in (*self.X[:2], T, EPS)]
+
+    def evaluate(
+        self, expressions: Sequence[sympy.Expr], points: np.ndarray, t: Any, eps: float
+    ) -> np.ndarray:
+        """Evaluate expressions at points, one per row, and times `t`. Gives a column each."""
+        result = np.empty((len(points), len(expressions)))
+        for start in range(0, len(points), 8192):  # in pieces, so that subterms stay in cache
+            piece = slice(start, start + 8192)
+            variables = dict(zip("xyz", np.array(points[piece].T, order="C"), strict=False))
+            variables |= {"t": t[piece] if np.ndim(t) else np.float64(t), "eps": eps}
+            with np.errstate(all="ignore"):
+                for column, values in enumerate(translate(expressions, variables, FUNCTIONS)):
+                    result[piece, column] = values
+        if not np.isfinite(result).all():
+            where = points[np.argmin(np.isfinite(result).all(axis=1))].round(6).tolist()
+            raise InputError(f"psi or a derivative is not finite at {where}, t = {np.max(t):g}")
+        return result

@@ -1,0 +1,18 @@
+"""The tables of boundary conditions, and of ways to carry the density.
+
+An entry names its class as "module:Class", so that a user's choice can be checked without loading
+Firedrake. docs/contributing.md shows how to add one.
+"""
+
+# Subclasses of `potential.boundaries.Boundary`. A problem with a basin always takes "basin".
+BOUNDARIES = {
+    "neumann": "sglib.potential.boundaries.neumann:Neumann",
+    "basin": "sglib.potential.boundaries.basin:BasinWall",
+}
+
+# Subclasses of `transport.Carrier`, by the setting `transfer`.
+CARRIERS = {
+    "project": "sglib.transport.mesh:Transport",
+    "interpolate": "sglib.transport.mesh:Transport",
+    "bounded": "sglib.transport.mesh:Transport",
+}

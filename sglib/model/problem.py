@@ -1,0 +1,125 @@
+"""What is solved: the domain, the data and ε. Nothing here depends on a mesh."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, choice, positive, quote
+from .basins import Basin, Box
+from .exact import ExactSolution
+from .methods import BOUNDARIES
+
+MASS_TOLERANCE = 0.01  # how far the mass may be from the basin's area, as a fraction of it
+
+# A density maps points, one per row, to values.
+Density = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A semigeostrophic flow on the box `domain` in dual space.
+
+    It has one of three kinds of data:
+
+    - `density` and `basin`: the true condition ∇ψ(U) = Ω, with ∂Δψ/∂ν = 0;
+    - `exact`: every datum is manufactured from a known ψ;
+    - `density` alone: the paper's ∂ψ/∂ν = 0 and ∂Δψ/∂ν = ε.
+
+    Without a basin, `boundary="dirichlet"` gives ψ and Δψ on ∂U in place of their normal
+    derivatives. `normalise` scales the density to the basin's area. A `smooth` density is
+    interpolated, and any other is projected. `defaults` holds the settings that a run takes unless
+    told otherwise.
+    """
+
+    domain: Box
+    eps: float
+    t_end: float
+    density: Density | None = None
+    basin: Basin | None = None
+    exact: ExactSolution | None = None
+    normalise: bool = False
+    smooth: bool = False
+    name: str = "flow"
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    boundary: str = "neumann"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "eps", positive("eps", self.eps))
+        object.__setattr__(self, "t_end", positive("t_end", self.t_end))
+        if not isinstance(self.domain, Box):
+            object.__setattr__(self, "domain", Box(self.domain))
+        if (self.exact is None) == (self.density is None) or (self.exact and self.basin):
+            raise InputError("a problem has either a density and a basin, or an exact solution")
+        choice("boundary", self.boundary, [name for name in BOUNDARIES if name != "basin"])
+        if self.basin and self.boundary != "neumann":
+            raise InputError(
+                f"boundary {quote(self.boundary)} is for a problem with no basin: "
+                "a basin sets the conditions itself"
+            )
+        if self.exact and len(self.exact.X) != self.dim:
+            raise InputError(f"the exact solution is not {self.dim}-D, as the domain is")
+        if self.basin and self.basin.dim != self.dim:
+            raise InputError(
+                f"the basin is {self.basin.dim}-D but the domain is {self.dim}-D"
+                + (": in 3-D the basin must be a box of three pairs" if self.dim == 3 else "")
+            )
+        if self.density is not None and self.mass > 0 and not self.normalise:
+            self.check_mass(self.mass, "set normalise = true to scale it")
+
+    @property
+    def dim(self) -> int:
+        return self.domain.dim
+
+    def sample(self, points: np.ndarray) -> np.ndarray:
+        """The density as given, before any scaling, checked to be finite and not negative."""
+        assert self.density is not None
+        values = np.asarray(self.density(points), dtype=float)
+        finite = np.isfinite(values)
+        bad = ~finite | (values < -1e-12 * values.max(initial=0, where=finite))
+        if bad.any():
+            where, value = points[bad.argmax()].round(6).tolist(), values[bad.argmax()]
+            raise InputError(f"the density is {value:g} at {where}; it must be finite and ≥ 0")
+        return values
+
+    @cached_property
+    def mass(self) -> float:
+        """The mass of the density as given: the midpoint rule, on a box round its support."""
+        box, cells = self.domain, 768 if self.dim == 2 else 96
+        for _ in range(2):
+            points = box.grid(cells).reshape(-1, self.dim)
+            values = self.sample(points)
+            if not values.any():
+                raise InputError("the density is zero throughout the domain")
+            mass = float(values.mean() * box.area)
+            support, margin = points[values > 1e-12 * values.max()], box.lengths / cells
+            lower = np.maximum(support.min(axis=0) - margin, box.lower)
+            upper = np.minimum(support.max(axis=0) + margin, box.upper)
+            box = Box(list(zip(lower, upper, strict=True)))
+        return mass
+
+    def check_mass(self, mass: float, advice: str) -> None:
+        """Refuse a mass that the basin cannot hold: ∇ψ(U) = Ω needs ∫α = |Ω|."""
+        if self.basin and not abs(mass / self.basin.area - 1) <= MASS_TOLERANCE:
+            measure = "area" if self.dim == 2 else "volume"
+            raise InputError(
+                f"the density's mass, {mass:.6g}, differs from the basin's {measure}, "
+                f"{self.basin.area:.6g}: {advice}"
+            )
+
+    def describe(self) -> dict[str, Any]:
+        """The problem as plain data, for the record of a run."""
+        return {
+            "name": self.name,
+            "eps": self.eps,
+            "t_end": self.t_end,
+            "domain": self.domain.describe(),
+            "basin": self.basin and self.basin.describe(),
+            "density": getattr(self.density, "text", self.density and "a Python function"),
+            "boundary": self.boundary,
+            "normalise": self.normalise,
+            "exact": self.exact
+            and {"psi": self.exact.formula.text, "regularised": self.exact.regularised},
+        }

@@ -1,0 +1,59 @@
+"""Assembling forms into arrays and matrices. Every call to a private part of Firedrake is here.
+
+Between Firedrake calls a field travels as the numpy array of the values that this rank owns.
+"""
+
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+
+
+def owned(function: fd.Function | fd.Cofunction) -> np.ndarray:
+    """A copy of the values that this rank owns."""
+    return function.dat.data_ro.copy()
+
+
+def fill(function: fd.Function, values: np.ndarray) -> fd.Function:
+    """Set the values that this rank owns, off the tape."""
+    function.dat.data_wo[...] = values
+    return function
+
+
+def assembler(form: fd.Form) -> Callable[[], np.ndarray]:
+    """A function that assembles a linear form anew, without `assemble`'s overhead on each call."""
+    prepared = get_assembler(form)
+    tensor = prepared.allocate()
+    return lambda: owned(prepared.assemble(tensor=tensor))
+
+
+class ChangingMatrix:
+    """The PETSc matrix of a bilinear form whose coefficients change."""
+
+    def __init__(self, form: fd.Form):
+        self._prepared = get_assembler(form, mat_type="aij")
+        self._tensor = self._prepared.assemble()
+        self.matrix = self._tensor.petscmat
+
+    def assemble(self) -> None:
+        """Fill the matrix anew, in place."""
+        self._prepared.assemble(tensor=self._tensor)
+
+
+class Operator:
+    """The matrix of a bilinear form, applied to arrays."""
+
+    def __init__(self, form: fd.Form):
+        self.matrix = fd.assemble(form, mat_type="aij").petscmat
+        self._right, self._left = self.matrix.createVecs()
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        self._right.array_w[:] = values.ravel()
+        self.matrix.mult(self._right, self._left)
+        return self._left.array_r.copy()
+
+    def transpose(self, values: np.ndarray) -> np.ndarray:
+        self._left.array_w[:] = values.ravel()
+        self.matrix.multTranspose(self._left, self._right)
+        return self._right.array_r.copy()

@@ -1,0 +1,107 @@
+"""The weak forms, as pure UFL, in any dimension.
+
+    −εΔ²ψ + det D²ψ + λ = α in U,    ∂ψ/∂ν = g,    ∂Δψ/∂ν = φ on ∂U,    (ψ, 1) = c
+
+The multiplier's term λ(1, w) and the constraint on the mean border these forms: see `linear.py`.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import sympy
+import ufl
+from ufl import Form, Measure, det, div, dot, grad, inner
+from ufl.core.expr import Expr
+
+from ..model.exact import translate
+
+NITSCHE_PENALTY = 200.0
+
+_FUNCTIONS = {"log": ufl.ln} | {
+    name: getattr(ufl, name)
+    for name in ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan")
+}
+
+
+def to_ufl(expressions: Sequence[sympy.Expr], X: Expr, t: Expr, eps: Expr) -> Expr:
+    """A vector of an exact solution's expressions."""
+    variables = dict(zip("xyz", X, strict=False)) | {"t": t, "eps": eps}
+    return ufl.as_vector(translate(expressions, variables, _FUNCTIONS))
+
+
+def unpack(state: Expr, dim: int) -> tuple[Expr, Expr]:
+    """Split the mixed unknown into ψ, its last component, and the symmetric σ."""
+    entries = {}
+    for place, (i, j) in enumerate(itertools.combinations_with_replacement(range(dim), 2)):
+        entries[i, j] = entries[j, i] = state[place]
+    sigma = ufl.as_matrix([[entries[i, j] for j in range(dim)] for i in range(dim)])
+    return state[len(state) - 1], sigma
+
+
+def psi_and_hessian(state: Expr, dim: int) -> tuple[Expr, Expr]:
+    """ψ and its Hessian, which is σ in the mixed formulation."""
+    return unpack(state, dim) if state.ufl_shape else (state, grad(grad(state)))
+
+
+def monge_ampere(hessian: Expr, alpha: Expr, w: Expr, dx: Measure) -> Form:
+    """(det D²ψ − α, w)."""
+    return (det(hessian) - alpha) * w * dx
+
+
+def discrete_hessian(
+    psi: Expr, sigma: Expr, mu: Expr, g: Expr, nu: Expr, dx: Measure, ds: Measure
+) -> Form:
+    """σ = D²ψ, weakly: (σ, μ) + (div μ, ∇ψ) − ⟨μν, gν + ∇ₜψ⟩."""
+    boundary_gradient = grad(psi) + (g - dot(grad(psi), nu)) * nu
+    interior = inner(sigma, mu) + dot(div(mu), grad(psi))
+    return interior * dx - dot(dot(mu, nu), boundary_gradient) * ds
+
+
+def shear_condition(sigma: Expr, grad_g: Expr, w: Expr, nu: Expr, ds: Measure) -> Form:
+    """−⟨σν − ∇g, ∇ₜw⟩, which vanishes for the exact solution, since σν·τ = ∂g/∂τ on a flat face.
+
+    It makes the fourth-order part symmetric. Without it ψ's order is k − 1 in every norm.
+    """
+    return -dot(dot(sigma, nu) - grad_g, grad(w) - dot(grad(w), nu) * nu) * ds
+
+
+def mixed_moment(sigma: Expr, w: Expr, phi: Expr, dx: Measure, ds: Measure) -> Form:
+    """−Δ²ψ in the mixed form: (div σ, ∇w) − ⟨φ, w⟩."""
+    return dot(div(sigma), grad(w)) * dx - phi * w * ds
+
+
+def conforming_moment(
+    psi: Expr, w: Expr, g: Expr, phi: Expr, nu: Expr, h: Expr, dx: Measure, ds: Measure
+) -> Form:
+    """−Δ²ψ for a C¹ element, with ∂ψ/∂ν = g by Nitsche's method.
+
+    −(Δψ, Δw) − ⟨φ, w⟩ + ⟨Δψ, ∂w/∂ν⟩ + ⟨∂ψ/∂ν − g, Δw − (γ/h) ∂w/∂ν⟩
+    """
+    laplace_psi, laplace_w, w_nu = div(grad(psi)), div(grad(w)), dot(grad(w), nu)
+    mismatch = dot(grad(psi), nu) - g
+    nitsche = laplace_psi * w_nu + mismatch * (laplace_w - NITSCHE_PENALTY / h * w_nu)
+    return -laplace_psi * laplace_w * dx + (nitsche - phi * w) * ds
+
+
+def nitsche_determinant(psi: Expr, w: Expr, g: Expr, nu: Expr, ds: Measure) -> Form:
+    """−⟨(∂ψ/∂ν − g) ν·(cof D²ψ)ν, w⟩: Nitsche's term for the determinant.
+
+    It vanishes for the exact solution. Without it ψ loses up to an order in L².
+    """
+    cofactor = ufl.cofac(grad(grad(psi)))
+    return -(dot(grad(psi), nu) - g) * dot(nu, dot(cofactor, nu)) * w * ds
+
+
+def reduced_jacobian(trial: Expr, test: Expr, sigma: Expr, eps: Expr, dx: Measure) -> Form:
+    """The linearised equation in u = Δψ and ψ alone, which preconditions the mixed one.
+
+    (u, μ) + (∇ψ, ∇μ) + ε(∇u, ∇w) − (cof σ ∇ψ, ∇w)
+    """
+    (u, psi), (mu, w) = trial, test
+    flux = eps * grad(u) - dot(ufl.cofac(sigma), grad(psi))
+    return (u * mu + dot(grad(psi), grad(mu)) + dot(flux, grad(w))) * dx
+
+
+def density_update(alpha: Expr, w: Expr, diffusion: Expr, dx: Measure) -> Form:
+    """The left side of a transport step: (α, w) + Δt·viscosity (∇α, ∇w)."""
+    return (alpha * w + diffusion * dot(grad(alpha), grad(w))) * dx

@@ -1,0 +1,162 @@
+"""Piecewise polynomials on the box's structured mesh, evaluated anywhere in batches.
+
+Each cube of the mesh is cut into simplices along its main diagonal. The equispaced Lagrange nodes
+of all cells then form one regular lattice, and a point's cell follows from arithmetic. A field
+kept in lattice order is also the same on any number of MPI ranks.
+"""
+
+import itertools
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.basins import Box
+
+_BATCH = 8192  # points whose temporaries fit in cache
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """The nodes of continuous elements of the given degree, on n cells per side."""
+
+    domain: Box
+    n: int
+    degree: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n * self.degree + 1,) * self.domain.dim
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def axes(self) -> list[np.ndarray]:
+        return [np.linspace(lower, upper, self.shape[0]) for lower, upper in self.domain.sides]
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The nodes, one per row, in lattice order."""
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(self.size, -1)
+
+    def index(self, nodes: np.ndarray) -> np.ndarray:
+        """The place of each node in lattice order."""
+        steps = (nodes - self.domain.lower) / self.domain.lengths * (self.shape[0] - 1)
+        return np.ravel_multi_index(tuple(np.rint(steps).astype(int).T), self.shape)
+
+    def evaluate(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Evaluate a field, given as one row per node, at points of the box."""
+        result = np.zeros((len(points), *values.shape[1:]))
+        for batch, cells in self._locate(points):
+            for node, weight in cells.basis():
+                result[batch] += (values.take(node, axis=0).T * weight).T
+        return result
+
+    def gradient(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The gradient of a scalar field at points of the box, one per row."""
+        result = np.empty(points.shape)
+        for batch, cells in self._locate(points):
+            result[batch] = cells.gradient(values) * self.n / self.domain.lengths
+        return result
+
+    def spread(self, weights: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The transpose of `evaluate`, for a scalar field."""
+        result = np.zeros(self.size)
+        for batch, cells in self._locate(points):
+            for node, weight in cells.basis():
+                np.add.at(result, node, weight * weights[batch])
+        return result
+
+    def _locate(self, points: np.ndarray) -> Iterator[tuple[slice, "_Cells"]]:
+        scale, lower = self.n / self.domain.lengths, self.domain.lower
+        for start in range(0, len(points), _BATCH):
+            batch = slice(start, start + _BATCH)
+            position = (np.array(points[batch].T, order="C") - lower[:, None]) * scale[:, None]
+            if not (position.min() >= -1e-9 and position.max() <= self.n + 1e-9):
+                where = points[batch][np.argmin(self.domain.contains(points[batch]))]
+                raise InputError(f"the point {where.tolist()} is outside the domain")
+            yield batch, _Cells(self, position)
+
+
+class _Cells:
+    """The simplices that hold a batch of points, given in units of cells.
+
+    A simplex is the walk from its cube's first corner to the last, along the axes in falling
+    order of the point's fractional coordinates. Their differences are the barycentric ones.
+    """
+
+    def __init__(self, lattice: Lattice, position: np.ndarray):
+        dim, k = len(position), lattice.degree
+        self.strides = lattice.shape[0] ** np.arange(dim)[::-1]
+        cube = np.minimum(position.astype(np.intp), lattice.n - 1)
+        self.corner: np.ndarray = k * (self.strides[:, None] * cube).sum(axis=0)
+        fractions, self.walk = list(position - cube), list(self.strides)
+        for i, j in itertools.combinations(range(dim), 2):
+            a, b = fractions[i], fractions[j]
+            swap = (a < b) * (self.walk[j] - self.walk[i])
+            fractions[i], fractions[j] = np.maximum(a, b), np.minimum(a, b)
+            self.walk[i], self.walk[j] = self.walk[i] + swap, self.walk[j] - swap
+        self.scaled = [k * (a - b) for a, b in itertools.pairwise([1, *fractions, 0])]
+        self.degree = k
+        # factors[j][a] is the polynomial of degree a in the j-th barycentric coordinate
+        # that is 1 at a/k and 0 at the multiples of 1/k below it.
+        self.factors: list[list] = [[1.0, s] for s in self.scaled]
+        for row, s in zip(self.factors, self.scaled, strict=True):
+            for a in range(1, k):
+                row.append(row[a] * (s - a) / (a + 1))
+
+    def _nodes(self) -> Iterator[tuple[np.ndarray, list[int]]]:
+        """Each node's place in the lattice, and its barycentric multi-index."""
+        falling = range(self.degree, -1, -1)
+        for counts in itertools.combinations_with_replacement(falling, len(self.walk)):
+            steps = (count * step for count, step in zip(counts, self.walk, strict=True) if count)
+            powers = [a - b for a, b in itertools.pairwise([self.degree, *counts, 0])]
+            yield sum(steps, self.corner), powers
+
+    def _product(self, powers: list[int], skip: int = -1) -> list[np.ndarray]:
+        return [self.factors[j][a] for j, a in enumerate(powers) if a and j != skip]
+
+    def basis(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each node's place in the lattice, and its basis function's value."""
+        for node, powers in self._nodes():
+            yield node, reduce(operator.mul, self._product(powers))
+
+    def gradient(self, values: np.ndarray) -> np.ndarray:
+        slopes: list[list] = [[0.0, 1.0] for _ in self.scaled]
+        for row, factors, s in zip(slopes, self.factors, self.scaled, strict=True):
+            for a in range(1, self.degree):
+                row.append((row[a] * (s - a) + factors[a]) / (a + 1))
+        partial = np.zeros((len(slopes), len(self.corner)))
+        for node, powers in self._nodes():
+            value = values.take(node)
+            for j, a in enumerate(powers):
+                if a:
+                    partial[j] += reduce(
+                        operator.mul, self._product(powers, j), value * slopes[j][a]
+                    )
+        along = self.degree * np.diff(partial, axis=0)
+        walk = np.array(self.walk)
+        return np.column_stack([(along * (walk == stride)).sum(axis=0) for stride in self.strides])
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A field on a lattice, with one row of `values` per node. Call it on points of the box."""
+
+    lattice: Lattice
+    values: np.ndarray
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        points = np.asarray(points, dtype=float)
+        flat = self.lattice.evaluate(self.values, points.reshape(-1, self.lattice.domain.dim))
+        return flat.reshape(points.shape[:-1] + self.values.shape[1:])
+
+    @property
+    def grid(self) -> np.ndarray:
+        """The values, indexed by x, y and z."""
+        return self.values.reshape(self.lattice.shape + self.values.shape[1:])

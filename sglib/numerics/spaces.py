@@ -1,0 +1,171 @@
+"""The mesh, its function spaces, and the maps between Firedrake's numbering and the lattice's."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from finat.quadrature import QuadratureRule
+from mpi4py import MPI
+from ufl.core.expr import Expr
+
+from ..model.basins import Box
+from ..model.settings import C1_ELEMENTS, Settings
+from .assembly import Operator, assembler, fill, owned
+from .lattice import Field, Lattice
+from .parallel import total
+from .quadrature import nodal_rule, symmetric_rule
+
+
+class Points:
+    """A set of points in each cell, as a scalar space with one value per point."""
+
+    def __init__(self, space: fd.FunctionSpace, rule: QuadratureRule):
+        self.space = space
+        self.comm = space.comm
+        self.dx = fd.dx(domain=space.mesh(), scheme=rule)
+
+    @classmethod
+    def of_rule(cls, mesh: fd.MeshGeometry, rule: QuadratureRule, degree: int) -> "Points":
+        element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme=rule)
+        return cls(fd.FunctionSpace(mesh, element), rule)
+
+    @classmethod
+    def on_boundary(cls, ds: fd.Measure) -> "Points":
+        """The points of this measure's rule. Those on inner facets have no weight."""
+        mesh, degree = ds.ufl_domain(), ds.metadata()["quadrature_degree"]
+        element = fd.FiniteElement(
+            "Boundary Quadrature", mesh.ufl_cell(), degree, quad_scheme="default"
+        )
+        points = cls(fd.FunctionSpace(mesh, element), "default")
+        points.dx = ds
+        return points
+
+    def vector_space(self, size: int) -> fd.FunctionSpace:
+        return fd.VectorFunctionSpace(self.space.mesh(), self.space.ufl_element(), dim=size)
+
+    @cached_property
+    def coordinates(self) -> np.ndarray:
+        X = fd.SpatialCoordinate(self.space.mesh())
+        return owned(fd.Function(self.vector_space(len(X))).interpolate(X))
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return owned(fd.assemble(fd.TestFunction(self.space) * self.dx))
+
+    def _tested(self, vector: Expr) -> fd.Form:
+        return fd.dot(vector, fd.TestFunction(self.vector_space(len(vector)))) * self.dx
+
+    def sampling(self, vector: Expr) -> Callable[[], np.ndarray]:
+        """A function that gives `vector` at the points, averaged over the cells that share one."""
+        assemble = assembler(self._tested(vector))
+        weights = np.where(self.weights, self.weights, 1)  # a point with no weight gets 0
+        return lambda: assemble() / weights[:, None]
+
+    def sampler(self, vector: Expr) -> Operator:
+        """The matrix of `sampling`, for an expression that is linear in a trial function."""
+        operator = Operator(self._tested(vector))
+        scale = operator.matrix.createVecLeft()
+        scale.array_w[:] = np.repeat(1 / self.weights, len(vector))
+        operator.matrix.diagonalScale(L=scale)
+        return operator
+
+
+class Tabulated:
+    """An expression's values at quadrature points, as a Function to write forms with.
+
+    A C¹ element's kernels take seconds to compile. With this between the element and a problem's
+    formulas, they are compiled once and serve every problem.
+    """
+
+    def __init__(self, vector: Expr, points: Points):
+        self.function = fd.Function(points.vector_space(len(vector)))
+        self._sample = points.sampling(vector)
+
+    def update(self) -> None:
+        fill(self.function, self._sample())
+
+
+class Nodes(Points):
+    """The nodes of a continuous Lagrange space, and their places in the lattice."""
+
+    def __init__(self, mesh: fd.MeshGeometry, lattice: Lattice):
+        space = fd.FunctionSpace(mesh, "CG", lattice.degree, variant="equispaced")
+        super().__init__(space, nodal_rule(lattice.domain.dim, lattice.degree))
+        self.lattice = lattice
+        self.index = lattice.index(self.coordinates)
+        self.coordinates = lattice.points[self.index]  # free of each cell's own rounding
+        X, box = self.coordinates, lattice.domain
+        self.boundary = np.flatnonzero(((box.lower == X) | (box.upper == X)).any(axis=1))
+
+    def gather(self, values: np.ndarray) -> Field:
+        """Give every rank the whole field, so that it can evaluate it anywhere."""
+        whole = np.zeros((self.lattice.size, *values.shape[1:]))
+        whole[self.index] = values
+        return Field(self.lattice, total(self.comm, whole))
+
+    def spread(self, weights: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The transpose of gathering a scalar field and evaluating it at this rank's points."""
+        return total(self.comm, self.lattice.spread(weights, points))[self.index]
+
+
+class Spaces:
+    """The mesh of the box and the spaces of α, of ψ, and of the potential's whole unknown."""
+
+    def __init__(self, domain: Box, settings: Settings, comm: MPI.Comm):
+        self.domain, self.dim, self.comm = domain, domain.dim, comm
+        self.mesh = mesh = _mesh(domain, settings.n, comm)
+        self.alpha_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.density_degree))
+        self.psi_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.degree))
+        self.alpha = self.alpha_nodes.space
+        self.mixed = settings.mixed
+        if self.mixed:
+            # σ and ψ share their nodes. As one vector they make dense blocks, which factor well.
+            self.psi = self.psi_nodes.space
+            self.state = self.psi_nodes.vector_space(1 + self.dim * (self.dim + 1) // 2)
+        else:
+            family, degree, _ = C1_ELEMENTS[settings.formulation]
+            self.psi = self.state = fd.FunctionSpace(mesh, family, degree)
+
+        # The measures of the potential's forms.
+        degree = 2 * settings.degree + 2
+        self.ds, self.dx = (
+            fd.ds(mesh, degree=degree),
+            fd.dx(mesh, degree=degree if self.mixed else 8),
+        )
+        if (self.dim, degree) == (3, 6):
+            self.dx = fd.dx(mesh, degree=degree, scheme=symmetric_rule(3, degree))
+
+    @cached_property
+    def coupling(self) -> Operator:
+        """The matrix of (α, w)."""
+        return Operator(fd.TrialFunction(self.alpha) * fd.TestFunction(self.psi) * self.dx)
+
+    @staticmethod
+    def psi_part(state: np.ndarray) -> np.ndarray:
+        """A view of ψ's values among those of the whole unknown."""
+        return state[:, -1] if state.ndim == 2 else state
+
+
+def as_functions(fields: dict[str, Field]) -> dict[str, fd.Function]:
+    """Fields of one box and one n as Lagrange Functions on a new mesh."""
+    first = next(iter(fields.values())).lattice
+    mesh, functions = _mesh(first.domain, first.n, fd.COMM_WORLD), {}
+    for name, field in fields.items():
+        nodes = Nodes(mesh, field.lattice)
+        space, shape = nodes.space, field.values.shape[1:]
+        if shape:
+            space = fd.TensorFunctionSpace(mesh, space.ufl_element(), shape=shape)
+        functions[name] = fill(fd.Function(space, name=name), field.values[nodes.index])
+    return functions
+
+
+def _mesh(domain: Box, n: int, comm: MPI.Comm) -> fd.MeshGeometry:
+    """Simplices that share each cube's main diagonal, as `Lattice` assumes."""
+    if domain.dim == 2:
+        mesh = fd.UnitSquareMesh(n, n, diagonal="right", comm=comm)
+    else:
+        mesh = fd.UnitCubeMesh(n, n, n, comm=comm)
+    coordinates = mesh.coordinates.dat.data_with_halos
+    coordinates[:] = domain.lower + coordinates * domain.lengths
+    return mesh

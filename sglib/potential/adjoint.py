@@ -1,0 +1,63 @@
+"""The adjoint of the potential's solve, under its boundary's constraint."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from ufl import adjoint
+
+from ..errors import ConvergenceError
+from ..numerics.assembly import assembler, fill
+from ..numerics.newton import NewtonFailure, Predictor
+from ..numerics.parallel import dot
+from .solver import Potential
+
+_TOLERANCE = 1e-8
+
+
+class PotentialAdjoint:
+    """Solves the transposed linearisation by iteration, with the forward run's lagged factors."""
+
+    def __init__(self, potential: Potential):
+        self.potential, self.comm = potential, potential.comm
+        self._predictor, self._t = Predictor(self.comm), -np.inf
+
+    @cached_property
+    def _transposed_jacobian(self) -> tuple[fd.Function, Callable[[], np.ndarray]]:
+        y = fd.Function(self.potential.spaces.state)
+        return y, assembler(fd.action(adjoint(self.potential.jacobian_form), y))
+
+    def __call__(
+        self,
+        seed: np.ndarray,
+        state: np.ndarray,
+        alpha: np.ndarray,
+        t: float,
+        eps: float,
+        eps_wanted: bool,
+    ) -> tuple[float, np.ndarray]:
+        """Pull a derivative with respect to the state back to ε, if that is wanted, and to α."""
+        potential, linear = self.potential, self.potential.linear
+        potential.set_data(alpha, t, eps)
+        potential.set_state(state)
+        function, action = self._transposed_jacobian
+
+        def correction(y: np.ndarray) -> np.ndarray:
+            fill(function, linear.admissible(y))
+            return linear.solve_transposed(seed - action())
+
+        if t >= self._t:  # a new sweep
+            self._predictor = Predictor(self.comm)
+        y = self._predictor.predict() if self._predictor.differences else np.zeros_like(seed)
+        try:
+            y = potential.newton.solve(correction, lambda _: potential.factor(state), y, _TOLERANCE)
+        except NewtonFailure as failure:
+            raise ConvergenceError(f"the adjoint failed at t = {t:g}: {failure}", t) from None
+        y, self._t = linear.admissible(y), t
+        self._predictor.add(y)
+
+        share = linear.load_share(potential.multiplier_of(potential.residual(state)))
+        by_alpha = potential.source.load_adjoint(share * potential.spaces.psi_part(y), alpha)
+        by_eps = -dot(self.comm, y, potential.eps_derivative(state)) if eps_wanted else 0.0
+        return by_eps, by_alpha

@@ -1,0 +1,47 @@
+"""The conditions that the paper states: ∂ψ/∂ν = g and ∂Δψ/∂ν = φ."""
+
+import ufl
+from ufl import Form
+from ufl.core.expr import Expr
+
+from ...model.problem import Problem
+from ...numerics import forms
+from ...numerics.linear import Pinnable
+from ...numerics.nodal import NodalValues
+from ..constraints import Constraint, Multiplier
+from .base import Boundary, Symbols
+
+
+class Neumann(Boundary):
+    """The data are the exact solution's. What that does not give is the paper's: g = 0, φ = ε."""
+
+    def __init__(self, problem: Problem):
+        super().__init__(problem)
+        if not (problem.exact or problem.basin):
+            self.advice = (
+                "With zero Neumann data no convex solution exists. "
+                "Try a larger eps, or give the density a basin, as the case test3 does"
+            )
+
+    def data(
+        self, psi: Expr, X: Expr, nu: Expr, t: Expr, eps: Expr, blend: Expr
+    ) -> tuple[Expr, Expr]:
+        exact = self.problem.exact
+        if exact is None:
+            return ufl.zero(), eps
+        g = ufl.dot(forms.to_ufl(exact.grad_psi, X, t, eps), nu)
+        return g, ufl.dot(forms.to_ufl(exact.flux, X, t, eps), nu) if exact.regularised else eps
+
+    def mixed(self, s: Symbols, g: Expr, phi: Expr) -> Form:
+        form = s.eps * forms.mixed_moment(s.hessian, s.w, phi, s.dx, s.ds)
+        if not self.curved:
+            grad_g = ufl.grad(g) if self.problem.exact else ufl.zero(self.problem.dim)
+            form += s.eps * forms.shear_condition(s.hessian, grad_g, s.w, s.nu, s.ds)
+        return form + forms.discrete_hessian(s.psi, s.hessian, s.mu, g, s.nu, s.dx, s.ds)
+
+    def conforming(self, s: Symbols, g: Expr, phi: Expr) -> Form:
+        moment = forms.conforming_moment(s.psi, s.w, g, phi, s.nu, s.h, s.dx, s.ds)
+        return s.eps * moment + forms.nitsche_determinant(s.psi, s.w, g, s.nu, s.ds)
+
+    def constraint(self, factor: Pinnable, nodal: NodalValues) -> Constraint:
+        return Multiplier(factor, nodal, self.problem.exact)

@@ -1,0 +1,100 @@
+"""What makes ψ unique, and the linear solves that respect it."""
+
+from functools import cached_property
+from typing import Protocol
+
+import firedrake as fd
+import numpy as np
+
+from ..model.exact import ExactSolution
+from ..numerics.assembly import owned
+from ..numerics.forms import psi_and_hessian
+from ..numerics.linear import BorderedSolver, Pinnable
+from ..numerics.nodal import NodalValues
+from ..numerics.parallel import dot
+
+
+class Constraint(Protocol):
+    """A condition on the state that Newton's steps keep, and the reaction that it causes."""
+
+    def impose(self, state: np.ndarray, t: float) -> np.ndarray:
+        """A state like this one that meets the condition."""
+
+    def set_load(self, load: np.ndarray) -> None:
+        """Take note of a new right side."""
+
+    def refactor(self) -> None:
+        """Factor the Jacobian, which has just been assembled."""
+
+    def balance(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
+        """What the reaction leaves of a residual, and the multiplier λ."""
+
+    def solve(self, r: np.ndarray) -> tuple[np.ndarray, float]:
+        """The step for the right side r that keeps the condition, and its change in λ."""
+
+    def solve_transposed(self, g: np.ndarray) -> np.ndarray:
+        """The transpose of that map from r to the step."""
+
+    def admissible(self, y: np.ndarray) -> np.ndarray:
+        """An adjoint state like y on which the reaction does no work."""
+
+    def load_share(self, multiplier: float) -> float:
+        """The share of a change in the load that the multiplier's term leaves."""
+
+
+class Multiplier(BorderedSolver):
+    """ψ has the exact solution's mean, or zero, and the equation gains a uniform term λ."""
+
+    def __init__(self, factor: Pinnable, nodal: NodalValues, exact: ExactSolution | None):
+        spaces, self.exact, self.box = nodal.spaces, exact, nodal.spaces.domain
+        w, _ = psi_and_hessian(fd.TestFunction(spaces.state), spaces.dim)
+        super().__init__(factor, owned(fd.assemble(w * spaces.dx)), nodal.one, spaces.comm)
+        self.column = self.c  # what λ multiplies
+
+    def impose(self, state: np.ndarray, t: float) -> np.ndarray:
+        mean = 0.0
+        if self.exact:
+            points, weights = self._gauss
+            mean = weights @ self.exact.evaluate([self.exact.psi], points, t, 0.0)[:, 0]
+        return state + (mean - dot(self.comm, self.c, state) / self.volume) * self.one
+
+    @cached_property
+    def _gauss(self) -> tuple[np.ndarray, np.ndarray]:
+        """A tensor Gauss rule for the mean over the box."""
+        box = self.box
+        nodes, weights = np.polynomial.legendre.leggauss(64 if box.dim == 2 else 32)
+        points = np.stack(np.meshgrid(*[nodes] * box.dim), axis=-1).reshape(-1, box.dim)
+        products = np.prod(np.meshgrid(*[weights / 2] * box.dim), axis=0).ravel()
+        return box.centroid + points * box.lengths / 2, products
+
+    def set_load(self, load: np.ndarray) -> None:
+        """A uniform term does not depend on it."""
+
+    def refactor(self) -> None:
+        self.update(self.column)
+
+    def balance(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
+        # Testing with w = 1 gives λ, so the factors' own, older column has nothing left to carry.
+        multiplier = -dot(self.comm, self.one, residual) / self.volume
+        return residual + multiplier * self.column, multiplier
+
+    def admissible(self, y: np.ndarray) -> np.ndarray:
+        return y - dot(self.comm, self.column, y) / self.volume * self.one
+
+    def load_share(self, multiplier: float) -> float:
+        return 1.0
+
+
+class WeightedMultiplier(Multiplier):
+    """The multiplier's term is λα/ᾱ, where ᾱ is the mean of α.
+
+    A uniform λ > 0 would ask for a negative determinant wherever α = 0, and at small ε no solution
+    has one.
+    """
+
+    def set_load(self, load: np.ndarray) -> None:
+        self._mean = dot(self.comm, load, self.one) / self.volume
+        self.column = load / self._mean
+
+    def load_share(self, multiplier: float) -> float:
+        return 1 - multiplier / self._mean

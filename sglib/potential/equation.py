@@ -1,0 +1,82 @@
+"""The discrete equation −εΔ²ψ + det D²ψ = α: its form, its data and its residual."""
+
+import firedrake as fd
+import numpy as np
+from ufl.algorithms import extract_coefficients
+
+from ..model.problem import Problem
+from ..numerics import forms
+from ..numerics.assembly import Operator, assembler, fill
+from ..numerics.spaces import Points, Spaces, Tabulated
+from .boundaries import Symbols, boundary_for
+from .load import Load, MeshLoad
+
+
+class Equation:
+    """A state is the array of ψ's values, and σ's if mixed. `source` turns a density to a load."""
+
+    def __init__(self, problem: Problem, spaces: Spaces, source: Load | None = None):
+        self.problem, self.spaces, self.comm = problem, spaces, spaces.comm
+        self.boundary, self.source = boundary_for(problem), source or MeshLoad(spaces)
+        self.state = fd.Function(spaces.state)
+        self.t, self.eps, self.blend = fd.Constant(0), fd.Constant(problem.eps), fd.Constant(1)
+        self.load = np.zeros_like(self.state.dat.data_ro)
+
+        mesh = spaces.mesh
+        self.symbols = s = Symbols(
+            *forms.psi_and_hessian(self.state, problem.dim),
+            *forms.psi_and_hessian(fd.TestFunction(spaces.state), problem.dim),
+            X=fd.SpatialCoordinate(mesh),
+            nu=fd.FacetNormal(mesh),
+            h=fd.CellVolume(mesh) * problem.dim / fd.FacetArea(mesh),
+            t=self.t,
+            eps=self.eps,
+            blend=self.blend,
+            dx=spaces.dx,
+            ds=spaces.ds,
+        )
+        g, phi = self.boundary.data(s.psi, s.X, s.nu, s.t, s.eps, s.blend)
+        self._data: Tabulated | None = None
+        self._data_for: tuple[float, ...] = ()
+        if not spaces.mixed and not extract_coefficients(data := fd.as_vector([g, phi])):
+            self._data = Tabulated(data, Points.on_boundary(s.ds))
+            g, phi = self._data.function
+        moment = self.boundary.mixed if spaces.mixed else self.boundary.conforming
+        # The load is no part of the form, so that the density need not live on the mesh.
+        self.form = forms.monge_ampere(s.hessian, 0, s.w, s.dx) + moment(s, g, phi)
+        self.jacobian_form = fd.derivative(self.form, self.state)
+        self._assemble = assembler(self.form)
+
+    @property
+    def coupling(self) -> Operator:
+        """The matrix of (α, w), for a density on the mesh."""
+        return self.spaces.coupling
+
+    def set_data(self, alpha: np.ndarray, t: float, eps: float) -> None:
+        self.spaces.psi_part(self.load)[:] = self.source.load(alpha)
+        self.t.assign(t)
+        self.eps.assign(eps)
+        self.blend.assign(1)
+
+    def set_state(self, state: np.ndarray) -> None:
+        """Make the forms ready to be assembled at this state."""
+        fill(self.state, state)
+        now = float(self.t), float(self.eps), float(self.blend)
+        if self._data and self._data_for != now:
+            self._data.update()
+            self._data_for = now
+
+    def residual(self, state: np.ndarray) -> np.ndarray:
+        """The residual, without the constraint's reaction."""
+        self.set_state(state)
+        return self._assemble() - self.load
+
+    def eps_derivative(self, state: np.ndarray) -> np.ndarray:
+        """∂residual/∂ε. The residual is quadratic in ε, so a central difference is exact."""
+        eps = float(self.eps)
+        self.eps.assign(eps + 1)
+        above = self.residual(state)
+        self.eps.assign(eps - 1)
+        below = self.residual(state)
+        self.eps.assign(eps)
+        return (above - below) / 2

@@ -1,0 +1,114 @@
+"""Solving the potential's equation, from a guess or from nothing."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ..model.problem import Problem
+from ..model.settings import Settings
+from ..numerics.assembly import ChangingMatrix
+from ..numerics.linear import PinnedFactor
+from ..numerics.newton import TOLERANCE, Newton, NewtonFailure, Predictor
+from ..numerics.nodal import NodalValues
+from ..numerics.parallel import dot, norm
+from ..numerics.spaces import Spaces
+from .continuation import Continuation
+from .equation import Equation
+from .load import Load
+from .schur import SchurFactor
+
+
+class Potential(Equation):
+    """The equation, with the linear solver and the Newton iteration that solve it."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, spaces: Spaces, source: Load | None = None
+    ):
+        super().__init__(problem, spaces, source)
+        self.settings, self.nodal = settings, NodalValues(spaces)
+        self.multiplier = 0.0  # of the last solve
+        self._jacobian = ChangingMatrix(self.jacobian_form)
+        matrix, s = self._jacobian.matrix, self.symbols
+        self.linear = self.boundary.constraint(
+            PinnedFactor(matrix)
+            if problem.dim == 2
+            else SchurFactor(matrix, spaces, s.hessian, s.eps, s.dx),
+            self.nodal,
+        )
+        self.newton = Newton(self.comm)
+        self._predictor = Predictor(self.comm)
+
+    def set_data(self, alpha: np.ndarray, t: float, eps: float) -> None:
+        super().set_data(alpha, t, eps)
+        self.linear.set_load(self.load)
+
+    def solve(
+        self, alpha: np.ndarray, t: float, eps: float, guess: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The state for this density. Without a guess, it needs no earlier solve."""
+        self.set_data(alpha, t, eps)
+        with suppress(NewtonFailure):
+            if guess is not None:
+                return self.iterate(self.linear.impose(guess, t))
+            self.newton.forget()
+            if self.boundary.guess_is_close:
+                return self.iterate(self.first_guess())
+        return Continuation(self).solve()
+
+    def advance(self, alpha: np.ndarray, t: float, eps: float, previous: np.ndarray) -> np.ndarray:
+        """Solve for the time level after `previous`, from a guess that the last levels give."""
+        if not self._predictor.continues(previous):
+            self._predictor = Predictor(self.comm)
+            self._predictor.add(previous)
+        state = self.solve(alpha, t, eps, self._predictor.predict())
+        self._predictor.add(state)
+        return state
+
+    def iterate(self, state: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
+        """Newton's method from `state`, for the data as they stand."""
+        return self.newton.solve(self.correction, self.factor, state, tolerance)
+
+    def factor(self, state: np.ndarray) -> None:
+        self.set_state(state)
+        self._jacobian.assemble()
+        self.linear.refactor()
+
+    def correction(self, state: np.ndarray) -> np.ndarray:
+        residual, multiplier = self.linear.balance(self.residual(state))
+        delta, rest = self.linear.solve(-residual)
+        self.multiplier = multiplier + rest
+        return delta
+
+    def multiplier_of(self, residual: np.ndarray) -> float:
+        return self.linear.balance(residual)[1]
+
+    def residual_norm(self, state: np.ndarray) -> float:
+        """The size of the whole residual, the constraint's reaction included."""
+        return norm(self.comm, self.linear.balance(self.residual(state))[0])
+
+    def first_guess(self) -> np.ndarray:
+        t = float(self.t)
+        psi, hessian = self.boundary.first_guess(self.spaces.psi_nodes.coordinates, t)
+        return self.linear.impose(self.nodal.state_of(psi, hessian), t)
+
+    def mean_density(self) -> float:
+        return dot(self.comm, self.load, self.nodal.one) / self.problem.domain.area
+
+    def time_and_eps(self) -> tuple[float, float]:
+        return float(self.t), float(self.eps)
+
+    def solve_stage(
+        self, state: np.ndarray, eps: float, blend: float, tolerance: float, afresh: bool = False
+    ) -> np.ndarray:
+        """Solve one of continuation's easier problems. `afresh` drops the present factors."""
+        self.eps.assign(eps)
+        self.blend.assign(blend)
+        if afresh:
+            self.newton.forget()
+        return self.iterate(state, tolerance)
+
+    def from_nodal(self, values: np.ndarray) -> np.ndarray:
+        return self.nodal.to_state(values)
+
+    def to_nodal(self, state: np.ndarray) -> np.ndarray:
+        return self.nodal.of_state(state)

@@ -1,0 +1,211 @@
+"""Problems by name, or from a TOML file. docs/problem-files.md describes the format."""
+
+import os
+import re
+import tomllib
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, ResolutionWarning, integer, nearest, positive, quote
+from ..model import settings
+from ..model.basins import Basin, Box, Ellipse, Polygon
+from ..model.cases import CASES
+from ..model.exact import ExactSolution
+from ..model.formula import Formula
+from ..model.problem import Density, Problem
+from .gridded import read_density
+from .textfile import read_text
+
+FORMAT_VERSION = 1
+MAX_BYTES = 1_000_000
+_KEYS: dict[str, Sequence[str]] = {
+    "": ("version", "eps", "t_end", "boundary", "domain", "basin", "density", "exact", "solver"),
+    "domain": ("box",),
+    "basin": ("box", "ellipse", "polygon"),
+    "basin.ellipse": ("centre", "semi_axes"),
+    "density": ("formula", "file", "normalise"),
+    "exact": ("psi",),
+    "solver": (*settings.NAMES, "dt"),
+}
+_TEXT_KEYS = ("density.formula", "density.file", "exact.psi")
+
+
+def load_problem(
+    source: str | os.PathLike[str],
+    eps: float | None = None,
+    t_end: float | None = None,
+    boundary: str | None = None,
+) -> Problem:
+    """A built-in case by its name, or the problem in a TOML file. The keywords override its own."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a problem is a case's name or a file's path, not {quote(source)}")
+    if source in CASES:
+        problem = CASES[str(source)]()
+    elif Path(source).suffix or os.path.dirname(source) or os.path.isfile(source):
+        problem = _ProblemFile(Path(source)).problem()
+    else:
+        raise InputError(f"unknown case {quote(source)}: {nearest(source, CASES)}")
+    return override(problem, eps, t_end, boundary)
+
+
+def override(
+    problem: Problem, eps: float | None, t_end: float | None, boundary: str | None = None
+) -> Problem:
+    """The problem with another ε, final time or boundary condition, where one is given."""
+    changes: dict[str, Any] = {"eps": eps, "t_end": t_end, "boundary": boundary}
+    changes = {name: value for name, value in changes.items() if value is not None}
+    return replace(problem, **changes) if changes else problem
+
+
+def _unquoted(value: Any, depth: int = 2) -> Any:
+    """Read a number or a truth value that was put in quotes, in lists too."""
+    if isinstance(value, list) and depth:
+        return [_unquoted(item, depth - 1) for item in value]
+    if not isinstance(value, str):
+        return value
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(value)
+    return {"true": True, "false": False}.get(value.lower(), value)
+
+
+class _ProblemFile:
+    """A parsed file. Its values are looked up by dotted key, and its errors name their place."""
+
+    def __init__(self, path: Path):
+        self.path = path
+        self.text = read_text(path, MAX_BYTES)
+        try:
+            document = tomllib.loads(self.text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{path}: not valid TOML: {error}") from None
+        with self.at("version"):
+            version = integer("version", _unquoted(document.get("version", FORMAT_VERSION)), 1)
+            if version > FORMAT_VERSION:
+                raise InputError(f"format {version} needs a newer sglib")
+        self.values: dict[str, Any] = {}
+        self.collect("", document)
+
+    def collect(self, table: str, entries: Any) -> None:
+        with self.at(table):
+            if not isinstance(entries, dict):
+                raise InputError(f"expected a table with the keys {', '.join(_KEYS[table])}")
+        for name, value in entries.items():
+            key = f"{table}.{name.lower()}" if table else name.lower()
+            with self.at(key):
+                if name.lower() not in _KEYS[table]:
+                    homes = [t for t, names in _KEYS.items() if name in names]
+                    place = homes and (f"in [{homes[0]}]" if homes[0] else "above the first table")
+                    hint = f"it belongs {place}" if place else nearest(name, _KEYS[table])
+                    raise InputError(f"unknown key {quote(name)}: {hint}")
+                if key in self.values:
+                    raise InputError("it is given twice")
+            self.values[key] = value if key in _TEXT_KEYS else _unquoted(value)
+            if key in _KEYS:
+                self.collect(key, value)
+
+    @contextmanager
+    def at(self, key: str) -> Iterator[None]:
+        """Put the file, the line and the key before any InputError."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.path}{self.place(key)}: {error}") from None
+
+    def place(self, key: str) -> str:
+        if not key:
+            return ""
+        text, start = re.sub(r"#.*", "", self.text), 0
+        shown = key if key.isprintable() and len(key) < 60 else quote(key)
+        for name in key.split("."):
+            match = re.compile(rf"(?<!\w){re.escape(name)}[\"']?\s*[=.\]]", re.I).search(
+                text, start
+            )
+            if match is None:
+                return f", {shown}"
+            start = match.start()
+        line = text.count("\n", 0, start) + 1
+        return f", line {line}, {shown}"
+
+    def need(self, key: str) -> Any:
+        if key not in self.values:
+            raise InputError(f"the key {key} is missing")
+        return self.values[key]
+
+    def one_of(self, table: str, names: Sequence[str]) -> str:
+        given = [name for name in names if f"{table}.{name}" in self.values]
+        with self.at(table):
+            if len(given) != 1:
+                raise InputError(f"[{table}] needs exactly one of {', '.join(names)}")
+        return given[0]
+
+    def number(self, key: str) -> float:
+        with self.at(key):
+            return positive(key, self.need(key))
+
+    def problem(self) -> Problem:
+        problem = self.flow()
+        with self.at("boundary"):
+            return override(problem, None, None, self.values.get("boundary"))
+
+    def flow(self) -> Problem:
+        with self.at("domain.box"):
+            domain = Box(self.need("domain.box"))
+        data: dict[str, Any] = {"eps": self.number("eps"), "t_end": self.number("t_end")}
+        data["defaults"] = {
+            key.removeprefix("solver."): self.number(key) if key == "solver.dt" else value
+            for key, value in self.values.items()
+            if key.startswith("solver.")
+        }
+        if "exact" in self.values:
+            with self.at("exact.psi"):
+                if {"basin", "density"} & set(self.values):
+                    raise InputError(
+                        "[exact] replaces [basin] and [density]: remove one or the other"
+                    )
+                return Problem(
+                    domain,
+                    exact=ExactSolution(self.need("exact.psi"), domain.dim),
+                    name=self.path.stem,
+                    **data,
+                )
+        data["normalise"] = self.values.get("density.normalise", False)
+        with self.at("density.normalise"):
+            if not isinstance(data["normalise"], bool):
+                raise InputError(f"expected true or false, not {quote(data['normalise'])}")
+        basin, density = self.basin(), self.density(domain)
+        with self.at("density" if basin.dim == domain.dim else "basin"):
+            return Problem(domain, density=density, basin=basin, name=self.path.stem, **data)
+
+    def basin(self) -> Basin:
+        kind = self.one_of("basin", _KEYS["basin"])
+        with self.at(f"basin.{kind}"):
+            if kind == "ellipse":
+                centre = self.values.get("basin.ellipse.centre", (0, 0))
+                return Ellipse(centre, self.need("basin.ellipse.semi_axes"))
+            value = self.values[f"basin.{kind}"]
+            return Box(value) if kind == "box" else Polygon(value)
+
+    def density(self, domain: Box) -> Density:
+        kind = self.one_of("density", ("formula", "file"))
+        value = self.values[f"density.{kind}"]
+        with self.at(f"density.{kind}"):
+            if kind == "formula":
+                return Formula(value, list("xyz"[: domain.dim]))
+            if not isinstance(value, str) or not value.isprintable():
+                raise InputError(f"expected a file's name in quotes, not {quote(value)}")
+            grid = read_density(self.path.parent / value.replace("\\", "/"))
+            if len(grid.axes) != domain.dim:
+                raise InputError(f"the grid is {len(grid.axes)}-D but the domain is {domain.dim}-D")
+        for axis, held, (lower, upper) in zip(
+            grid.axes, grid.values.nonzero(), domain.sides, strict=True
+        ):
+            if held.size and not lower <= axis[held.min()] <= axis[held.max()] <= upper:
+                message = f"{value} holds density outside the domain, which is left out"
+                warnings.warn(message, ResolutionWarning, stacklevel=2)
+                break
+        return grid

@@ -1,0 +1,144 @@
+"""Numeric columns from a CSV file, with the row of each value kept for error messages."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError, quote
+from .textfile import read_text
+
+MAX_BYTES = 250_000_000
+_HEADER_WITHIN = 1000  # rows
+_DELIMITERS = ",;\t| "
+_PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+# 1,234 or 1.234: a decimal mark, or a thousands separator?
+_EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+)")
+_FULL_WIDTH = re.compile("[０-９]")
+_TIDY = str.maketrans({"−": "-", "D": "e", "d": "e"})
+
+
+def read_columns(
+    path: Path, required: Sequence[str], optional: Sequence[str]
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The named columns, and the row of the file that each of their entries came from."""
+    lines = read_text(path, MAX_BYTES).split("\n")
+    try:
+        start, delimiter, header = _find_header(lines, required)
+        names = [name for name in (*required, *optional) if name in header]
+        for name in names:
+            if header.count(name) > 1:
+                raise InputError(f"row {start}: the header has two columns named {name}")
+        places = [header.index(name) for name in names]
+        rows, cells = [], []
+        for row, fields in _records(lines, start, delimiter, header):
+            rows.append(row)
+            cells += [fields[place] for place in places]
+        if not rows:
+            raise InputError(f"row {start}: no data follow the header")
+        values = _numbers(cells, rows, names).reshape(len(rows), -1)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return dict(zip(names, values.T, strict=True)), np.array(rows)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = " ".join(line.split())
+    if '"' in line:
+        return [
+            f.strip() for f in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        ]
+    return [field.strip() for field in line.split(delimiter)]
+
+
+def _names(fields: list[str]) -> list[str]:
+    """Column names, without case, quotes or a unit in brackets."""
+    bare = (re.split(r"[(\[]", field)[0].strip("' ").lower() for field in fields)
+    return ["alpha" if name == "α" else name for name in bare]
+
+
+def _find_header(lines: list[str], required: Sequence[str]) -> tuple[int, str, list[str]]:
+    """The header is the last row above the data that names every required column."""
+    found = None
+    for row, line in enumerate(lines[:_HEADER_WITHIN], 1):
+        if found:
+            fields = dict(zip(found[2], _split(line[:10_000], found[1]), strict=False))
+            if all(re.search(r"\d", fields.get(name, "")) for name in required):
+                break
+        for delimiter in _DELIMITERS:
+            header = _names(_split(line[:10_000].removeprefix("#"), delimiter))
+            if set(required) <= set(header):
+                if not (found and line.startswith("#")):
+                    found = row, delimiter, header
+                break
+    if found is None:
+        first = next((line for line in lines if line.strip()), "")
+        raise InputError(
+            f"no header row names the columns {', '.join(required)}; the file begins {quote(first)}"
+        )
+    return found
+
+
+def _records(
+    lines: list[str], start: int, delimiter: str, header: list[str]
+) -> Iterator[tuple[int, list[str]]]:
+    width = max(place for place, name in enumerate(header, 1) if name)
+    for row, line in enumerate(lines[start:], start + 1):
+        try:
+            fields = _split(line, delimiter)
+        except csv.Error as error:
+            raise InputError(f"row {row}: {error}") from None
+        comment = fields[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(fields[0])
+        units = row == start + 1 and not re.search(r"(?i)(?<![\w^/-])[-+.]?\d|nan|inf|#", line)
+        if not any(fields) or comment or units or line == lines[start - 1]:
+            continue
+        if any(fields[width:]):
+            raise InputError(
+                f"row {row} has {len(fields)} fields but the header has {width}. "
+                "With decimal commas, separate the columns by semicolons"
+            )
+        yield row, fields + [""] * (width - len(fields))
+
+
+def _numbers(cells: list[str], rows: list[int], names: list[str]) -> np.ndarray:
+    def where(place: int) -> str:
+        row, column = divmod(place, len(names))
+        shown = quote(cells[place]) if cells[place] else "empty"
+        return f"row {rows[row]}: {names[column]} is {shown}"
+
+    mark = "."
+    if commas := [place for place, cell in enumerate(cells) if "," in cell]:
+        # The last mark in a number is the decimal one, unless it could group thousands.
+        telling = (cell for cell in cells if not _EITHER.fullmatch(cell))
+        marks = {max(",.", key=c.rfind) for c in telling if c.count(",") == 1 or c.count(".") == 1}
+        if len(marks) != 1:
+            cause = "the file uses both" if marks else "it could be either"
+            raise InputError(
+                f"{where(commas[0])}, which is ambiguous: of a decimal comma and a decimal point, "
+                f"{cause}. Write every number with a point and without grouping"
+            )
+        mark = marks.pop()
+    group = "." if mark == "," else ","
+    grouped = re.compile(rf"[-+]?[1-9][0-9]{{0,2}}([{group}\s'’][0-9]{{3}})+([{mark}][0-9]*)?")
+
+    values = np.empty(len(cells))
+    for place, cell in enumerate(cells):
+        if mark == "," or not _PLAIN.fullmatch(cell):
+            cell = unicodedata.normalize("NFKC", cell) if _FULL_WIDTH.search(cell) else cell
+            cell = re.sub(r"^\((.*)\)$|^(.+)-$", r"-\1\2", cell.strip("'").translate(_TIDY))
+            if grouped.fullmatch(cell):
+                if mark == "," and _EITHER.fullmatch(cell) and "." in cell:
+                    raise InputError(f"{where(place)}, which is ambiguous among decimal commas")
+                cell = re.sub(rf"[{group}\s'’]", "", cell)
+            cell = cell.replace(mark, ".")
+            if not _PLAIN.fullmatch(cell):
+                raise InputError(f"{where(place)}, not a finite number")
+        values[place] = float(cell)
+    if not np.isfinite(values).all():
+        raise InputError(f"{where(int(np.argmin(np.isfinite(values))))}, not a finite number")
+    return values

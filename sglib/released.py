@@ -1,0 +1,76 @@
+"""The import paths of release 0.1.0, whose modules all lay directly in `sglib`.
+
+Each old path gives a view of the modules that now hold its names. `sglib.potential` and
+`sglib.transport` are folders now, and export those names themselves.
+"""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+_MOVED_WHOLE = {
+    "model": "basins cases exact formula patch problem settings",
+    "reading": "gridded problem_file table textfile",
+    "numerics": "forms lattice linear newton parallel quadrature",
+    "potential": "continuation schur",
+    "transport": "characteristics initial limiter",
+    "results": "paraview physical plots provenance result snapshot storage",
+    "flow": "blocks branch progress recorder simulation stepper",
+    "suite": "analysis parameters report reproduce study sweeps worker",
+}
+HOMES = {
+    **{old: [f"{folder}.{old}"] for folder, names in _MOVED_WHOLE.items() for old in names.split()},
+    "boundary": ["potential.boundaries", "potential.boundaries.basin", "numerics.forms"],
+    "diagnostics": ["flow.diagnostics", "flow.moments", "flow.watch"],
+    "potential_adjoint": ["potential.adjoint"],
+    "spaces": ["numerics.spaces", "numerics.assembly"],
+}
+
+
+class _View(ModuleType):
+    """Reads and sets each name in the module that holds it."""
+
+    __homes__: list[ModuleType]
+
+    def _home(self, name: str) -> ModuleType:
+        return next((home for home in self.__homes__ if name in vars(home)), self.__homes__[0])
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "__all__":
+            return [name for name in dir(self) if not name.startswith("_")]
+        return getattr(self._home(name), name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name.startswith("__"):
+            super().__setattr__(name, value)
+        else:
+            setattr(self._home(name), name, value)
+
+    def __delattr__(self, name: str) -> None:
+        delattr(self._home(name), name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({name for home in self.__homes__ for name in vars(home)})
+
+
+class _Importer:
+    """Answers `import sglib.OLD`."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        package, _, old = name.rpartition(".")
+        return ModuleSpec(name, self) if package == "sglib" and old in HOMES else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> ModuleType:
+        homes = [import_module(f"sglib.{home}") for home in HOMES[spec.name.partition(".")[2]]]
+        view = _View(spec.name, homes[0].__doc__)
+        view.__homes__ = homes
+        return view
+
+    def exec_module(self, module: ModuleType) -> None:
+        """A view has no code of its own."""
+
+
+# First in line, so that a file which an upgrade left behind cannot answer instead.
+sys.meta_path.insert(0, _Importer())

@@ -1,0 +1,114 @@
+"""From dual space back to the basin: geopotential, pressure, wind and temperature."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..errors import InputError, integer, positive
+from .snapshot import Snapshot
+
+if TYPE_CHECKING:
+    import xarray
+
+DESCRIPTIONS = {
+    "dual_point": "the point X of dual space with grad psi(X) = x",
+    "geopotential": "P = X.x - psi(X), up to a constant",
+    "pressure": "f^2 (P - |x_H|^2 / 2), up to a constant",
+    "geostrophic_wind": "f J (X - x)",
+    "velocity": "the full velocity, f (d/dt grad psi + hess psi . v)",
+    "temperature": "-theta0 f^2 X_3 / g",
+}
+
+
+def _rotate(vectors: np.ndarray) -> np.ndarray:
+    """J: a quarter turn of the horizontal part, with no vertical part."""
+    turned = np.zeros_like(vectors)
+    turned[:, 0], turned[:, 1] = -vectors[:, 1], vectors[:, 0]
+    return turned
+
+
+def dual_points(snapshot: Snapshot, x: np.ndarray) -> np.ndarray:
+    """The X that maximises X·x − ψ(X) for each x, so that ∇ψ(X) = x."""
+    nodes, box = snapshot.psi.lattice.points, snapshot.domain
+    # The best node is the nearest one once each is lifted to this height.
+    lift = 2 * snapshot.psi.values - (nodes**2).sum(axis=1)
+    # Firedrake's kernels make the process flush tiny numbers to zero. A balanced tree then recurses
+    # for ever on points that share the coordinate 0.
+    tree = KDTree(np.column_stack([nodes, np.sqrt(lift - lift.min())]), balanced_tree=False)
+    X = nodes[tree.query(np.column_stack([x, np.zeros(len(x))]))[1]]
+
+    # Newton's method then refines it, in steps of at most a node's spacing that must each help.
+    reach = np.full(len(x), box.lengths.max() / (snapshot.psi.lattice.shape[0] - 1))
+    floor = 1e-6 * np.abs(snapshot.hessian.values).max()
+    gap = x - snapshot.gradient(X)
+    for _ in range(20):
+        curvatures, axes = np.linalg.eigh(snapshot.hessian(X))
+        along = np.einsum("pij,pi->pj", axes, gap) / np.maximum(curvatures, floor)
+        step = np.einsum("pij,pj->pi", axes, along)
+        length = np.linalg.norm(step, axis=1)
+        step *= (reach / np.maximum(length, reach))[:, None]
+        trial = np.clip(X + step, box.lower, box.upper)
+        trial_gap = x - snapshot.gradient(trial)
+        better = (trial_gap**2).sum(axis=1) < (gap**2).sum(axis=1)
+        X[better], gap[better] = trial[better], trial_gap[better]
+        reach[~better] = np.maximum(np.minimum(reach, length)[~better] / 2, 1e-300)
+    return X
+
+
+def physical_fields(
+    snapshot: Snapshot, points: np.ndarray, f: float = 1.0, theta0: float = 300.0, g: float = 9.81
+) -> dict[str, np.ndarray]:
+    """The physical fields at points of the basin, one per row.
+
+    `f` is the Coriolis parameter; the run's time is in units of 1/f. `theta0` and `g` scale the
+    temperature, which exists in 3-D. The velocity needs an earlier step, so t = 0 has none.
+    """
+    f, theta0, g = positive("f", f), positive("theta0", theta0), positive("g", g)
+    x, dim = np.asarray(points, dtype=float), snapshot.domain.dim
+    if x.ndim != 2 or x.shape[1] != dim:
+        raise InputError(f"points must have one row each and {dim} columns, not shape {x.shape}")
+    if snapshot.basin and not (inside := snapshot.basin.contains(x)).all():
+        raise InputError(f"the point {x[inside.argmin()].tolist()} is outside the basin")
+    X = dual_points(snapshot, x)
+    if not snapshot.basin:  # the basin is then whatever ∇ψ covers
+        missed = np.linalg.norm(snapshot.gradient(X) - x, axis=1)
+        if missed.max(initial=0) > 1e-3 * np.ptp(snapshot.gradient.values, axis=0).max():
+            raise InputError(f"the point {x[missed.argmax()].tolist()} is not in the range of ∇ψ")
+
+    geopotential, v = (X * x).sum(axis=1) - snapshot.psi(X), _rotate(X - x)
+    fields = {
+        "dual_point": X,
+        "geopotential": geopotential,
+        "pressure": f**2 * (geopotential - (x[:, :2] ** 2).sum(axis=1) / 2),
+        "geostrophic_wind": f * v,
+    }
+    if snapshot.gradient_rate:
+        carried = np.einsum("pij,pj->pi", snapshot.hessian(X), v)
+        fields["velocity"] = f * (snapshot.gradient_rate(X) + carried)
+    if dim == 3:
+        fields["temperature"] = -theta0 * f**2 * X[:, 2] / g
+    return fields
+
+
+def physical_grid(
+    snapshot: Snapshot, n: int | None = None, f: float = 1.0, theta0: float = 300.0, g: float = 9.81
+) -> "xarray.Dataset":
+    """The physical fields at the centres of n cells per side, with NaN outside the basin."""
+    import xarray
+
+    basin, dim = snapshot.basin, snapshot.domain.dim
+    if basin is None:
+        raise InputError("this problem has no basin to lay a grid over: give points instead")
+    n = integer("n", (100 if dim == 2 else 24) if n is None else n, 1, 2000 if dim == 2 else 160)
+    grid, names = basin.bounds.grid(n), list("xyz"[:dim])
+    inside = basin.contains(grid)
+    variables = {}
+    for name, values in physical_fields(snapshot, grid[inside], f, theta0, g).items():
+        whole = np.full(inside.shape + values.shape[1:], np.nan)
+        whole[inside] = values
+        dims = [*names, "component"][: whole.ndim]
+        variables[name] = (dims, whole, {"long_name": DESCRIPTIONS[name]})
+    axes = {name: np.unique(grid[..., axis]) for axis, name in enumerate(names)}
+    attributes = {"t": snapshot.t, "f": f} | ({"theta0": theta0, "g": g} if dim == 3 else {})
+    return xarray.Dataset(variables, axes | {"component": names}, attributes)

@@ -1,0 +1,184 @@
+"""Pictures of flows and of convergence. Each function draws on the axes that it is given."""
+
+import io
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+from PIL import Image
+
+from ..numerics.lattice import Field
+from .physical import physical_grid
+from .result import Result
+from .snapshot import Snapshot
+
+ERROR_LABELS = {
+    "psi_l2": "ψ error in L²",
+    "psi_h1": "ψ error in H¹",
+    "psi_h2": "ψ error in H²",
+    "alpha_l2": "α error in L²",
+}
+
+
+def panels(rows: int, columns: int, size: float = 3.2, **options: Any) -> tuple[Figure, np.ndarray]:
+    """A figure and its axes in reading order. `options` go to each axes, as `projection` does."""
+    figure = Figure(figsize=(1.15 * size * columns, size * rows), dpi=80, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, subplot_kw=options).ravel()
+
+
+def _plane(
+    field: Field, pixels: int, cut: tuple[int, float] | None
+) -> tuple[np.ndarray, list[int]]:
+    """Points of a plane through the box, and its two axes. In 3-D `cut` is (axis, position)."""
+    box = field.lattice.domain
+    fixed, position = cut or (2, box.centroid[-1])
+    shown = [axis for axis in range(box.dim) if axis != fixed]
+    points = np.full((pixels, pixels, box.dim), float(position))
+    grids = np.meshgrid(*(np.linspace(box.lower[a], box.upper[a], pixels) for a in shown))
+    points[..., shown] = np.stack(grids, axis=-1)
+    return points, shown
+
+
+def dual_map(
+    axes: Axes, field: Field, label: str, cut: tuple[int, float] | None = None, **style: Any
+) -> None:
+    """A scalar field over dual space. `style` goes to `imshow`."""
+    points, shown = _plane(field, 240, cut)
+    extent = np.ravel([field.lattice.domain.sides[axis] for axis in shown])
+    image = axes.imshow(field(points), origin="lower", extent=tuple(extent), **style)
+    axes.set(xlabel="XYZ"[shown[0]], ylabel="XYZ"[shown[1]])
+    axes.figure.colorbar(image, ax=axes, label=label, shrink=0.8)
+
+
+def surface(axes: Any, field: Field, label: str) -> None:
+    """A 2-D scalar field as a surface, on axes made with projection="3d"."""
+    points, _ = _plane(field, 61, None)
+    x, y = np.moveaxis(points, -1, 0)
+    axes.plot_surface(x, y, field(points), cmap="viridis", rstride=1, cstride=1, antialiased=False)
+    axes.set(xlabel="X", ylabel="Y", title=label)
+    axes.set_box_aspect(None, zoom=0.85)
+    axes.locator_params(nbins=4)
+
+
+def weather_map(
+    axes: Axes, snapshot: Snapshot, f: float = 1.0, top_speed: float | None = None
+) -> None:
+    """Isobars and the geostrophic wind over the basin, at mid-height in 3-D."""
+    assert snapshot.basin is not None
+    grid = physical_grid(snapshot, 72 if snapshot.domain.dim == 2 else 24, f)
+    if "z" in grid.dims:
+        grid = grid.isel(z=grid.sizes["z"] // 2)
+    u, v = grid.geostrophic_wind.to_numpy().T[:2]
+    speed = np.hypot(u, v)
+    # At the basin's very rim X is ill-determined, so the few highest speeds do not set the scale.
+    top_speed = top_speed or float(np.nanpercentile(speed, 98)) or 1.0
+    u, v = (component / np.maximum(speed / top_speed, 1) for component in (u, v))
+    shading = axes.pcolormesh(grid.x, grid.y, speed, cmap="YlGnBu", vmin=0, vmax=top_speed)
+    axes.contour(grid.x, grid.y, grid.pressure.T, 12, colors="0.2", linewidths=0.6, linestyles="-")
+    few = slice(len(u) // 24, None, len(u) // 12)
+    axes.quiver(
+        grid.x[few],
+        grid.y[few],
+        u[few, few],
+        v[few, few],
+        color="crimson",
+        pivot="middle",
+        angles="xy",
+        scale=12 * top_speed,
+        width=0.006,
+    )
+    axes.plot(*snapshot.basin.outline().T, color="black")
+    axes.use_sticky_edges = False
+    axes.margins(0.02)
+    axes.set(xlabel="x", ylabel="y", aspect="equal")
+    axes.figure.colorbar(shading, ax=axes, label="geostrophic wind speed", shrink=0.8, extend="max")
+
+
+def convergence(
+    axes: Axes,
+    curves: Mapping[str, tuple[Any, Any]],
+    xlabel: str,
+    ylabel: str,
+    slopes: Sequence[float] = (),
+) -> None:
+    """Labelled (x, y) curves on log–log axes, with reference slopes below the first."""
+    for (label, (x, y)), marker in zip(curves.items(), "osD^v<>PX*", strict=False):
+        axes.loglog(x, y, marker=marker, markersize=5, fillstyle="none", label=label)
+    x, y = map(np.asarray, next(iter(curves.values())))
+    ends = np.array([x.min(), x.max()])
+    for slope, dashes in zip(slopes, ("--", ":", "-."), strict=False):
+        line = 0.6 * y[x.argmax()] * (ends / ends[1]) ** slope
+        axes.loglog(
+            ends, line, color="0.4", linestyle=dashes, linewidth=1, label=f"slope {slope:g}"
+        )
+    if ends[1] < 30 * ends[0]:
+        axes.set_xticks(x[:: 1 + len(x) // 6], [f"{value:.2g}" for value in x[:: 1 + len(x) // 6]])
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set(xlabel=xlabel, ylabel=ylabel)
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize="small")
+
+
+def error_panels(table: Any, x: str, xlabel: str, by: str, slopes: Sequence[float] = ()) -> Figure:
+    """The four errors of a sweep's table against its column `x`, a curve for each value of `by`."""
+    figure, axes = panels(2, 2, size=3.6)
+    for panel, (norm, label) in zip(axes, ERROR_LABELS.items(), strict=True):
+        curves = {str(name): (rows[x], rows[norm]) for name, rows in table.groupby(by, sort=False)}
+        convergence(panel, curves, xlabel, label, slopes)
+        panel.get_legend().remove()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
+
+
+def drift(axes: Axes, diagnostics: Any) -> None:
+    """The change of mass and of energy since t = 0."""
+    for name in ("mass", "energy"):
+        axes.plot(
+            diagnostics.t, 100 * (diagnostics[name] / diagnostics[name].iloc[0] - 1), label=name
+        )
+    axes.set(xlabel="t", ylabel="change (%)")
+    axes.grid(alpha=0.3)
+    axes.legend()
+
+
+def summary(result: Result, f: float = 1.0) -> Figure:
+    """The final density and potential, and for a basin its weather map and invariants."""
+    final = result.final
+    figure, axes = panels(2 if final.basin else 1, 2, size=4)
+    dual_map(axes[0], final.alpha, "density α")
+    dual_map(axes[1], final.psi, "potential ψ", cmap="cividis")
+    if final.basin:
+        weather_map(axes[2], final, f)
+        drift(axes[3], result.diagnostics)
+    where = ", mid-height" if final.domain.dim == 3 else ""
+    figure.suptitle(
+        f"{result.parameters['problem']['name']} at t = {final.t:g}{where}", parse_math=False
+    )
+    return figure
+
+
+def png(figure: Figure) -> bytes:
+    """The figure with a palette of 256 colours, which takes a third of the room."""
+    buffer = io.BytesIO()
+    _image(figure, 256).save(buffer, "png", optimize=True)
+    return buffer.getvalue()
+
+
+def animation(draw: Callable[[Snapshot], Figure], snapshots: Sequence[Snapshot]) -> bytes:
+    """A looping GIF with one frame for each snapshot."""
+    first, *rest = (_image(draw(s), 96) for s in snapshots)
+    buffer = io.BytesIO()
+    first.save(
+        buffer, "gif", save_all=True, append_images=rest, duration=300, loop=0, optimize=True
+    )
+    return buffer.getvalue()
+
+
+def _image(figure: Figure, colours: int) -> Image.Image:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    image = Image.open(buffer).convert("RGB")
+    return image.quantize(colours, Image.Quantize.MAXCOVERAGE, kmeans=1, dither=Image.Dither.NONE)

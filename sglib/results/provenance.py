@@ -1,0 +1,64 @@
+"""Which code, on which machine, produced a result."""
+
+import hashlib
+import os
+import platform
+import re
+import subprocess
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+
+from ..version import __version__
+
+PACKAGE = Path(__file__).parents[1]
+_LIBRARIES = ("firedrake", "petsc4py", "pyadjoint-ad", "numpy", "scipy", "sympy")
+
+
+def shipped(name: str) -> Path:
+    """The folder `notebooks` or `data`: inside an installed package, or beside a checkout's."""
+    return PACKAGE / name if (PACKAGE / name).is_dir() else PACKAGE.parent / name
+
+
+@cache
+def versions() -> dict[str, str]:
+    found = {"sglib": __version__, "python": platform.python_version()}
+    for library in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            found[library] = metadata.version(library)
+    return found
+
+
+def code_hash() -> str:
+    """Changes whenever sglib's source or a numerical library's version does."""
+    digest = hashlib.sha256(repr(versions()).encode())
+    for source in sorted(PACKAGE.rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def commit() -> str:
+    """The checkout's commit, marked if the code or the notebooks have changed since."""
+
+    def git(*arguments: str) -> str:
+        command = ["git", "-C", str(PACKAGE.parent), *arguments]
+        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+    if (PACKAGE.parent / ".git").exists():
+        with suppress(OSError, subprocess.CalledProcessError):
+            changed = git("status", "--porcelain", "--", "sglib", "notebooks")
+            return git("rev-parse", "--short=12", "HEAD") + (" with changes" if changed else "")
+    return "not a git checkout"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def hardware() -> str:
+    name = platform.machine()
+    with suppress(OSError):
+        if match := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
+            name = match[1]
+    return f"{name}, {cores()} cores"

@@ -1,0 +1,136 @@
+"""What a run gives, and its stored form."""
+
+import math
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..model.basins import Box, Ellipse, Polygon
+from .physical import physical_fields, physical_grid
+from .snapshot import Snapshot
+from .storage import read_archive, write_archive
+
+if TYPE_CHECKING:
+    import xarray
+
+RESULT_FILE = "result.npz"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A finished run. docs/reference.md explains each field."""
+
+    parameters: dict[str, Any]
+    diagnostics: pd.DataFrame
+    errors: dict[str, float] | None
+    seconds: dict[str, float]
+    final: Snapshot
+    snapshots: list[Snapshot]
+    warnings: list[str]
+    functions: dict[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.parameters['problem']['name']!r} at t = {self.t:g}>"
+
+    @property
+    def t(self) -> float:
+        return self.final.t
+
+    @property
+    def psi(self) -> Any:
+        """ψ at the final time, as a Firedrake Function."""
+        return self._function("psi")
+
+    @property
+    def alpha(self) -> Any:
+        """α at the final time, as a Firedrake Function."""
+        return self._function("alpha")
+
+    @property
+    def sigma(self) -> Any:
+        """D²ψ at the final time, as a UFL expression."""
+        return self._function("sigma")
+
+    def _function(self, name: str) -> Any:
+        if not self.functions:  # a stored result needs Firedrake only from here on
+            from ..numerics.spaces import as_functions
+
+            fields = {"psi": self.final.psi, "alpha": self.final.alpha, "sigma": self.final.hessian}
+            self.functions.update(as_functions(fields))
+        return self.functions[name]
+
+    def physical_fields(self, points: np.ndarray, **constants: float) -> dict[str, np.ndarray]:
+        """The physical fields at points of the basin. The constants are f, theta0 and g."""
+        return physical_fields(self.final, points, **constants)
+
+    def physical_grid(self, n: int | None = None, **constants: float) -> "xarray.Dataset":
+        """The physical fields on a grid over the basin."""
+        return physical_grid(self.final, n, **constants)
+
+    def summary(self) -> dict[str, Any]:
+        """The figures of the final time, as `sglib solve --json` prints them."""
+        row = {
+            k: float(v) if math.isfinite(v) else None for k, v in self.diagnostics.iloc[-1].items()
+        }
+        axes = "xyz"[: self.final.domain.dim]
+        rest = ("multiplier", "alpha_min", "alpha_max", "hessian_min", "convex_mass")
+        return {
+            **{name: row[name] for name in ("t", "mass", "energy")},
+            "centre": [row[f"centre_{a}"] for a in axes],
+            "covariance": [[row[f"covariance_{min(a, b)}{max(a, b)}"] for a in axes] for b in axes],
+            **{name: row[name] for name in rest},
+            "seconds": self.seconds,
+            **({"errors": self.errors} if self.errors else {}),
+        }
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Store the result in one file, for `load_result`."""
+        arrays = {
+            f"diagnostics/{name}": self.diagnostics[name].to_numpy() for name in self.diagnostics
+        }
+        for label, snapshot in [("final", self.final), *enumerate(self.snapshots)]:
+            arrays |= {f"{label}/{name}": values for name, values in snapshot.arrays().items()}
+        header = {
+            "parameters": self.parameters,
+            "errors": self.errors,
+            "seconds": self.seconds,
+            "warnings": self.warnings,
+            "snapshots": len(self.snapshots),
+        }
+        write_archive(Path(path), "result", header, arrays)
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """Read the result in a run's folder, or in a file that `Result.save` wrote."""
+    path = Path(path)
+    if path.is_dir():
+        if (path / "run.json").exists() and not (path / RESULT_FILE).exists():
+            raise InputError(f"the run in {path} has not finished: continue it with --resume")
+        path /= RESULT_FILE
+    header, arrays = read_archive(path, "result")
+    problem, n = header["parameters"]["problem"], header["parameters"]["settings"]["n"]
+    shapes: dict[str, Any] = {"box": Box, "polygon": Polygon, "ellipse": lambda e: Ellipse(**e)}
+    basin = next((shapes[kind](value) for kind, value in (problem["basin"] or {}).items()), None)
+
+    def group(label: object) -> dict[str, np.ndarray]:
+        return {k.split("/")[1]: v for k, v in arrays.items() if k.startswith(f"{label}/")}
+
+    final, *snapshots = (
+        Snapshot.from_arrays(group(label), Box(problem["domain"]["box"]), basin, n)
+        for label in ["final", *range(header["snapshots"])]
+    )
+    diagnostics = pd.DataFrame(group("diagnostics"))
+    return Result(
+        header["parameters"],
+        diagnostics,
+        header["errors"],
+        header["seconds"],
+        final,
+        snapshots,
+        header["warnings"],
+    )

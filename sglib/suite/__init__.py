@@ -1,0 +1,1 @@
+"""What the notebooks stand on: sweeps, rates, verdicts and the report."""

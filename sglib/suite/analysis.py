@@ -1,0 +1,97 @@
+"""From the results of a sweep to tables, norms and rates."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.fft import dctn
+
+from ..errors import InputError
+from ..model.basins import Box
+from ..results.result import Result
+from ..results.snapshot import Snapshot
+
+NORMS = ["psi_l2", "psi_h1", "psi_h2", "alpha_l2"]
+
+
+def element(name: str) -> dict[str, Any]:
+    """The settings for an element's short name: argyris, bell, hct, mixed2, mixed3 and so on."""
+    name = name.lower()
+    if name.startswith("mixed") and name[5:].isdecimal():
+        return {"formulation": "mixed", "degree": int(name[5:])}
+    return {"formulation": name}
+
+
+def _element_name(settings: Mapping[str, Any]) -> str:
+    mixed = settings["formulation"] == "mixed"
+    return f"mixed{settings['degree']}" if mixed else settings["formulation"]
+
+
+def tabulate(results: Sequence[Result], along: str | None = None) -> pd.DataFrame:
+    """One row for each run: its settings, h and Δt, its errors and its last multiplier.
+
+    Where no exact solution is known, name the swept quantity as `along`: h, dt or eps. Each run is
+    then measured against the one where that is least, whose own row is left out.
+    """
+    rows = []
+    for result in results:
+        problem, settings = result.parameters["problem"], result.parameters["settings"]
+        rows.append(
+            {"case": problem["name"], "eps": problem["eps"], "element": _element_name(settings)}
+            | settings
+            | {"h": result.final.domain.lengths.max() / settings["n"]}
+            | {"dt": problem["t_end"] / settings["steps"]}
+            | (result.errors or {})
+            | {"multiplier": result.diagnostics.multiplier.iloc[-1]}
+        )
+    table = pd.DataFrame(rows)
+    if along is None or all(result.errors for result in results):
+        return table
+    fixed = {"case", "element", "density_degree", "scheme", "transfer", "h", "dt", "eps"} - {along}
+    finest = table.groupby(sorted(fixed))[along].transform("idxmin")
+    distances = [distance(r.final, results[i].final) for r, i in zip(results, finest, strict=True)]
+    return table.assign(**pd.DataFrame(distances))[finest != table.index]
+
+
+def distance(a: Snapshot, b: Snapshot) -> dict[str, float]:
+    """The four norms of the difference between two flows on one box, by the midpoint rule."""
+    points = a.domain.grid(401 if a.domain.dim == 2 else 53).reshape(-1, a.domain.dim)
+    alpha, *psi = (
+        ((getattr(a, name)(points) - getattr(b, name)(points)) ** 2).sum()
+        * a.domain.area
+        / len(points)
+        for name in ("alpha", "psi", "gradient", "hessian")
+    )
+    return dict(zip(NORMS, np.sqrt([*np.cumsum(psi), alpha]).tolist(), strict=True))
+
+
+def dual_norm(values: np.ndarray, box: Box, order: int = 2) -> float:
+    """The H^(−order) norm of values on `box.grid(n)`, as ‖(1 − Δ)^(−order/2) ·‖ in L².
+
+    Δ has Neumann conditions, so H⁻² is the dual of the paper's test space, where ∂w/∂ν = 0.
+    """
+    waves = (
+        np.pi * np.arange(n) / length for n, length in zip(values.shape, box.lengths, strict=True)
+    )
+    symbol = 1 + sum(k**2 for k in np.meshgrid(*waves, indexing="ij"))
+    return float(np.sqrt((dctn(values, norm="ortho") ** 2 / symbol**order).mean() * box.area))
+
+
+def rate(x: Any, y: Any) -> float:
+    """The least-squares p in y = C x^p. It is NaN unless x takes at least two values."""
+    x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+    if not ((x > 0).all() and (y > 0).all()):
+        raise InputError("a rate can be fitted to positive values only")
+    return float(np.polyfit(np.log(x), np.log(y), 1)[0]) if len(set(x)) > 1 else np.nan
+
+
+def rates(
+    table: pd.DataFrame, x: str, by: str, norms: Sequence[str] = NORMS, last: int | None = None
+) -> pd.DataFrame:
+    """Each norm's rate in the column `x`, for each value of `by`, over the `last` least x."""
+    groups = {
+        name: rows.nsmallest(last or len(rows), x) for name, rows in table.groupby(by, sort=False)
+    }
+    fitted = {name: {n: rate(rows[x], rows[n]) for n in norms} for name, rows in groups.items()}
+    return pd.DataFrame(fitted).T.rename_axis(by)

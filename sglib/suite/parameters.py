@@ -1,0 +1,59 @@
+"""Notebook parameters, read by their annotations however papermill passes them.
+
+papermill hands over lists, `1e-3` and `false` as text, and only warns of an unknown name.
+"""
+
+import ast
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, get_args, get_origin
+
+from ..errors import InputError, choice, finite, quote
+
+_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def convert(name: str, value: Any, kind: Any) -> Any:
+    """Read `value` as a bool, int, float or str, or as a list of one of them."""
+    if get_origin(kind) is list:
+        if isinstance(value, str):
+            value = [item.strip("'\"") for item in re.findall(r"[^\s,\[\]()]+", value)]
+        items = list(value) if hasattr(value, "__iter__") else [value]
+        if not items:
+            raise InputError(f"the parameter {name} needs at least one value")
+        return [convert(name, item, get_args(kind)[0]) for item in items]
+    if kind is str:
+        return str(value)
+    if kind is bool:
+        return _TRUTH[choice(f"value of {name}", str(value).lower(), _TRUTH)]
+    with suppress(ValueError):
+        value = float(value) if isinstance(value, str) else value
+    number = finite(f"the parameter {name}", value)
+    if kind is int and not number.is_integer():
+        raise InputError(f"the parameter {name} must be a whole number, not {quote(value)}")
+    return kind(number)
+
+
+def _injected(namespace: Mapping[str, Any]) -> list[str]:
+    """The names set by the cell that papermill inserts."""
+    cells = [cell for cell in namespace.get("In", ()) if cell.startswith("# Parameters\n")]
+    statements = ast.parse(cells[-1]).body if cells else []
+    names = [ast.unparse(s.targets[0]) for s in statements if isinstance(s, ast.Assign)]
+    return [name for name in names if not name.startswith("PAPERMILL_")]
+
+
+def resolve(namespace: dict[str, Any], paper: Mapping[str, Any]) -> dict[str, Any]:
+    """Check and convert the annotated variables of a notebook, in place.
+
+    Under the profile "paper", the values in `paper` replace those that papermill did not set.
+    """
+    kinds, injected = namespace["__annotations__"], _injected(namespace)
+    for name in [*injected, *paper]:
+        choice("parameter", name, kinds)
+    values = {name: namespace[name] for name in kinds}
+    if choice("profile", values["profile"], ("quick", "paper")) == "paper":
+        values |= {name: value for name, value in paper.items() if name not in injected}
+    values = {name: convert(name, value, kinds[name]) for name, value in values.items()}
+    namespace.update(values)
+    return values

@@ -1,0 +1,146 @@
+"""Running the notebooks through papermill."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, choice
+from ..results import provenance
+from ..results.storage import check_stamp, stamp, write_text
+from .report import write_report
+from .study import RECORD_FILE
+from .sweeps import child_environment
+
+# In reading order. A notebook that is not listed follows them.
+ORDER = (
+    *("introduction", "test1", "test2", "test3_paper", "test3", "sweep_h", "sweep_dt", "sweep_eps"),
+    *("positivity", "perturbation", "viscosity", "fine_print"),
+    *("ellipse", "front", "stratified", "own_flow", "sensitivity", "twin"),
+)
+_PROVENANCE = "provenance.json"
+
+
+def reproduce(
+    profile: str,
+    out: Path,
+    only: Sequence[str] | None = None,
+    say: Callable[[str], None] = print,
+    source: Path | None = None,
+) -> list[dict[str, Any]]:
+    """Run the notebooks in `source`, each into its own folder of `out`, and write the report.
+
+    A notebook that fails does not stop the others: its record's `error` gives the cause.
+    """
+    found = {
+        path.stem: path for path in (source or provenance.shipped("notebooks")).glob("*.ipynb")
+    }
+    names = [name for name in dict.fromkeys([*ORDER, *sorted(found)]) if name in found]
+    if only:
+        names = [choice("notebook", Path(name).stem, names) for name in dict.fromkeys(only)]
+    about = stamp("report") | {
+        "profile": profile,
+        "date": datetime.now(UTC).strftime("%Y-%m-%d"),
+        "commit": provenance.commit(),
+        "code": provenance.code_hash(),
+        "versions": provenance.versions(),
+        "hardware": provenance.hardware(),
+    }
+    _claim(out, names, about)
+
+    def run(name: str) -> dict[str, Any]:
+        record = _execute(found[name], profile, out.absolute() / name)
+        outcome = f"FAILED: {record['error']}" if record["error"] else "done"
+        say(f"{name}: {outcome} ({record['seconds']:.0f} s)")
+        return record
+
+    say(f"running {len(names)} notebooks at the {profile} profile; a first run compiles kernels")
+    started = time.perf_counter()
+    pool = ThreadPoolExecutor(
+        min(2, provenance.cores())
+    )  # one computes while another starts or plots
+    try:
+        records = list(pool.map(run, names))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    about["seconds"] = {record["name"]: round(record["seconds"], 1) for record in records}
+    about["total_seconds"] = round(time.perf_counter() - started, 1)
+    write_text(out / _PROVENANCE, json.dumps(about, indent=2) + "\n")
+    write_report(out, about, records)
+    return records
+
+
+def _claim(out: Path, names: list[str], about: dict[str, Any]) -> None:
+    """Write into a folder again only if it holds a report of the same profile."""
+    marker = out / _PROVENANCE
+    if marker.exists():
+        try:
+            earlier = json.loads(marker.read_text(encoding="utf-8"))
+        except ValueError:
+            earlier = None
+        check_stamp(earlier, "report", marker)
+        if earlier["profile"] != about["profile"]:
+            raise InputError(f"{out} holds the {earlier['profile']} report: choose another folder")
+    elif taken := [n for n in (*names, "report.html", "verdicts.csv") if (out / n).exists()]:
+        raise InputError(f"{out} already holds {taken[0]}, which is not from a report")
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot use {out} as a folder: {error.strerror}") from error
+    write_text(marker, json.dumps(about, indent=2) + "\n")
+
+
+def _read_record(folder: Path) -> dict[str, Any]:
+    with suppress(OSError, ValueError):
+        return json.loads((folder / RECORD_FILE).read_text(encoding="utf-8"))
+    return {"parameters": {}, "items": [], "claims": []}
+
+
+def _execute(notebook: Path, profile: str, folder: Path) -> dict[str, Any]:
+    folder.mkdir(exist_ok=True)
+    stale = [Path(item["file"]).name for item in _read_record(folder)["items"]]
+    for file in (*stale, RECORD_FILE, notebook.name):
+        (folder / file).unlink(missing_ok=True)
+
+    started = time.perf_counter()
+    command = [sys.executable, "-m", "papermill", str(notebook), str(folder / notebook.name)]
+    command += [
+        "--no-progress-bar",
+        "-k",
+        "python3",
+        "-r",
+        "profile",
+        profile,
+        "-r",
+        "out",
+        str(folder),
+    ]
+    environment = child_environment() | {"SGLIB_PROGRESS": "0"}
+    process = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    error = ""
+    if process.returncode:
+        lines = [line for line in process.stderr.splitlines() if line.strip()]
+        error = _raised(folder / notebook.name) or (lines or ["it was killed"])[-1]
+    heading = json.loads(notebook.read_text(encoding="utf-8"))["cells"][0]["source"]
+    return _read_record(folder) | {
+        "name": notebook.stem,
+        "title": "".join(heading).split("\n")[0].lstrip("# "),
+        "seconds": time.perf_counter() - started,
+        "error": error,
+    }
+
+
+def _raised(executed: Path) -> str:
+    """The exception that stopped a notebook, if it recorded one."""
+    with suppress(OSError, ValueError):
+        for cell in json.loads(executed.read_text(encoding="utf-8"))["cells"]:
+            for output in cell.get("outputs", ()):
+                if output["output_type"] == "error":
+                    return f"{output['ename']}: {output['evalue']}"
+    return ""

@@ -1,0 +1,181 @@
+"""Many runs at once: spread over the cores, and stored so that none is computed twice."""
+
+import hashlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import ConvergenceError, InputError, ResolutionWarning, finite, integer
+from ..flow.progress import progress_bar
+from ..model.settings import Settings, machine_memory
+from ..reading.problem_file import load_problem
+from ..results import provenance
+from ..results.result import Result, load_result
+
+REPLY = "sglib reply: "  # marks a worker's answer among whatever else it prints
+# Set by MPI in a process that has started it. They would stop a child from starting its own.
+_MPI_STATE = (
+    "PMIX_",
+    "PMI_",
+    "ORTE_",
+    "OMPI_MCA_ess",
+    "OMPI_MCA_orte",
+    "OMPI_MCA_pmix",
+    "OMPI_APP",
+)
+
+
+def cache_folder() -> Path:
+    """Where finished runs are kept: $SGLIB_CACHE, or else ~/.cache/sglib/runs."""
+    # XDG_CACHE_HOME is no guide, since importing Firedrake changes it.
+    return Path(os.environ.get("SGLIB_CACHE") or Path.home() / ".cache/sglib/runs").absolute()
+
+
+def child_environment() -> dict[str, str]:
+    """The environment for a process that must run this very sglib, with an MPI of its own."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(_MPI_STATE)}
+    if provenance.shipped("data").parent != provenance.PACKAGE:  # a checkout
+        paths = [str(provenance.PACKAGE.parent), os.environ.get("PYTHONPATH", "")]
+        environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+    return {"OMP_NUM_THREADS": "1"} | environment
+
+
+class _Job:
+    """One run, checked before anything starts, and the file that holds its result."""
+
+    def __init__(self, run: Mapping[str, Any]):
+        given = dict(run)
+        if "case" not in given:
+            raise InputError("each run of a sweep needs a case: a name or a problem file")
+        case = given.pop("case")
+        problem = load_problem(
+            case, *(given.pop(key, None) for key in ("eps", "t_end", "boundary"))
+        )
+        snapshots = [finite("a snapshot's time", t) for t in given.pop("snapshots", ())]
+        stationary = bool(given.pop("stationary", False))
+        settings = Settings.resolve(problem, **given)
+        self.memory = settings.memory(problem.dim)
+        self.work = settings.unknowns(problem.dim) * (1 if stationary else settings.steps)
+
+        request = {"settings": asdict(settings), "snapshots": snapshots, "stationary": stationary}
+        digest = hashlib.sha256(json.dumps([request, problem.describe()]).encode())
+        for array in (
+            *getattr(problem.density, "axes", ()),
+            getattr(problem.density, "values", ()),
+        ):
+            digest.update(np.asarray(array).tobytes())  # a gridded density's contents
+        self.path = cache_folder() / provenance.code_hash() / f"{digest.hexdigest()[:24]}.npz"
+        self.request = request | {
+            "case": os.fspath(case),
+            "eps": problem.eps,
+            "t_end": problem.t_end,
+            "boundary": problem.boundary,
+        }
+
+    def stored(self) -> bool:
+        try:
+            load_result(self.path)
+        except InputError:  # absent or damaged
+            return False
+        return True
+
+
+class _Worker:
+    """A process, or a group of MPI ranks, that imports Firedrake once and then takes jobs."""
+
+    def __init__(self, ranks: int):
+        launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+        self.log = tempfile.TemporaryFile("w+")  # noqa: SIM115
+        self.process = subprocess.Popen(
+            [*launcher, sys.executable, "-P", "-m", "sglib.suite.worker"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self.log,
+            text=True,
+            env=child_environment(),
+        )
+
+    def run(self, job: _Job) -> None:
+        assert self.process.stdin and self.process.stdout
+        job.path.parent.mkdir(parents=True, exist_ok=True)
+        with suppress(BrokenPipeError):
+            print(
+                json.dumps(job.request | {"path": str(job.path)}),
+                file=self.process.stdin,
+                flush=True,
+            )
+        for line in self.process.stdout:
+            if line.startswith(REPLY):
+                if failure := json.loads(line.removeprefix(REPLY)):
+                    kind, *arguments = failure
+                    raise {"input": InputError, "convergence": ConvergenceError}[kind](*arguments)
+                return
+        self.log.seek(0)
+        raise RuntimeError(f"the run {job.request} stopped:\n{self.log.read()[-3000:]}")
+
+    def close(self, at_once: bool) -> None:
+        if at_once:
+            self.process.terminate()
+        assert self.process.stdin
+        with suppress(BrokenPipeError):
+            self.process.stdin.close()
+        self.process.wait()
+        self.log.close()
+
+
+def sweep(
+    runs: Iterable[Mapping[str, Any]], ranks: int = 1, workers: int | None = None
+) -> list[Result]:
+    """Do each run, or load it if this code has done it before, and give the results in order.
+
+    A run is a dict of `case`, and any of `eps`, `t_end`, `boundary`, the settings, `snapshots`
+    (times to keep) and `stationary` (solve at t = 0 alone). Each run takes `ranks` MPI ranks. If
+    one fails, the others are finished and stored before its error is raised.
+    """
+    ranks = integer("ranks", ranks, 1)
+    jobs = [_Job(run) for run in runs]
+    pending = [job for job in {job.path: job for job in jobs}.values() if not job.stored()]
+    if pending:
+        fit = int(0.8 * machine_memory() / max(job.memory for job in pending))
+        most = max(1, min(provenance.cores() // ranks, fit))
+        count = most if workers is None else integer("workers", workers, 1)
+        _compute(sorted(pending, key=lambda job: -job.work), ranks, count)
+    results = [load_result(job.path) for job in jobs]
+    for message in dict.fromkeys(message for result in results for message in result.warnings):
+        warnings.warn(message, ResolutionWarning, stacklevel=2)
+    return results
+
+
+def _compute(jobs: list[_Job], ranks: int, count: int) -> None:
+    workers: dict[int, _Worker] = {}
+
+    def run(job: _Job) -> None:
+        thread = threading.get_ident()
+        if thread not in workers or workers[thread].process.poll() is not None:
+            workers[thread] = _Worker(ranks)
+        workers[thread].run(job)
+
+    pool, interrupted = ThreadPoolExecutor(count), True
+    try:
+        futures = [pool.submit(run, job) for job in jobs]
+        for _ in progress_bar(as_completed(futures), total=len(jobs), unit="run"):
+            pass
+        interrupted = False
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        for worker in list(workers.values()):
+            worker.close(at_once=interrupted)
+    for future in futures:
+        future.result()

@@ -1,0 +1,7 @@
+"""From a density and a potential to the next density. A `Carrier` is one way to do that."""
+
+from .carrier import Carrier, carrier_for
+from .mesh import Transport
+from .transfer import DensitySolver
+
+__all__ = ["Carrier", "DensitySolver", "Transport", "carrier_for"]

@@ -1,0 +1,60 @@
+"""Putting a problem's initial density on the mesh."""
+
+import warnings
+from typing import Protocol
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError, ResolutionWarning
+from ..model.problem import Problem
+from ..numerics.assembly import fill, owned
+from ..numerics.parallel import together
+from ..numerics.quadrature import symmetric_rule
+from ..numerics.spaces import Points, Spaces
+from .limiter import Limiter
+from .transfer import DensitySolver
+
+
+class OnMesh(Protocol):
+    """What is needed here of the mesh's carrier."""
+
+    spaces: Spaces
+    solver: DensitySolver
+    limiter: Limiter | None
+
+    def mass(self, alpha: np.ndarray) -> float: ...
+
+
+def initial_density(problem: Problem, transport: OnMesh) -> tuple[np.ndarray, np.ndarray]:
+    """The nodal values of α₀ at ε = 0, and their slope in ε, which is zero unless manufactured."""
+    X, exact = transport.spaces.alpha_nodes.coordinates, problem.exact
+    with together(transport.spaces.comm):
+        if exact:
+            at_0, at_1 = (exact.evaluate([exact.alpha], X, 0.0, eps)[:, 0] for eps in (0.0, 1.0))
+            return at_0, at_1 - at_0
+        values = problem.sample(X)
+    # Projection keeps the moments of a rough density, but it overshoots the bounds.
+    if not (problem.smooth or transport.limiter):
+        values = _project(problem, transport)
+
+    mass = transport.mass(values)
+    held = f"the mesh holds {mass / problem.mass:.0%} of the density's mass: raise n"
+    if not 0.5 < mass / problem.mass < 2:
+        raise InputError(f"the density is too narrow for the mesh; {held}")
+    if abs(mass / problem.mass - 1) > 0.05:
+        warnings.warn(held, ResolutionWarning, stacklevel=2)
+    if problem.basin:
+        values *= problem.basin.area / mass
+    return values, np.zeros_like(values)
+
+
+def _project(problem: Problem, transport: OnMesh) -> np.ndarray:
+    spaces, degree = transport.spaces, 20 if problem.dim == 2 else 6
+    points = Points.of_rule(spaces.mesh, symmetric_rule(problem.dim, degree), degree)
+    X = points.coordinates
+    with together(spaces.comm):
+        sampled = problem.sample(X)
+    integrand = fill(fd.Function(points.space), sampled) * fd.TestFunction(spaces.alpha)
+    solver = DensitySolver(spaces) if transport.solver.diffusion else transport.solver
+    return solver.solve(owned(fd.assemble(integrand * points.dx)), 0.0)

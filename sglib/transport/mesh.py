@@ -1,0 +1,104 @@
+"""The paper's carrier: a density on the mesh, moved by semi-Lagrangian steps."""
+
+from collections.abc import Mapping, Sequence
+
+import firedrake as fd
+import numpy as np
+
+from ..model.problem import Problem
+from ..model.settings import Settings
+from ..numerics.assembly import owned
+from ..numerics.lattice import Field
+from ..numerics.parallel import dot, extremes, together, total
+from ..numerics.spaces import Spaces
+from ..potential.load import MeshLoad
+from .adjoint import arrival_slopes
+from .advection import Advection
+from .carrier import Carrier, Sample
+from .characteristics import Paths, Tracer
+from .initial import initial_density
+from .limiter import Limiter
+from .sampling import MeshSampler
+from .transfer import Transfer
+
+
+class Transport(MeshLoad, Carrier):
+    """Carries α along the flow of ψ to the arrival points, and transfers it to the mesh."""
+
+    def __init__(self, problem: Problem, settings: Settings, spaces: Spaces):
+        Carrier.__init__(self, problem, settings, spaces)
+        self.exact, self.space, self.nodes = problem.exact, spaces.alpha, spaces.alpha_nodes
+        self.transfer = Transfer(settings, spaces, self.dt)
+        self.solver = self.transfer.solver
+        self.tracer = Tracer(spaces, self.transfer.arrivals, self.dt, self.second_order)
+        test = fd.TestFunction(spaces.alpha)
+        self.volumes = owned(fd.assemble(test * fd.dx(degree=settings.density_degree)))
+        self.limiter = Limiter(spaces) if settings.transfer == "bounded" else None
+        if self.limiter:
+            self.no_derivative = "transfer 'bounded' clips the density, so it has no derivative"
+        self.bounds = (0.0, 0.0)  # for the limiter; a source or an inflow widens them
+        self._edge_points = self.nodes.coordinates[self.nodes.boundary]
+        self._sampler = MeshSampler(spaces)
+        if self.exact and self.exact.forced:
+            _ = self.exact.source  # derive it now, not in the first step
+
+    def initial(self) -> tuple[np.ndarray, np.ndarray]:
+        return initial_density(self.problem, self)
+
+    def begin(self, alpha: np.ndarray) -> None:
+        self.bounds = extremes(self.comm, alpha)
+
+    def _advection(self, psi: np.ndarray, t: float, eps: float) -> Advection:
+        box = self.spaces.domain
+        paths = Paths.within(box, self.tracer.X, self.tracer.displacement(psi))
+        return Advection(paths, box, self.exact, t, self.dt, eps, self.second_order)
+
+    def step(self, alpha: np.ndarray, psi: np.ndarray, t: float, eps: float) -> np.ndarray:
+        step, exact = self._advection(psi, t, eps), self.exact
+        values, edge = self.field(alpha)(step.paths.start), np.zeros(len(self._edge_points))
+        with together(self.comm):
+            inflow, gain = step.inflow(), step.gain()
+            if exact:
+                edge = exact.evaluate([exact.alpha], self._edge_points, t, eps)[:, 0]
+        values[step.paths.entering] = inflow
+        values += gain
+        values = self.transfer(values, edge)
+        if self.limiter is None:
+            return values
+        widened = np.add(self.bounds, extremes(self.comm, gain))
+        self.bounds = extremes(self.comm, np.concatenate([widened, inflow, edge]))
+        return self.limiter(values, *self.bounds, self.mass(values if exact else alpha))
+
+    def adjoint(
+        self, seed: np.ndarray, alpha: np.ndarray, psi: np.ndarray, t: float, eps: float
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        step, exact = self._advection(psi, t, eps), self.exact
+        seed, by_edge = self.transfer.adjoint(seed)
+        by_displacement, eps_slopes = arrival_slopes(step, self.field(alpha))
+        by_psi = self.tracer.adjoint(psi, seed[:, None] * by_displacement)
+        by_eps = seed @ eps_slopes
+        if exact:
+            edge_slopes = exact.evaluate(exact.alpha_slopes[3:], self._edge_points, t, eps)
+            by_eps += by_edge @ edge_slopes[:, 0]
+        seed[step.paths.entering] = 0
+        return self.nodes.spread(seed, step.paths.start), by_psi, float(total(self.comm, by_eps))
+
+    def mass(self, alpha: np.ndarray) -> float:
+        return dot(self.comm, self.volumes, alpha)
+
+    def sample(self, alpha: np.ndarray, state: np.ndarray) -> Sample:
+        return self._sampler(alpha, state)
+
+    def field(self, alpha: np.ndarray) -> Field:
+        return self.nodes.gather(alpha)
+
+    def function(self, alpha: fd.Function) -> fd.Function:
+        return fd.Function(self.space, name="alpha").assign(alpha)
+
+    def save(self, levels: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        densities = np.array([self.field(alpha).values for alpha in levels])
+        return {"bounds": np.array(self.bounds), "densities": densities}
+
+    def restore(self, saved: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+        self.bounds = tuple(saved["bounds"])
+        return [alpha[self.nodes.index] for alpha in saved["densities"]]

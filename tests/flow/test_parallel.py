@@ -1,0 +1,70 @@
+import json
+
+import numpy as np
+import pytest
+from helpers import EXAMPLES, ROOT, assert_same_flow, python, simulation
+
+import sglib
+from sglib import analysis
+
+RUNS = [
+    # Paths in the first run cross several cells, far beyond the halo.
+    {"case": "vortex", "n": 24, "steps": 2, "t_end": 1.2, "scheme": "second-order"},
+    {"case": "test2", "n": 12, "steps": 8, "formulation": "argyris"},
+    {"case": "test2", "n": 8, "steps": 4, "transfer": "interpolate"},
+    {"case": "ellipse", "n": 12, "steps": 4, "t_end": 0.4, "eps": 0.01, "transfer": "bounded"},
+    {"case": EXAMPLES / "triangle.toml", "n": 12, "steps": 4, "t_end": 0.4, "eps": 0.02},
+    {"case": "vortex3d", "n": 3, "steps": 2, "scheme": "second-order"},
+]
+
+
+def test_two_ranks_compute_what_one_does(tmp_path, monkeypatch):
+    monkeypatch.setenv("SGLIB_CACHE", str(tmp_path))
+    for run, two in zip(RUNS, sglib.sweep(RUNS, ranks=2), strict=True):
+        options = {name: value for name, value in run.items() if name != "case"}
+        one = sglib.Simulation(sglib.load_problem(run["case"]), **options).run()
+        for result in (one, two):
+            result.diagnostics.fillna(0, inplace=True)  # Test 2 starts with no centre of mass
+        assert_same_flow(one, two, 1e-7)
+        for norm in analysis.NORMS if one.errors else ():
+            assert two.errors[norm] == pytest.approx(one.errors[norm], rel=1e-6)
+
+
+GRADIENT = """
+import sys, json
+sys.path += [sys.argv[1], sys.argv.pop() + "/flow"]
+from test_blocks import Experiment
+experiment = Experiment("vortex", scheme="second-order")
+experiment.record(experiment.alpha0)
+field = experiment.run.field(experiment.reduced.derivative()[0].riesz_representation("l2"))
+if experiment.run.mesh.comm.rank == 0:
+    print(json.dumps([experiment.by_eps, *field.values]))
+"""
+
+
+def test_two_ranks_give_the_same_gradient():
+    one, two = (python("-c", GRADIENT, ROOT / "tests", ranks=ranks, check=True) for ranks in (1, 2))
+    one, two = (np.array(json.loads(process.stdout)) for process in (one, two))
+    np.testing.assert_allclose(two, one, rtol=1e-6, atol=1e-6 * np.abs(one[1:]).max())
+
+
+@pytest.mark.parametrize(("name", "first", "second"), [("mixed2", 1, 2), ("argyris", 2, 1)])
+def test_a_run_resumes_on_another_number_of_ranks(tmp_path, name, first, second):
+    options = {"n": 6, "steps": 8, "scheme": "second-order", **analysis.element(name)}
+    script = ROOT / "tests" / "flow" / "interrupted_run.py", tmp_path, json.dumps(options)
+    assert python(*script, "step 5", ranks=first).returncode
+    assert python(*script, "never", ranks=second, check=True).stdout.split() == ["4"]
+    assert_same_flow(
+        sglib.load_result(tmp_path),
+        simulation("vortex", name, n=6, steps=8, scheme="second-order").run(),
+    )
+
+
+@pytest.mark.quick
+def test_the_command_speaks_once():
+    solved = python(
+        "-m", "sglib", "solve", "vortex", "--n", 4, "--steps", 2, "--json", ranks=2, check=True
+    )
+    assert json.loads(solved.stdout)["t"] == 0.5
+    refused = python("-m", "sglib", "solve", "vortex", "--n", 0, ranks=2)
+    assert (refused.returncode, refused.stderr.count("sglib: error")) == (2, 1)

@@ -1,0 +1,138 @@
+import json
+import re
+import shutil
+
+import nbformat
+import pandas as pd
+import papermill
+import pytest
+from helpers import ROOT, python
+
+from sglib import InputError
+from sglib.suite.parameters import convert, resolve
+from sglib.suite.reproduce import ORDER, reproduce
+
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+@pytest.mark.parametrize(
+    ("value", "kind", "expected"),
+    [
+        ("1e-3", float, 1e-3),
+        ("false", bool, False),
+        ("1e2", int, 100),
+        ("[1e-2, 1e-3]", list[float], [1e-2, 1e-3]),
+        (["1e-2", 0.5], list[float], [1e-2, 0.5]),
+        (12, list[int], [12]),
+        ("8,12", list[int], [8, 12]),
+        ("['bell', \"hct\"]", list[str], ["bell", "hct"]),
+    ],
+)
+@pytest.mark.quick
+def test_parameters_as_papermill_passes_them(value, kind, expected):
+    assert convert("p", value, kind) == expected
+
+
+@pytest.mark.parametrize(
+    ("value", "kind"),
+    [("maybe", bool), (1.5, int), ("nan", float), ("[]", list[int]), ("1/2", float)],
+)
+@pytest.mark.quick
+def test_bad_parameters(value, kind):
+    with pytest.raises(InputError):
+        convert("p", value, kind)
+
+
+@pytest.mark.quick
+def test_a_passed_parameter_beats_the_profile():
+    namespace = {"profile": "paper", "n": 3, "steps": 4, "In": ["# Parameters\nn = 3\n"]}
+    namespace["__annotations__"] = {"profile": str, "n": int, "steps": int}
+    resolve(namespace, paper={"n": 30, "steps": 40})
+    assert (namespace["n"], namespace["steps"]) == (3, 40)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.quick
+def test_each_notebook_is_committed_ready_to_read(path):
+    cells = nbformat.read(path, 4).cells
+    (parameters,) = (cell for cell in cells if "parameters" in cell.metadata.get("tags", ()))
+    (checked,) = (cell for cell in cells if "nbval-check-output" in cell.metadata.get("tags", ()))
+    assert set(papermill.inspect_notebook(str(path))) == set(
+        re.findall(r"^(\w+):", parameters.source, re.M)
+    )
+    assert checked.outputs
+    assert path.stat().st_size < 500_000
+    assert path.stem in ORDER
+
+
+def test_papermill_with_text_parameters_and_a_misspelt_one(tmp_path):
+    command = "-m", "papermill", ROOT / "notebooks" / "test2.ipynb", tmp_path / "out.ipynb"
+    options = [
+        "-p",
+        "n",
+        "[4, 6]",
+        "-p",
+        "elements",
+        "mixed2",
+        "-p",
+        "show_paper",
+        "false",
+        "-y",
+        "eps: 2e-2",
+    ]
+    python(*command, *options, "-p", "out", tmp_path, check=True)
+    used = json.loads((tmp_path / "record.json").read_text())["parameters"]
+    assert (used["n"], used["elements"], used["show_paper"], used["eps"]) == (
+        [4, 6],
+        ["mixed2"],
+        False,
+        0.02,
+    )
+    misspelt = python(*command, "-p", "epss", "0.02")
+    assert misspelt.returncode
+    assert "did you mean 'eps'" in misspelt.stderr
+
+
+def test_nbval_fails_on_a_10_percent_change(tmp_path):
+    text = (ROOT / "notebooks" / "introduction.ipynb").read_text()
+    changed = text.replace("alpha_l2=result.errors", "alpha_l2=1.1 * result.errors")
+    assert changed != text
+    (tmp_path / "changed.ipynb").write_text(changed)
+    process = python(
+        "-m", "pytest", "--nbval-lax", "--nbval-current-env", "changed.ipynb", cwd=tmp_path
+    )
+    assert "1 failed" in process.stdout
+    assert "Cell outputs differ" in process.stdout
+
+
+HOSTILE = "<script>alert(1)</script>"
+
+
+def test_a_failing_notebook_stops_no_other_and_text_stays_text(tmp_path):
+    source, out = tmp_path / "source", tmp_path / "out"
+    source.mkdir()
+    shutil.copy(ROOT / "notebooks" / "fine_print.ipynb", source)
+    broken = nbformat.read(source / "fine_print.ipynb", 4)
+    broken.cells[4:] = [
+        nbformat.v4.new_code_cell(
+            f"text = {HOSTILE!r}\nstudy.check(text, text, text, True)\n"
+            "study.table('t', pd.DataFrame({text: [text]}), text)\nraise ValueError(text)"
+        )
+    ]
+    nbformat.write(broken, source / "broken.ipynb")
+
+    records = reproduce("quick", out, source=source)
+    assert [record["error"] for record in records] == ["", f"ValueError: {HOSTILE}"]
+    page = (out / "report.html").read_text()
+    assert HOSTILE not in page
+    assert "&lt;script&gt;" in page
+    assert list(pd.read_csv(out / "verdicts.csv").departure.dropna()) == [1, 2, 3, 7]
+    with pytest.raises(InputError, match="holds the quick report"):
+        reproduce("paper", out, source=source)
+
+
+def test_a_failed_notebook_shows_in_the_exit_code(tmp_path):
+    (tmp_path / "blocked").write_text("a file where the folder of stored runs should be")
+    command = "-m", "sglib", "reproduce", "--only", "sweep_eps", "--out", tmp_path / "out"
+    assert python(*command, env={"SGLIB_CACHE": str(tmp_path / "blocked")}).returncode == 1
+    assert "failed" in (tmp_path / "out" / "report.html").read_text()

@@ -1,0 +1,56 @@
+"""Programs that were written against release 0.1.0 keep working."""
+
+import ast
+import inspect
+import json
+import pickle
+import re
+from importlib import import_module
+from pkgutil import resolve_name
+
+import pytest
+from helpers import ROOT, python
+
+import sglib
+
+STORED = ROOT / "tests" / "stored" / "1"
+
+
+@pytest.mark.quick
+def test_every_released_name_takes_its_released_arguments():
+    lines = (STORED / "interface.txt").read_text().splitlines()[1:]
+    assert len(lines) > 300
+    for line in lines:
+        name, signature = re.fullmatch(r"([^(]*)(.*)", line).groups()
+        found = resolve_name(name)
+        if not signature:
+            continue
+        old = ast.parse(f"def f{signature}: pass").body[0].args
+        new = {k: p for k, p in inspect.signature(found).parameters.items() if k != "self"}
+        assert list(new)[: len(old.args)] == [argument.arg for argument in old.args], line
+        defaults = [None] * (len(old.args) - len(old.defaults)) + old.defaults + old.kw_defaults
+        for argument, default in zip(old.args + old.kwonlyargs, defaults, strict=True):
+            parameter = new.pop(argument.arg)
+            assert default is None or parameter.default is not parameter.empty, line
+            assert not isinstance(default, ast.Constant) or parameter.default == default.value, line
+        for added in new.values():
+            assert added.default is not added.empty or added.kind.name.startswith("VAR"), line
+
+
+@pytest.mark.quick
+def test_an_old_path_is_a_view_of_the_new_module(monkeypatch):
+    old, namespace = import_module("sglib.diagnostics"), {}
+    monkeypatch.setattr(old, "EDGE_MASS", 0.5)
+    assert import_module("sglib.flow.watch").EDGE_MASS == 0.5
+    exec("from sglib.diagnostics import *", namespace)
+    assert {"Diagnostics", "least_eigenvalue"} <= set(namespace)
+    assert pickle.loads(b"csglib.basins\nBox\n.") is sglib.Box
+    with pytest.raises(ModuleNotFoundError):
+        import_module("sglib.absent")
+
+
+def test_a_released_program_gives_its_released_figures(tmp_path):
+    process = python(STORED / "program.py", cwd=tmp_path)
+    assert process.returncode == 0, process.stderr
+    released = json.loads((STORED / "program.json").read_text())
+    assert json.loads(process.stdout) == pytest.approx(released, rel=1e-6)

@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from helpers import SMALL, drift, errors, simulation
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sglib import Box
+from sglib.model.methods import CARRIERS
+from sglib.transport import Transport
+from sglib.transport.characteristics import Paths
+
+
+@given(st.integers(0, 10**6))
+@pytest.mark.quick
+def test_paths_are_cut_where_they_enter(seed):
+    random, box = np.random.default_rng(seed), Box([(-1, 2), (0, 1)])
+    X = box.lower + box.lengths * np.round(random.random((30, 2)), 1)  # some are on the walls
+    displacement = random.normal(size=(30, 2))
+    paths = Paths.within(box, X, displacement)
+    np.testing.assert_allclose(paths.start, X - paths.fraction[:, None] * displacement, atol=1e-12)
+    np.testing.assert_array_equal(paths.entering, np.flatnonzero(~box.contains(X - displacement)))
+    walls = np.array(box.sides)[paths.wall]
+    assert (np.abs(paths.start[paths.entering, paths.wall, None] - walls).min(axis=1) < 1e-12).all()
+
+
+@pytest.mark.parametrize(
+    ("transfer", "degree", "order", "ceiling"),
+    [
+        ("project", 1, 2, 1e-2),
+        ("project", 2, 2, 1e-3),  # at small steps, Galerkin transport of even degree k has order k
+        ("project", 3, 4, 1e-4),
+        ("interpolate", 1, 1.5, 2e-2),
+        ("interpolate", 2, 2.5, 1e-3),
+        ("interpolate", 3, 3.5, 1e-4),
+        ("bounded", 1, 2, 1e-2),
+        ("bounded", 2, 2, 2e-3),
+        ("bounded", 3, 2, 1e-3),
+    ],
+)
+def test_orders_in_h(transfer, degree, order, ceiling):
+    options = {"transfer": transfer, "density_degree": degree, "scheme": "second-order"}
+    coarse, fine = (
+        errors("vortex", "argyris", n=n, steps=40, t_end=0.1, **options)[3] for n in (8, 16)
+    )
+    assert np.log2(coarse / fine) > order - 0.3
+    assert fine < ceiling
+
+
+@pytest.mark.parametrize("transfer", ["interpolate", "bounded"])
+@pytest.mark.quick
+def test_every_transfer_takes_the_source_and_the_inflow(transfer):
+    options = {"n": 8, "steps": 16}
+    assert errors("test2", transfer=transfer, **options)[3] == pytest.approx(
+        errors("test2", **options)[3], rel=0.1
+    )
+
+
+@pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_bounded_keeps_bounds_everywhere_and_keeps_mass(degree):
+    options = {"n": 12, "steps": 10, "t_end": 1, "eps": 0.01, "density_degree": degree}
+    result = simulation("ellipse", transfer="bounded", **options).run()
+    top, between_nodes = (
+        result.diagnostics.alpha_max[0],
+        result.final.alpha(result.final.domain.grid(301)),
+    )
+    assert result.diagnostics.alpha_min.min() >= 0
+    assert result.diagnostics.alpha_max.max() <= top
+    assert -1e-12 <= between_nodes.min() <= between_nodes.max() <= top + 1e-12
+    assert drift(result, "mass") < 1e-12
+    assert simulation("ellipse", **options).run().diagnostics.alpha_min.iloc[-1] < -0.01
+
+
+@pytest.mark.parametrize("transfer", ["project", "interpolate"])
+def test_viscosity_spreads_the_density_at_its_rate(transfer):
+    def spread(viscosity):
+        result = simulation("test3", n=48, steps=10, viscosity=viscosity, transfer=transfer).run()
+        return np.trace(result.summary()["covariance"])
+
+    assert spread(0.05) - spread(0.0) == pytest.approx(4 * 0.05 * 0.15, rel=0.03)
+
+
+class Frozen(Transport):
+    def step(self, alpha, psi, t, eps):
+        return alpha
+
+
+@pytest.mark.quick
+def test_a_carrier_is_one_class_and_one_entry(monkeypatch):
+    monkeypatch.setitem(CARRIERS, "frozen", f"{__name__}:Frozen")
+    frozen, moving = (
+        simulation("ellipse", transfer=name, **SMALL).run().diagnostics.covariance_xy
+        for name in ("frozen", "project")
+    )
+    assert np.ptp(frozen) == 0
+    assert np.ptp(moving) > 0.01
