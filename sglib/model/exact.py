@@ -174,9 +174,14 @@ class ExactSolution:
         return [self.gradient(component) for component in self.grad_psi]
 
     @cached_property
+    def laplacian(self) -> sympy.Expr:
+        """Δψ."""
+        return sum(row[i] for i, row in enumerate(self.hessian))
+
+    @cached_property
     def flux(self) -> list[sympy.Expr]:
         """∇Δψ, whose normal part is the datum φ."""
-        return self.gradient(sum(row[i] for i, row in enumerate(self.hessian)))
+        return self.gradient(self.laplacian)
 
     @cached_property
     def alpha(self) -> sympy.Expr:

@@ -7,6 +7,7 @@ Firedrake. docs/contributing.md shows how to add one.
 # Subclasses of `potential.boundaries.Boundary`. A problem with a basin always takes "basin".
 BOUNDARIES = {
     "neumann": "sglib.potential.boundaries.neumann:Neumann",
+    "dirichlet": "sglib.potential.boundaries.dirichlet:Dirichlet",
     "basin": "sglib.potential.boundaries.basin:BasinWall",
 }
 

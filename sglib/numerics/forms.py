@@ -3,6 +3,7 @@
     −εΔ²ψ + det D²ψ + λ = α in U,    ∂ψ/∂ν = g,    ∂Δψ/∂ν = φ on ∂U,    (ψ, 1) = c
 
 The multiplier's term λ(1, w) and the constraint on the mean border these forms: see `linear.py`.
+The Dirichlet forms have ψ = g and Δψ = φ on ∂U instead, and need neither.
 """
 
 import itertools
@@ -16,6 +17,7 @@ from ufl.core.expr import Expr
 from ..model.exact import translate
 
 NITSCHE_PENALTY = 200.0
+DIRICHLET_PENALTIES = 1e5, 1e3  # on ψ − g: over h³ for Δ²ψ, and over h for the determinant
 
 _FUNCTIONS = {"log": ufl.ln} | {
     name: getattr(ufl, name)
@@ -92,6 +94,36 @@ def nitsche_determinant(psi: Expr, w: Expr, g: Expr, nu: Expr, ds: Measure) -> F
     return -(dot(grad(psi), nu) - g) * dot(nu, dot(cofactor, nu)) * w * ds
 
 
+def mixed_dirichlet_moment(
+    sigma: Expr, w: Expr, normal_curvature: Expr, nu: Expr, dx: Measure, ds: Measure
+) -> Form:
+    """−Δ²ψ in the mixed form, for w = 0 on ∂U: (div σ, ∇w) − ⟨σ_νν − its datum, ∂w/∂ν⟩.
+
+    The boundary's term mirrors the one in `discrete_hessian`, so the pair is symmetric.
+    """
+    mismatch = dot(nu, dot(sigma, nu)) - normal_curvature
+    return dot(div(sigma), grad(w)) * dx - mismatch * dot(grad(w), nu) * ds
+
+
+def conforming_dirichlet_moment(
+    psi: Expr, w: Expr, g: Expr, phi: Expr, nu: Expr, h: Expr, dx: Measure, ds: Measure
+) -> Form:
+    """−Δ²ψ for a C¹ element, with ψ = g by Nitsche's method.
+
+    −(Δψ, Δw) + ⟨φ, ∂w/∂ν⟩ − ⟨∂Δψ/∂ν, w⟩ − ⟨ψ − g, ∂Δw/∂ν + (γ/h³) w⟩
+    """
+    laplace_psi, laplace_w = div(grad(psi)), div(grad(w))
+    nitsche = (psi - g) * (dot(grad(laplace_w), nu) + DIRICHLET_PENALTIES[0] / h**3 * w)
+    boundary = phi * dot(grad(w), nu) - dot(grad(laplace_psi), nu) * w - nitsche
+    return -laplace_psi * laplace_w * dx + boundary * ds
+
+
+def dirichlet_determinant(psi: Expr, w: Expr, g: Expr, nu: Expr, h: Expr, ds: Measure) -> Form:
+    """⟨ψ − g, ν·(cof D²ψ)∇w − (γ/h) w⟩: Nitsche's terms for the determinant."""
+    flux = dot(nu, dot(ufl.cofac(grad(grad(psi))), grad(w)))
+    return (psi - g) * (flux - DIRICHLET_PENALTIES[1] / h * w) * ds
+
+
 def reduced_jacobian(trial: Expr, test: Expr, sigma: Expr, eps: Expr, dx: Measure) -> Form:
     """The linearised equation in u = Δψ and ψ alone, which preconditions the mixed one.
 
@@ -100,6 +132,12 @@ def reduced_jacobian(trial: Expr, test: Expr, sigma: Expr, eps: Expr, dx: Measur
     (u, psi), (mu, w) = trial, test
     flux = eps * grad(u) - dot(ufl.cofac(sigma), grad(psi))
     return (u * mu + dot(grad(psi), grad(mu)) + dot(flux, grad(w))) * dx
+
+
+def reduced_dirichlet(trial: Expr, test: Expr, eps: Expr, nu: Expr, ds: Measure) -> Form:
+    """What Dirichlet data add to `reduced_jacobian`: −⟨∂ψ/∂ν, μ⟩ − ε⟨u, ∂w/∂ν⟩."""
+    (u, psi), (mu, w) = trial, test
+    return -dot(grad(psi) * mu + eps * u * grad(w), nu) * ds
 
 
 def density_update(alpha: Expr, w: Expr, diffusion: Expr, dx: Measure) -> Form:

@@ -75,8 +75,18 @@ def cholesky(matrix: PETSc.Mat, thin: bool) -> Factor:
     return factor
 
 
+def fix_rows(matrix: PETSc.Mat, rows: np.ndarray) -> None:
+    """Make these rows and columns those of the identity. They count from this rank's first."""
+    matrix.zeroRowsColumns((matrix.getOwnershipRange()[0] + rows).astype(PETSc.IntType), 1.0)
+
+
 class PinnedFactor(Factor):
-    """The factors of a singular matrix, made regular by changing one diagonal entry."""
+    """The factors of a singular matrix, made regular by pinning one unknown or fixing several."""
+
+    def fix_and_update(self, fixed: np.ndarray) -> None:
+        """Factor the matrix, which has just been assembled, with these unknowns left out."""
+        fix_rows(self._pc.getOperators()[0], fixed)
+        self.update()
 
     def pin_and_update(self, pin: np.ndarray) -> None:
         """Factor the matrix, which has just been assembled. `pin` is one row, on one rank."""
@@ -90,6 +100,8 @@ class PinnedFactor(Factor):
 
 class Pinnable(Protocol):
     def pin_and_update(self, pin: np.ndarray) -> None: ...
+
+    def fix_and_update(self, fixed: np.ndarray) -> None: ...
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray: ...
 

@@ -1,5 +1,6 @@
 """What makes ψ unique, and the linear solves that respect it."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Protocol
 
@@ -11,7 +12,8 @@ from ..numerics.assembly import owned
 from ..numerics.forms import psi_and_hessian
 from ..numerics.linear import BorderedSolver, Pinnable
 from ..numerics.nodal import NodalValues
-from ..numerics.parallel import dot
+from ..numerics.parallel import dot, together
+from ..numerics.spaces import Spaces
 
 
 class Constraint(Protocol):
@@ -98,3 +100,47 @@ class WeightedMultiplier(Multiplier):
 
     def load_share(self, multiplier: float) -> float:
         return 1 - multiplier / self._mean
+
+
+class FixedValues:
+    """ψ takes the given values at the boundary's nodes, and there is no multiplier.
+
+    A C¹ element's form imposes them weakly, so for one of those nothing is fixed.
+    """
+
+    def __init__(
+        self, factor: Pinnable, spaces: Spaces, psi: Callable[[np.ndarray, float], np.ndarray]
+    ):
+        self.factor, self.spaces, self._psi = factor, spaces, psi
+        self._nodes = spaces.psi_nodes.boundary if spaces.mixed else np.zeros(0, dtype=int)
+
+    def _with(self, values: np.ndarray | float, state: np.ndarray) -> np.ndarray:
+        state = state.copy()
+        self.spaces.psi_part(state)[self._nodes] = values
+        return state
+
+    def impose(self, state: np.ndarray, t: float) -> np.ndarray:
+        with together(self.spaces.comm):
+            values = self._psi(self.spaces.psi_nodes.coordinates[self._nodes], t)
+        return self._with(values, state)
+
+    def set_load(self, load: np.ndarray) -> None:
+        """The values do not depend on it."""
+
+    def refactor(self) -> None:
+        self.factor.fix_and_update((self._nodes + 1) * self.spaces.state.value_size - 1)
+
+    def balance(self, residual: np.ndarray) -> tuple[np.ndarray, float]:
+        return self.admissible(residual), 0.0
+
+    def solve(self, r: np.ndarray) -> tuple[np.ndarray, float]:
+        return self.factor.solve(self.admissible(r)), 0.0
+
+    def solve_transposed(self, g: np.ndarray) -> np.ndarray:
+        return self.factor.solve(self.admissible(g), transpose=True)
+
+    def admissible(self, y: np.ndarray) -> np.ndarray:
+        return self._with(0.0, y)
+
+    def load_share(self, multiplier: float) -> float:
+        return 1.0

@@ -5,6 +5,8 @@ eliminated through its mass matrix, and the Schur complement in ψ is replaced b
 Δψ alone, which is factored. The iteration count does not grow with the mesh.
 """
 
+from collections.abc import Callable
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
@@ -12,7 +14,7 @@ from ufl.core.expr import Expr
 
 from ..numerics import forms
 from ..numerics.assembly import ChangingMatrix, Operator
-from ..numerics.linear import Factor, PinnedFactor, cholesky
+from ..numerics.linear import Factor, PinnedFactor, cholesky, fix_rows
 from ..numerics.spaces import Spaces
 
 _ENTRY_WEIGHTS = (1, 2, 2, 1, 2, 1)  # how often each entry of σ's upper triangle occurs in σ
@@ -21,12 +23,23 @@ _ENTRY_WEIGHTS = (1, 2, 2, 1, 2, 1)  # how often each entry of σ's upper triang
 class SchurFactor:
     """Stands in for the Jacobian's `PinnedFactor`."""
 
-    def __init__(self, matrix: PETSc.Mat, spaces: Spaces, sigma: Expr, eps: Expr, dx: fd.Measure):
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        spaces: Spaces,
+        sigma: Expr,
+        eps: Expr,
+        dx: fd.Measure,
+        boundary: Callable[[Expr, Expr], fd.Form] | None = None,
+    ):
         self._jacobian, self._vectors = matrix, matrix.createVecs()
         mass = Operator(fd.TrialFunction(spaces.psi) * fd.TestFunction(spaces.psi) * dx)
         self._mass: Factor = cholesky(mass.matrix, thin=False)
         pair = spaces.psi_nodes.vector_space(2)
-        form = forms.reduced_jacobian(fd.TrialFunction(pair), fd.TestFunction(pair), sigma, eps, dx)
+        trial, test = fd.TrialFunction(pair), fd.TestFunction(pair)
+        form = forms.reduced_jacobian(trial, test, sigma, eps, dx)
+        if boundary:
+            form += boundary(trial, test)
         self._reduced = ChangingMatrix(form)
         self._schur = PinnedFactor(self._reduced.matrix)
 
@@ -34,6 +47,12 @@ class SchurFactor:
         """Factor the reduced system at the present σ, with ψ pinned at the same node."""
         self._reduced.assemble()
         self._schur.pin_and_update(2 * (pin // 7) + 1)
+
+    def fix_and_update(self, fixed: np.ndarray) -> None:
+        """Likewise, with ψ fixed at the same nodes in both systems."""
+        fix_rows(self._jacobian, fixed)
+        self._reduced.assemble()
+        self._schur.fix_and_update(2 * (fixed // 7) + 1)
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         """A block LU solve: eliminate σ, solve for ψ, and substitute back."""

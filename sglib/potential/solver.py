@@ -1,6 +1,7 @@
 """Solving the potential's equation, from a guess or from nothing."""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -32,7 +33,9 @@ class Potential(Equation):
         self.linear = self.boundary.constraint(
             PinnedFactor(matrix)
             if problem.dim == 2
-            else SchurFactor(matrix, spaces, s.hessian, s.eps, s.dx),
+            else SchurFactor(
+                matrix, spaces, s.hessian, s.eps, s.dx, partial(self.boundary.reduced, s)
+            ),
             self.nodal,
         )
         self.newton = Newton(self.comm)

@@ -13,6 +13,16 @@ from ..results.result import Result
 from ..results.snapshot import Snapshot
 
 NORMS = ["psi_l2", "psi_h1", "psi_h2", "alpha_l2"]
+_DEFINING = (
+    "case",
+    "boundary",
+    "t_end",
+    "element",
+    "density_degree",
+    "scheme",
+    "transfer",
+    "viscosity",
+)
 
 
 def element(name: str) -> dict[str, Any]:
@@ -39,6 +49,7 @@ def tabulate(results: Sequence[Result], along: str | None = None) -> pd.DataFram
         problem, settings = result.parameters["problem"], result.parameters["settings"]
         rows.append(
             {"case": problem["name"], "eps": problem["eps"], "element": _element_name(settings)}
+            | {"boundary": problem["boundary"], "t_end": problem["t_end"]}
             | settings
             | {"h": result.final.domain.lengths.max() / settings["n"]}
             | {"dt": problem["t_end"] / settings["steps"]}
@@ -48,7 +59,7 @@ def tabulate(results: Sequence[Result], along: str | None = None) -> pd.DataFram
     table = pd.DataFrame(rows)
     if along is None or all(result.errors for result in results):
         return table
-    fixed = {"case", "element", "density_degree", "scheme", "transfer", "h", "dt", "eps"} - {along}
+    fixed = {*_DEFINING, "h", "dt", "eps"} - {along}
     finest = table.groupby(sorted(fixed))[along].transform("idxmin")
     distances = [distance(r.final, results[i].final) for r, i in zip(results, finest, strict=True)]
     return table.assign(**pd.DataFrame(distances))[finest != table.index]

@@ -4,12 +4,11 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 
 from ..model.settings import Settings
 from ..numerics import forms
 from ..numerics.assembly import Operator
-from ..numerics.linear import Factor, cholesky
+from ..numerics.linear import Factor, cholesky, fix_rows
 from ..numerics.quadrature import symmetric_rule
 from ..numerics.spaces import Points, Spaces
 
@@ -28,8 +27,7 @@ class DensitySolver:
     @cached_property
     def factor(self) -> Factor:
         matrix = self._operator.matrix.copy()
-        rows = matrix.getOwnershipRange()[0] + self.boundary
-        matrix.zeroRowsColumns(rows.astype(PETSc.IntType), 1.0)
+        fix_rows(matrix, self.boundary)
         return cholesky(matrix, thin=self._dim == 2)
 
     def solve(self, load: np.ndarray, boundary_values: np.ndarray | float) -> np.ndarray:

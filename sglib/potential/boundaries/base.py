@@ -54,6 +54,10 @@ class Boundary(ABC):
     def conforming(self, s: Symbols, g: Expr, phi: Expr) -> Form:
         """The form of −εΔ²ψ for a C¹ element, with the boundary's terms."""
 
+    def reduced(self, s: Symbols, trial: Expr, test: Expr) -> Form:
+        """The boundary's terms in `forms.reduced_jacobian`, which preconditions a 3-D solve."""
+        return Form([])
+
     @abstractmethod
     def constraint(self, factor: Pinnable, nodal: NodalValues) -> Constraint:
         """What makes ψ unique: a multiplier, or values that are fixed."""
