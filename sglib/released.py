@@ -30,29 +30,15 @@ HOMES = {
 
 
 class _View(ModuleType):
-    """Reads and sets each name in the module that holds it."""
+    """Has the names of its homes. Setting one sets it there too, as it did in the one module."""
 
     __homes__: list[ModuleType]
 
-    def _home(self, name: str) -> ModuleType:
-        return next((home for home in self.__homes__ if name in vars(home)), self.__homes__[0])
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "__all__":
-            return [name for name in dir(self) if not name.startswith("_")]
-        return getattr(self._home(name), name)
-
     def __setattr__(self, name: str, value: Any) -> None:
-        if name.startswith("__"):
-            super().__setattr__(name, value)
-        else:
-            setattr(self._home(name), name, value)
-
-    def __delattr__(self, name: str) -> None:
-        delattr(self._home(name), name)
-
-    def __dir__(self) -> list[str]:
-        return sorted({name for home in self.__homes__ for name in vars(home)})
+        super().__setattr__(name, value)
+        for home in () if name.startswith("__") else self.__homes__:
+            if name in vars(home):
+                setattr(home, name, value)
 
 
 class _Importer:
@@ -66,6 +52,8 @@ class _Importer:
         homes = [import_module(f"sglib.{home}") for home in HOMES[spec.name.partition(".")[2]]]
         view = _View(spec.name, homes[0].__doc__)
         view.__homes__ = homes
+        for home in homes:
+            vars(view).update({k: v for k, v in vars(home).items() if not k.startswith("__")})
         return view
 
     def exec_module(self, module: ModuleType) -> None:

@@ -7,7 +7,8 @@ from helpers import ROOT, python
 
 import sglib
 
-PAGES = [ROOT / "README.md", ROOT / "data" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / folder / "README.md" for folder in (".", "data", "notebooks")]
+PAGES += sorted((ROOT / "docs").glob("*.md"))
 
 
 def examples(page):

@@ -122,9 +122,12 @@ class Simulation:
         return self.stepper.spaces.alpha_nodes.gather(function.dat.data_ro)
 
     def solve_initial(
-        self, alpha0: fd.Function | None = None, guess: Snapshot | None = None
+        self, alpha0: fd.Function | None = None, guess: Snapshot | str | None = None
     ) -> Result:
-        """Solve for the potential at t = 0, and take no step. `guess` may be from another mesh."""
+        """Solve for the potential at t = 0, and take no step.
+
+        `guess` is a snapshot, perhaps from another mesh, or a formula for ψ.
+        """
         started = time.perf_counter()
         self._prepare(alpha0)
         self.stepper.start(guess)
@@ -191,6 +194,10 @@ class Simulation:
     def residual(self) -> float:
         """The Euclidean norm of the potential's discrete residual, at the last level solved."""
         return self.stepper.residual()
+
+    def errors(self) -> dict[str, float] | None:
+        """The errors at the last level solved, if the solution is known. A callback may ask."""
+        return self._diagnostics.errors()
 
     def describe(self) -> dict[str, Any]:
         """The resolved problem and settings, as plain data."""

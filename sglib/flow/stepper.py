@@ -5,6 +5,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import chain
 
 import firedrake as fd
 import numpy as np
@@ -12,11 +13,12 @@ from mpi4py import MPI
 from pyadjoint import annotate_tape, get_working_tape, no_annotations
 
 from ..errors import InputError, positive
+from ..model.exact import ExactSolution
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..numerics.assembly import fill, owned
 from ..numerics.lattice import Field
-from ..numerics.parallel import norm
+from ..numerics.parallel import norm, together
 from ..numerics.spaces import Spaces
 from ..potential import Potential
 from ..potential.adjoint import PotentialAdjoint
@@ -89,13 +91,22 @@ class Stepper:
         self._densities.append(owned(self.alpha))
         self.transport.begin(owned(self.alpha))
 
-    def start(self, guess: Snapshot | None = None) -> None:
+    def start(self, guess: Snapshot | str | None = None) -> None:
         """Solve for the initial potential."""
         block = PotentialBlock(self.adjoint, 0.0)
         if guess:
-            X = self.spaces.psi_nodes.coordinates
-            block.first = self.potential.nodal.state_of(guess.psi(X), guess.hessian(X))
+            block.first = self.potential.nodal.state_of(*self._at_nodes(guess))
         block.apply(self.state(), self.eps, self.alpha)
+
+    def _at_nodes(self, guess: Snapshot | str) -> tuple[np.ndarray, np.ndarray]:
+        """A guess's ψ and D²ψ."""
+        X, dim = self.spaces.psi_nodes.coordinates, self.problem.dim
+        if not isinstance(guess, str):
+            return guess.psi(X), guess.hessian(X)
+        formula = ExactSolution(guess, dim)
+        with together(self.comm):
+            values = formula.evaluate([formula.psi, *chain(*formula.hessian)], X, 0.0, 0.0)
+        return values[:, 0], values[:, 1:].reshape(-1, dim, dim)
 
     def levels(self) -> Iterator[int]:
         """Step to the final time, and yield each new level."""

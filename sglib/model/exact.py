@@ -216,6 +216,11 @@ class ExactSolution:
         """The same derivatives of F, which the adjoint needs."""
         return [self.source.diff(variable) for variable in (*self.X[:2], T, EPS)]
 
+    def density(self, points: np.ndarray, t: Any, eps: float) -> np.ndarray:
+        """α at points, whose coordinates are along the last axis."""
+        flat = self.evaluate([self.alpha], points.reshape(-1, len(self.X)), t, eps)
+        return flat.reshape(points.shape[:-1])
+
     def evaluate(
         self, expressions: Sequence[sympy.Expr], points: np.ndarray, t: Any, eps: float
     ) -> np.ndarray:

@@ -156,6 +156,12 @@ class Field:
         flat = self.lattice.evaluate(self.values, points.reshape(-1, self.lattice.domain.dim))
         return flat.reshape(points.shape[:-1] + self.values.shape[1:])
 
+    def slopes(self, points: np.ndarray) -> np.ndarray:
+        """The derivatives at points, one per row, along a new last axis."""
+        entries = self.values.reshape(len(self.values), -1).T
+        found = [self.lattice.gradient(entry.copy(), points) for entry in entries]
+        return np.stack(found, axis=1).reshape(len(points), *self.values.shape[1:], -1)
+
     @property
     def grid(self) -> np.ndarray:
         """The values, indexed by x, y and z."""

@@ -2,12 +2,14 @@
 
 import io
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from itertools import cycle
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.container import BarContainer
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 from PIL import Image
 
 from ..numerics.lattice import Field
@@ -43,14 +45,20 @@ def _plane(
 
 
 def dual_map(
-    axes: Axes, field: Field, label: str, cut: tuple[int, float] | None = None, **style: Any
+    axes: Axes,
+    field: Field,
+    label: str,
+    cut: tuple[int, float] | None = None,
+    bar: bool = True,
+    **style: Any,
 ) -> None:
-    """A scalar field over dual space. `style` goes to `imshow`."""
+    """A scalar field over dual space, with a colour `bar`. `style` goes to `imshow`."""
     points, shown = _plane(field, 240, cut)
     extent = np.ravel([field.lattice.domain.sides[axis] for axis in shown])
     image = axes.imshow(field(points), origin="lower", extent=tuple(extent), **style)
     axes.set(xlabel="XYZ"[shown[0]], ylabel="XYZ"[shown[1]])
-    axes.figure.colorbar(image, ax=axes, label=label, shrink=0.8)
+    if bar:
+        axes.figure.colorbar(image, ax=axes, label=label, shrink=0.8)
 
 
 def surface(axes: Any, field: Field, label: str) -> None:
@@ -63,18 +71,41 @@ def surface(axes: Any, field: Field, label: str) -> None:
     axes.locator_params(nbins=4)
 
 
+def outline(axes: Axes, field: Field, level: float) -> None:
+    """One contour of a 2-D scalar field, to lay over a `dual_map`."""
+    points, _ = _plane(field, 160, None)
+    x, y = np.moveaxis(points, -1, 0)
+    axes.contour(x, y, field(points), [level], colors="white", linewidths=0.9, linestyles="--")
+
+
+def fluid_grid(snapshot: Snapshot, n: int, f: float = 1.0) -> Any:
+    """`physical_grid`, left blank at the rim where it has no fluid to describe.
+
+    ε keeps the fluid a little short of the wall. Points beyond it map to empty dual space, and
+    their winds and temperatures mean nothing.
+    """
+    grid = physical_grid(snapshot, n, f)
+    X = grid.dual_point.to_numpy()
+    inside, alpha = np.isfinite(X[..., 0]), np.zeros(X.shape[:-1])
+    alpha[inside] = snapshot.alpha(X[inside])
+    # Ripples reach as far above zero as below it.
+    empty = max(0.01 * snapshot.alpha.values.max(), -snapshot.alpha.values.min())
+    return grid.where(grid.pressure.copy(data=alpha > empty))
+
+
 def weather_map(
     axes: Axes, snapshot: Snapshot, f: float = 1.0, top_speed: float | None = None
 ) -> None:
-    """Isobars and the geostrophic wind over the basin, at mid-height in 3-D."""
+    """Isobars and the geostrophic wind over the basin, at mid-height in 3-D. Grey has no fluid."""
     assert snapshot.basin is not None
-    grid = physical_grid(snapshot, 72 if snapshot.domain.dim == 2 else 24, f)
+    grid = fluid_grid(snapshot, 72 if snapshot.domain.dim == 2 else 24, f)
     if "z" in grid.dims:
         grid = grid.isel(z=grid.sizes["z"] // 2)
     u, v = grid.geostrophic_wind.to_numpy().T[:2]
     speed = np.hypot(u, v)
-    # At the basin's very rim X is ill-determined, so the few highest speeds do not set the scale.
-    top_speed = top_speed or float(np.nanpercentile(speed, 98)) or 1.0
+    # Beside the empty rim X is ill-determined, so the few highest speeds do not set the scale.
+    top_speed = top_speed or float(np.nan_to_num(np.nanpercentile(speed, 98))) or 1.0
+    axes.fill(*snapshot.basin.outline().T, color="0.85", zorder=0)
     u, v = (component / np.maximum(speed / top_speed, 1) for component in (u, v))
     shading = axes.pcolormesh(grid.x, grid.y, speed, cmap="YlGnBu", vmin=0, vmax=top_speed)
     axes.contour(grid.x, grid.y, grid.pressure.T, 12, colors="0.2", linewidths=0.6, linestyles="-")
@@ -105,8 +136,12 @@ def convergence(
     slopes: Sequence[float] = (),
 ) -> None:
     """Labelled (x, y) curves on log–log axes, with reference slopes below the first."""
-    for (label, (x, y)), marker in zip(curves.items(), "osD^v<>PX*", strict=False):
-        axes.loglog(x, y, marker=marker, markersize=5, fillstyle="none", label=label)
+    # Each marker is smaller than the last, so that curves which coincide all show.
+    sizes = np.linspace(min(3 + 2.5 * len(curves), 10), 4, len(curves))
+    for (label, (x, y)), marker, size in zip(
+        curves.items(), cycle("osD^v<>PX*"), sizes, strict=False
+    ):
+        axes.loglog(x, y, marker=marker, markersize=size, fillstyle="none", label=label)
     x, y = map(np.asarray, next(iter(curves.values())))
     ends = np.array([x.min(), x.max()])
     for slope, dashes in zip(slopes, ("--", ":", "-."), strict=False):
@@ -114,12 +149,30 @@ def convergence(
         axes.loglog(
             ends, line, color="0.4", linestyle=dashes, linewidth=1, label=f"slope {slope:g}"
         )
-    if ends[1] < 30 * ends[0]:
-        axes.set_xticks(x[:: 1 + len(x) // 6], [f"{value:.2g}" for value in x[:: 1 + len(x) // 6]])
+    left, right = axes.get_xlim()
+    if right < 100 * left:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if right > 5 * left else "all"))
+        axes.xaxis.set_major_formatter("{x:g}")
+    low, high = axes.get_ylim()
+    if high < 12 * low:  # show a decade at least, so that a small change looks small
+        axes.set_ylim(np.sqrt(low * high / 12), np.sqrt(low * high * 12))
+    if high < 30 * low:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.yaxis.set_minor_formatter(NullFormatter())
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small")
+
+
+def bars(axes: Axes, table: Any, ylabel: str) -> None:
+    """A group of labelled bars for each column of a table whose first row is the paper's."""
+    table.T.plot.bar(ax=axes, rot=0, width=0.85, color=["0.45", "C0", "C1"])
+    for row in axes.containers:
+        axes.bar_label(cast(BarContainer, row), fmt="%.2f", fontsize="small")
+    axes.set(ylabel=ylabel, ylim=(0, 1.25 * table.max().max()))
+    axes.legend(ncols=3, loc="upper center", fontsize="small", columnspacing=0.8, handlelength=1)
 
 
 def error_panels(table: Any, x: str, xlabel: str, by: str, slopes: Sequence[float] = ()) -> Figure:
@@ -129,7 +182,7 @@ def error_panels(table: Any, x: str, xlabel: str, by: str, slopes: Sequence[floa
         curves = {str(name): (rows[x], rows[norm]) for name, rows in table.groupby(by, sort=False)}
         convergence(panel, curves, xlabel, label, slopes)
         panel.get_legend().remove()
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 
 

@@ -20,7 +20,7 @@ VERSIONS = {
     "run": 2,
     "frames": 1,
     "physical": 1,
-    "record": 1,
+    "record": 2,
     "report": 1,
 }
 PARTIAL = ".partial"

@@ -6,12 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.fft import dctn
+from scipy.spatial import ConvexHull
 
 from ..errors import InputError
 from ..model.basins import Box
+from ..model.problem import Problem
+from ..numerics.lattice import Field, Lattice
 from ..results.result import Result
 from ..results.snapshot import Snapshot
+from .verdicts import listed as listed
+from .verdicts import matches as matches
+from .verdicts import reaches as reaches
+from .verdicts import span as span
 
+BOUNDARY_LABELS = {"neumann": "as stated", "dirichlet": "Dirichlet data"}
 NORMS = ["psi_l2", "psi_h1", "psi_h2", "alpha_l2"]
 _DEFINING = (
     "case",
@@ -65,9 +73,25 @@ def tabulate(results: Sequence[Result], along: str | None = None) -> pd.DataFram
     return table.assign(**pd.DataFrame(distances))[finest != table.index]
 
 
-def distance(a: Snapshot, b: Snapshot) -> dict[str, float]:
+def exact_snapshot(problem: Problem, t: float) -> Snapshot:
+    """A problem's exact solution at time t, as piecewise quintics to plot or to measure by."""
+    exact, dim = problem.exact, problem.dim
+    if exact is None:
+        raise InputError(f"{problem.name} has no exact solution")
+    lattice = Lattice(problem.domain, 24 if dim == 2 else 8, 5)
+
+    def field(expressions: Any, *shape: int) -> Field:
+        values = exact.evaluate(expressions, lattice.points, t, problem.eps)
+        return Field(lattice, values.reshape(-1, *shape))
+
+    hessian = field([entry for row in exact.hessian for entry in row], dim, dim)
+    alpha, psi = field([exact.alpha]), field([exact.psi])
+    return Snapshot(t, None, alpha, psi, field(exact.grad_psi, dim), hessian)
+
+
+def distance(a: Snapshot, b: Snapshot, cells: int | None = None) -> dict[str, float]:
     """The four norms of the difference between two flows on one box, by the midpoint rule."""
-    points = a.domain.grid(401 if a.domain.dim == 2 else 53).reshape(-1, a.domain.dim)
+    points = a.domain.grid(cells or (401 if a.domain.dim == 2 else 53)).reshape(-1, a.domain.dim)
     alpha, *psi = (
         ((getattr(a, name)(points) - getattr(b, name)(points)) ** 2).sum()
         * a.domain.area
@@ -75,6 +99,40 @@ def distance(a: Snapshot, b: Snapshot) -> dict[str, float]:
         for name in ("alpha", "psi", "gradient", "hessian")
     )
     return dict(zip(NORMS, np.sqrt([*np.cumsum(psi), alpha]).tolist(), strict=True))
+
+
+def convexity(*snapshots: Snapshot) -> dict[str, float]:
+    """How convex ψ is, at worst: on what share of the box, and of the mass, and to the eye.
+
+    `dent` is ψ's greatest height above its convex envelope, over its range less any tilt.
+    """
+    box, mass, dent = np.transpose([_convexity(snapshot) for snapshot in snapshots])
+    return {"convex_box": box.min(), "convex_mass": mass.min(), "dent": dent.max()}
+
+
+def convexity_text(found: Mapping[str, float]) -> str:
+    return (
+        f"convex on {found['convex_box']:.0%} of the box and {found['convex_mass']:.1%} of the "
+        f"mass, with a dent of {found['dent']:.1%}"
+    )
+
+
+def _convexity(snapshot: Snapshot) -> tuple[float, float, float]:
+    box = snapshot.domain
+    points = box.grid(241 if box.dim == 2 else 41).reshape(-1, box.dim)
+    convex = np.linalg.eigvalsh(snapshot.hessian(points))[:, 0] >= 0
+    mass = np.abs(snapshot.alpha(points))
+
+    coarse = Lattice(box, 48 if box.dim == 2 else 10, 1).points
+    psi, plane = snapshot.psi(coarse), np.column_stack([coarse, np.ones(len(coarse))])
+    psi = psi - plane @ np.linalg.lstsq(plane, psi)[0]
+    psi /= np.ptp(psi) or 1
+    unit = (coarse - box.centroid) / box.lengths
+    lid = np.append(np.zeros(box.dim), 9)  # gives a flat graph a hull too
+    faces = ConvexHull(np.vstack([np.column_stack([unit, psi]), lid])).equations
+    below = faces[faces[:, -2] < -1e-6]
+    envelope = (-(unit @ below[:, :-2].T + below[:, -1]) / below[:, -2]).max(axis=1)
+    return convex.mean(), mass @ convex / mass.sum(), (psi - envelope).max()
 
 
 def dual_norm(values: np.ndarray, box: Box, order: int = 2) -> float:

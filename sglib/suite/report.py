@@ -10,8 +10,9 @@ from markupsafe import Markup
 
 from ..results.storage import write_text
 from .study import html_table
+from .verdicts import VERDICTS
 
-_COLUMNS = ["notebook", "departure", "claim", "paper", "ours", "rule", "verdict"]
+_COLUMNS = ["notebook", "departure", "claim", "paper", "ours", "rule", "verdict", "where", "kind"]
 
 
 def _embed(path: Path) -> Markup:
@@ -22,8 +23,23 @@ def _embed(path: Path) -> Markup:
     )
 
 
+def _grouped(claims: list[dict[str, Any]]) -> list[tuple[str, str, list[dict[str, Any]]]]:
+    """Each verdict with its meaning and its claims. `Study.claim`'s own words come last."""
+    meanings = dict(VERDICTS.values()) if claims else {}
+    for claim in claims:
+        meanings.setdefault(claim["verdict"], "")
+    return [(k, text, [c for c in claims if c["verdict"] == k]) for k, text in meanings.items()]
+
+
 def write_report(out: Path, about: dict[str, Any], records: list[dict[str, Any]]) -> None:
-    claims = [claim | {"notebook": r["name"]} for r in records for claim in r["claims"]]
+    records = [{"answer": ""} | record for record in records]
+    claims = [  # a record of format 1 has no `where` and no `kind`
+        {"where": "", "kind": "claim" if claim["paper"] else "check"}
+        | claim
+        | {"notebook": r["name"]}
+        for r in records
+        for claim in r["claims"]
+    ]
     table = pd.DataFrame(claims, columns=_COLUMNS).astype({"departure": "Int64"})
     write_text(out / "verdicts.csv", table.to_csv(index=False))
     environment = Environment(
@@ -35,8 +51,10 @@ def write_report(out: Path, about: dict[str, Any], records: list[dict[str, Any]]
     page = environment.get_template("report.html").render(
         about=about,
         records=records,
-        claims=[claim for claim in claims if claim["paper"]],
-        checks=[claim for claim in claims if not claim["paper"]],
+        headlines=[(r, item) for r in records for item in r["items"] if item.get("headline")],
+        groups=_grouped([claim for claim in claims if claim["kind"] == "claim"]),
+        checks=[claim for claim in claims if claim["kind"] == "check"],
+        observations=[claim for claim in claims if claim["kind"] == "observation"],
         embed=lambda record, item: _embed(out / record["name"] / item["file"]),
     )
     write_text(out / "report.html", page)

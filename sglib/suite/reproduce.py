@@ -20,7 +20,8 @@ from .sweeps import child_environment
 
 # In reading order. A notebook that is not listed follows them.
 ORDER = (
-    *("introduction", "test1", "test2", "test3_paper", "test3", "sweep_h", "sweep_dt", "sweep_eps"),
+    *("introduction", "algorithm", "test1", "test2", "table1", "test3_paper", "test3"),
+    *("sweep_h", "sweep_dt", "sweep_eps", "theorem", "assumptions"),
     *("positivity", "perturbation", "viscosity", "fine_print"),
     *("ellipse", "front", "stratified", "own_flow", "sensitivity", "twin"),
 )

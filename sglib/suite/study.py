@@ -2,7 +2,7 @@
 
 import base64
 import json
-import math
+import re
 import warnings
 from collections.abc import Mapping
 from html import escape
@@ -18,8 +18,14 @@ from ..results import plots
 from ..results.provenance import shipped
 from ..results.storage import stamp, write_text
 from .parameters import resolve
+from .verdicts import RATE_RULE, decide, listed, matches, reaches, unknown
 
 RECORD_FILE = "record.json"
+_TITLES = {
+    "claim": "The paper’s statements.",
+    "observation": "Our observations.",
+    "check": "Our checks.",
+}
 
 
 def html_table(table: pd.DataFrame) -> str:
@@ -57,8 +63,8 @@ class Study:
             self.out.mkdir(parents=True, exist_ok=True)
             write_text(self.out / RECORD_FILE, json.dumps(stamp("record") | self.record, indent=1))
 
-    def _keep(self, file: str, content: bytes, caption: str) -> None:
-        self.record["items"].append({"file": file, "caption": caption})
+    def _keep(self, file: str, content: bytes, caption: str, headline: bool = False) -> None:
+        self.record["items"].append({"file": file, "caption": caption, "headline": headline})
         if self.out:
             (self.out / file).write_bytes(content)
         self._save()
@@ -69,9 +75,10 @@ class Study:
         self._keep(f"{name}.csv", table.to_csv(index=False, float_format="%.6g").encode(), caption)
         display(HTML(html_table(table)))
 
-    def figure(self, name: str, figure: Figure, caption: str) -> None:
+    def figure(self, name: str, figure: Figure, caption: str, headline: bool = False) -> None:
+        """A `headline` figure also opens the report, with the notebook's answer."""
         image = plots.png(figure)
-        self._keep(f"{name}.png", image, caption)
+        self._keep(f"{name}.png", image, caption, headline)
         display(Image(image, alt=caption))
 
     def animation(self, name: str, gif: bytes, caption: str) -> None:
@@ -79,26 +86,80 @@ class Study:
         source = f"data:image/gif;base64,{base64.b64encode(gif).decode()}"
         display(HTML(f'<img src="{source}" alt="{escape(caption)}">'))
 
+    def answer(self, text: str) -> None:
+        """Answer the notebook's question in words."""
+        self.record["answer"] = text
+        self._save()
+        display(HTML(f"<p><strong>Answer.</strong> {escape(text)}</p>"))
+
+    def _enter(self, kind: str, claim: str, ours: str, verdict: str, **more: Any) -> str:
+        if verdict and re.search(r"\bnan\b", ours):
+            verdict = "undecided"
+        entry = {"claim": claim, "where": "", "paper": "", "ours": ours, "rule": ""}
+        entry |= {"verdict": verdict, "kind": kind}
+        self.record["claims"].append(entry | {"departure": None} | more)
+        self._save()
+        return verdict
+
+    def judge(
+        self,
+        claim: str,
+        where: str,
+        paper: str,
+        ours: str,
+        rule: str,
+        departure: int | None = None,
+        **conditions: Any,
+    ) -> str:
+        """Judge what the paper says at `where`, and give the verdict.
+
+        `conditions` say when each of `verdicts.VERDICTS` applies. `departure` is the statement's
+        number in docs/departures.md.
+        """
+        about = {"where": where, "paper": paper, "rule": rule, "departure": departure}
+        return self._enter("claim", claim, ours, decide(conditions), **about)
+
+    def judge_rate(
+        self, claim: str, where: str, paper: Any, stated: Any, dirichlet: Any = None
+    ) -> str:
+        """Judge a rate, or several, by ours under the stated conditions and with Dirichlet data."""
+        ours = listed(stated)
+        if dirichlet is not None:
+            ours = f"{ours} as stated; {listed(dirichlet)} with Dirichlet data"
+        return self.judge(
+            claim,
+            where,
+            f"rate {listed(paper, 'g')}",
+            ours,
+            RATE_RULE,
+            reproduced=matches(paper, stated),
+            with_dirichlet=dirichlet is not None and matches(paper, dirichlet),
+            bound_satisfied=reaches(paper, stated),
+        )
+
     def claim(
         self, claim: str, paper: str, ours: str, rule: str, holds: Any, departure: int | None = None
     ) -> None:
-        """Judge a statement of the paper. `departure` is its number in docs/departures.md.
-
-        Pass None or NaN for `holds` if these parameters cannot decide it.
-        """
-        undecided = holds is None or math.isnan(holds) or "nan" in ours.replace(",", " ").split()
-        verdict = "undecided" if undecided else "holds" if holds else "does not hold"
-        entry = {"claim": claim, "paper": paper, "ours": ours, "rule": rule, "verdict": verdict}
-        self.record["claims"].append(entry | {"departure": departure})
-        self._save()
+        """Say whether a statement holds. Pass None or NaN if these parameters cannot decide it."""
+        verdict = "undecided" if unknown(holds) else "holds" if holds else "does not hold"
+        about = {"paper": paper, "rule": rule, "departure": departure}
+        self._enter("claim" if paper else "check", claim, ours, verdict, **about)
 
     def check(self, claim: str, ours: str, rule: str, holds: Any) -> None:
-        """Judge a statement that the paper does not make."""
+        """Check something that sglib should do, and that the paper does not speak of."""
         self.claim(claim, "", ours, rule, holds)
 
+    def observe(self, subject: str, ours: str) -> None:
+        """Record a finding that judges nothing."""
+        self._enter("observation", subject, ours, "")
+
     def verdicts(self) -> None:
-        table = pd.DataFrame(self.record["claims"]).drop(columns="departure")
-        display(HTML(html_table(table if table.paper.any() else table.drop(columns="paper"))))
+        """Show the paper's statements, and apart from them our checks and observations."""
+        entries = pd.DataFrame(self.record["claims"]).rename(columns={"claim": "statement"})
+        for kind, title in _TITLES.items():
+            if len(rows := entries[entries.kind == kind].drop(columns=["kind", "departure"])):
+                table = html_table(rows.loc[:, (rows != "").any()])
+                display(HTML(f"<p><em>{title}</em></p>{table}"))
 
     @staticmethod
     def key_figures(**figures: float) -> None:

@@ -40,7 +40,7 @@ class Advection:
         """The density that each cut path brings in."""
         if self.exact is None:
             return np.zeros(len(self.paths.entering))
-        return self.exact.evaluate([self.exact.alpha], *self.entry, self.eps)[:, 0]
+        return self.exact.density(*self.entry, self.eps)
 
     def gain(self) -> np.ndarray:
         """What the source adds along each path."""

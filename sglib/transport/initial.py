@@ -31,7 +31,7 @@ def initial_density(problem: Problem, transport: OnMesh) -> tuple[np.ndarray, np
     X, exact = transport.spaces.alpha_nodes.coordinates, problem.exact
     with together(transport.spaces.comm):
         if exact:
-            at_0, at_1 = (exact.evaluate([exact.alpha], X, 0.0, eps)[:, 0] for eps in (0.0, 1.0))
+            at_0, at_1 = (exact.density(X, 0.0, eps) for eps in (0.0, 1.0))
             return at_0, at_1 - at_0
         values = problem.sample(X)
     # Projection keeps the moments of a rough density, but it overshoots the bounds.

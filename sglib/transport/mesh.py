@@ -59,7 +59,7 @@ class Transport(MeshLoad, Carrier):
         with together(self.comm):
             inflow, gain = step.inflow(), step.gain()
             if exact:
-                edge = exact.evaluate([exact.alpha], self._edge_points, t, eps)[:, 0]
+                edge = exact.density(self._edge_points, t, eps)
         values[step.paths.entering] = inflow
         values += gain
         values = self.transfer(values, edge)

@@ -79,6 +79,9 @@ FRONT = {"case": EXAMPLES / "front.toml", "n": 10, "t_end": 0.6, "eps": 0.03}
         {"case": "test1", "transfer": "interpolate"},
         {"case": "vortex3d", "n": 3, "steps": 2, "scheme": "second-order"},
         FRONT,
+        {"case": "test2", "boundary": "dirichlet"},
+        {"case": "test1", "name": "argyris", "boundary": "dirichlet", "scheme": "second-order"},
+        {"case": "vortex3d", "n": 3, "steps": 2, "boundary": "dirichlet"},
     ],
     ids=lambda options: "-".join(str(value).split("/")[-1] for value in options.values()),
 )

@@ -15,6 +15,9 @@ RUNS = [
     {"case": "ellipse", "n": 12, "steps": 4, "t_end": 0.4, "eps": 0.01, "transfer": "bounded"},
     {"case": EXAMPLES / "triangle.toml", "n": 12, "steps": 4, "t_end": 0.4, "eps": 0.02},
     {"case": "vortex3d", "n": 3, "steps": 2, "scheme": "second-order"},
+    {"case": "test3-paper", "n": 12, "steps": 4, "boundary": "dirichlet"},
+    {"case": "test2", "n": 6, "steps": 4, "boundary": "dirichlet", "formulation": "argyris"},
+    {"case": "vortex3d", "n": 3, "steps": 2, "boundary": "dirichlet"},
 ]
 
 

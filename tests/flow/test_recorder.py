@@ -48,6 +48,8 @@ def stop_at(step):
     ("case", "name", "options"),
     [
         ("vortex", "hct", {"n": 4, "steps": 4, "scheme": "second-order"}),
+        ("test2", "mixed2", {"n": 4, "steps": 4, "boundary": "dirichlet"}),
+        ("test2", "argyris", {"n": 4, "steps": 4, "boundary": "dirichlet"}),
         ("ellipse", "mixed2", SMALL | {"transfer": "bounded"}),
     ],
 )

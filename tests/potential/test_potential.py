@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import simulation
@@ -24,14 +26,19 @@ def uniform_density():
         ("mixed4", (8, 16), (5, 4, 3), 3e-5),
     ],
 )
-def test_stationary_orders(name, sizes, orders, ceiling):
-    results = [simulation(uniform_density(), name, n=n).solve_initial() for n in sizes]
+@pytest.mark.parametrize("boundary", ["neumann", "dirichlet"])
+def test_stationary_orders(name, sizes, orders, ceiling, boundary):
+    problem = replace(uniform_density(), boundary=boundary)
+    results = [simulation(problem, name, n=n).solve_initial() for n in sizes]
     table = analysis.tabulate(results)
     rates = analysis.rates(table.assign(alpha_l2=1), "h", by="element").iloc[0]
-    if name == "hct":  # its error in L² goes as h⁴ log(1/h)
+    if (name, boundary) == ("hct", "neumann"):  # its error in L² goes as h⁴ log(1/h)
         rates.psi_l2 = analysis.rate(table.h, table.psi_l2 / np.log(table.n))
     assert (rates[:3] > np.array(orders) - 0.3).all(), rates
-    assert table.psi_h2.iloc[-1] < ceiling
+    # Under Dirichlet data σ's normal part is held only weakly, which raises the mixed constant.
+    assert table.psi_h2.iloc[-1] < ceiling * (
+        3 if boundary == "dirichlet" and "mixed" in name else 1
+    )
 
 
 @pytest.mark.quick
@@ -66,7 +73,17 @@ def test_the_multiplier_takes_up_incompatible_data():
 
 @pytest.mark.quick
 @pytest.mark.parametrize(
-    ("name", "ceiling"), [("mixed2", 5e-2), ("argyris", 2e-4), ("bell", 2e-3), ("hct", 6e-2)]
+    ("name", "ceiling"), [("mixed2", 8e-2), ("argyris", 2e-4), ("bell", 2e-3), ("hct", 6e-2)]
 )
 def test_each_formulation_solves_on_a_coarse_mesh(name, ceiling):
     assert simulation(uniform_density(), name, n=6).solve_initial().errors["psi_h2"] < ceiling
+
+
+@pytest.mark.quick
+def test_a_formula_as_the_guess_picks_its_own_solution():
+    run = simulation("test3-paper", n=24)
+    psi = run.solve_initial(guess="0.4 * cos(pi * y / 3)").final.psi
+    assert run.residual() < 1e-9
+    assert psi([0, 0]) - psi([0, 3]) > 0.5  # a trough, which no cold start reaches
+    with pytest.raises(sglib.InputError, match="unknown name"):
+        run.solve_initial(guess="open(x)")

@@ -51,6 +51,7 @@ def test_encodings_line_ends_and_case(tmp_path, encoding):
         ("0.001", "nan", "finite"),
         ("0.001", "0,001", "not valid TOML"),
         ("t_end = 2.0", "", "t_end is missing"),
+        ("eps", 'boundary = "dirichlet"\neps', "line 1, boundary: .* with no basin"),
         ("eps", "version = 2\neps", "newer sglib"),
         ("max(0, 1 - (x - 0.5)^2 - y^2)^2", "x", "must be finite and ≥ 0"),
         ("max(0, 1 - (x - 0.5)^2 - y^2)^2", "0", "zero throughout"),

@@ -86,16 +86,26 @@ def test_damaged_and_newer_files_are_named(finished, tmp_path, monkeypatch):
             sglib.load_result(path)
 
 
-def test_files_of_format_1_still_open(tmp_path):
-    stored = ROOT / "tests" / "stored" / "1"
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_files_of_every_format_still_open(tmp_path, version):
+    stored = ROOT / "tests" / "stored" / version
     result = sglib.load_result(stored / "result.npz")
     assert (result.t, len(result.diagnostics), result.final.basin.area) == (
         0.3,
         4,
         pytest.approx(2),
     )
+    assert result.parameters["problem"]["boundary"] == "neumann"
     assert result.physical_grid(4).velocity.notnull().all()
 
     shutil.copy(stored / "checkpoint.npz", tmp_path)  # written after the second step of three
-    resumed = simulation(stored / "problem.toml", out=tmp_path, resume=True).run()
+    resumed = simulation(stored.parent / "1" / "problem.toml", out=tmp_path, resume=True).run()
     assert_same_flow(resumed, result, 1e-6)
+
+
+def test_a_run_record_of_format_1_resumes_only_as_neumann(tmp_path):
+    shutil.copy(ROOT / "tests" / "stored" / "1" / "run.json", tmp_path)  # it has no checkpoint yet
+    options = {"n": 4, "steps": 2, "out": tmp_path, "resume": True}
+    with pytest.raises(sglib.InputError, match="its boundary is 'neumann', not 'dirichlet'"):
+        simulation("vortex", boundary="dirichlet", **options).run()
+    assert simulation("vortex", **options).run().t == 0.5

@@ -3,6 +3,7 @@ import pytest
 from helpers import drift, simulation
 
 import sglib
+from sglib import plots
 from sglib.model.patch import EllipticalPatch
 from sglib.numerics.lattice import Field, Lattice
 from sglib.results.snapshot import Snapshot
@@ -10,7 +11,7 @@ from sglib.results.snapshot import Snapshot
 
 @pytest.fixture(scope="module")
 def ellipse():
-    return simulation("ellipse").run()
+    return sglib.sweep([{"case": "ellipse"}])[0]  # stored, so the notebook's run is this one
 
 
 @pytest.mark.xdist_group("ellipse")
@@ -66,3 +67,15 @@ def test_a_box_with_a_side_on_an_axis():
     result = simulation("test3", n=24, steps=1, t_end=0.001).run()
     wind = result.physical_fields([[0.0, 0.0]])["geostrophic_wind"]
     np.testing.assert_allclose(wind, [[-3, 3]], atol=0.02)
+
+
+@pytest.mark.xdist_group("ellipse")
+def test_the_weather_map_has_no_false_wind_at_the_rim(ellipse):
+    shown = plots.fluid_grid(ellipse.final, 72).geostrophic_wind
+    whole = ellipse.physical_grid(72).geostrophic_wind
+    top = np.linalg.norm(
+        EllipticalPatch().fields(ellipse.final.basin.outline(), 5.0)["geostrophic_wind"], axis=1
+    ).max()
+    assert np.nanmax(np.linalg.norm(whole, axis=-1)) > 1.3 * top
+    assert np.nanmax(np.linalg.norm(shown, axis=-1)) == pytest.approx(top, rel=0.1)
+    assert shown.count() > 0.95 * whole.count()

@@ -63,6 +63,15 @@ def test_each_notebook_is_committed_ready_to_read(path):
     assert checked.outputs
     assert path.stat().st_size < 500_000
     assert path.stem in ORDER
+    code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
+    assert "study.answer(" in code
+    assert not re.search(r"(from|import) sglib\.", code)  # public names alone
+
+
+@pytest.mark.quick
+def test_the_index_has_every_notebook_in_reading_order():
+    index = (ROOT / "notebooks" / "README.md").read_text()
+    assert tuple(re.findall(r"\]\((\w+)\.ipynb\)", index)) == ORDER
 
 
 def test_papermill_with_text_parameters_and_a_misspelt_one(tmp_path):
@@ -116,6 +125,8 @@ def test_a_failing_notebook_stops_no_other_and_text_stays_text(tmp_path):
     broken.cells[4:] = [
         nbformat.v4.new_code_cell(
             f"text = {HOSTILE!r}\nstudy.check(text, text, text, True)\n"
+            "study.judge(text, text, text, text, text)\nstudy.observe(text, text)\n"
+            "study.answer(text)\nstudy.figure('f', sglib.plots.panels(1, 1)[0], text, True)\n"
             "study.table('t', pd.DataFrame({text: [text]}), text)\nraise ValueError(text)"
         )
     ]
@@ -126,7 +137,7 @@ def test_a_failing_notebook_stops_no_other_and_text_stays_text(tmp_path):
     page = (out / "report.html").read_text()
     assert HOSTILE not in page
     assert "&lt;script&gt;" in page
-    assert list(pd.read_csv(out / "verdicts.csv").departure.dropna()) == [1, 2, 3, 7]
+    assert list(pd.read_csv(out / "verdicts.csv").departure.dropna()) == [2, 3]
     with pytest.raises(InputError, match="holds the quick report"):
         reproduce("paper", out, source=source)
 

@@ -37,6 +37,7 @@ def test_other_code_settings_or_data_are_stored_apart(tmp_path, monkeypatch):
     paths = [
         sweeps._Job(run | change).path for change in ({}, {"eps": 0.1}, {"transfer": "bounded"})
     ]
+    paths += [sweeps._Job(RUN | {"boundary": name}).path for name in ("neumann", "dirichlet")]
     assert sweeps._Job(run).path == paths[0]
     data = tmp_path / "triangle.csv"
     data.write_text(data.read_text().replace(",1\n", ",0.99\n"))

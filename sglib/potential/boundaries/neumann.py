@@ -20,7 +20,7 @@ class Neumann(Boundary):
         if not (problem.exact or problem.basin):
             self.advice = (
                 "With zero Neumann data no convex solution exists. "
-                "Try a larger eps, or give the density a basin, as the case test3 does"
+                "Try a larger eps, or boundary dirichlet, or a basin, as the case test3 has"
             )
 
     def data(

@@ -1,0 +1,73 @@
+"""The verdicts on the paper's statements, and the one rule that judges every rate."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import choice
+
+# Each verdict's keyword in `Study.judge`, its name, and its meaning. The first that applies counts.
+VERDICTS = {
+    "reproduced": ("reproduced", "We find what the paper says, under the conditions it states."),
+    "with_dirichlet": (
+        "reproduced with Dirichlet data",
+        "We find it only when ψ and Δψ are given on the boundary, in place of those conditions.",
+    ),
+    "bound_satisfied": ("bound satisfied", "It is an upper bound, and our figures keep within it."),
+    "not_reproduced": (
+        "not reproduced",
+        "Our runs give something else, under either pair of conditions.",
+    ),
+    "refuted": ("refuted", "An identity or a counterexample rules it out."),
+    "misprint": ("misprint", "It fails as printed, and holds with the evident correction."),
+    "undecided": ("undecided", "These runs cannot settle it."),
+}
+RATE_RULE = "a rate matches within a tenth of the paper's, or 0.05; a higher one satisfies a bound"
+
+
+def unknown(value: Any) -> bool:
+    return value is None or math.isnan(value)
+
+
+def decide(conditions: Mapping[str, Any]) -> str:
+    """The first verdict whose condition is true. A condition of None or NaN leaves it open."""
+    for keyword in conditions:
+        choice("verdict", keyword, VERDICTS)
+    for keyword, (name, _) in VERDICTS.items():
+        if unknown(condition := conditions.get(keyword, False)):
+            return "undecided"
+        if condition:
+            return name
+    return "not reproduced"
+
+
+def _margin(paper: Any, ours: Any) -> np.ndarray:
+    """How far our rates are above the paper's, in units of the tolerance."""
+    paper = np.asarray(paper, dtype=float)
+    return (np.asarray(ours, dtype=float) - paper) / np.maximum(np.abs(paper) / 10, 0.05)
+
+
+def matches(paper: Any, ours: Any) -> bool | None:
+    """Whether every rate matches the paper's. It is None if one is missing."""
+    margin = _margin(paper, ours)
+    return None if np.isnan(margin).any() else bool((np.abs(margin) <= 1).all())
+
+
+def reaches(paper: Any, ours: Any) -> bool | None:
+    """Whether every rate matches the paper's or is higher."""
+    margin = _margin(paper, ours)
+    return None if np.isnan(margin).any() else bool((margin >= -1).all())
+
+
+def listed(rates: Any, form: str = ".2f") -> str:
+    """Rates as text. If they all read the same, one stands for them."""
+    texts = [format(round(rate, 2) + 0.0, form) for rate in np.ravel(np.asarray(rates, float))]
+    return texts[0] if len(set(texts)) == 1 else ", ".join(texts)
+
+
+def span(values: Any) -> str:
+    """The range of some rates or ratios, as text."""
+    values = np.asarray(values, dtype=float)
+    return listed([values.min(), values.max()]).replace(", ", " to ")
