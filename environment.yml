@@ -32,6 +32,7 @@ dependencies:
       - ipykernel==7.4.0
       - jinja2==3.1.6
       - matplotlib==3.11.2
+      - netCDF4==1.7.6
       - pandas==3.1.2
       - papermill==2.7.0
       - pillow==13.0.0

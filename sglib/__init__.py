@@ -32,6 +32,8 @@ if TYPE_CHECKING:  # for editors and type checkers; `_HOMES` says the same at ru
     from .results.result import load_result as load_result
     from .results.snapshot import Snapshot as Snapshot
     from .suite import analysis as analysis
+    from .suite.store import prune_store as prune_store
+    from .suite.store import stored_runs as stored_runs
     from .suite.study import Study as Study
     from .suite.study import data_file as data_file
     from .suite.sweeps import sweep as sweep
@@ -49,6 +51,7 @@ _HOMES = {
     "results.snapshot": ("Snapshot",),
     "flow.branch": ("folds", "follow_branch"),
     "flow.simulation": ("Level", "Simulation"),
+    "suite.store": ("prune_store", "stored_runs"),
     "suite.study": ("Study", "data_file"),
     "suite.sweeps": ("sweep",),
 }

@@ -14,6 +14,8 @@ from .errors import ConvergenceError, InputError, integer, positive
 from .version import __version__
 
 _INTACT = "Finished work is kept: repeat reproduce, or solve with --out and --resume, to continue"
+# Where launchers put a process's rank, for messages that come before MPI has started.
+_RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -64,6 +66,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--profile", choices=("quick", "paper"), default="quick", help="the size of the runs")
     add("--out", metavar="DIR", help="the folder to write (default results/PROFILE)")
     add("--only", metavar="NAME", nargs="+", help="run these notebooks alone")
+
+    store = commands.add_parser("store", help="list or prune the runs that sweeps have stored")
+    store.set_defaults(action=_store)
+    store.add_argument("--prune", action="store_true", help="delete those that cannot be reused")
+    store.add_argument("--all", action="store_true", help="with --prune, delete every run")
     return parser
 
 
@@ -74,7 +81,9 @@ def _say(message: object) -> None:
 
 
 def _is_first_rank() -> bool:
-    return os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK", "0")) == "0"
+    if mpi := sys.modules.get("mpi4py.MPI"):
+        return mpi.COMM_WORLD.rank == 0
+    return next((os.environ[name] for name in _RANKS if name in os.environ), "0") == "0"
 
 
 def _solve(args: argparse.Namespace) -> int:
@@ -111,7 +120,9 @@ def _as_text(summary: dict[str, Any]) -> str:
             return f"[{', '.join(map(show, value))}]"
         return "undefined" if value is None else f"{value:.6g}"
 
-    return "\n".join(f"{name:12} {show(value)}" for name, value in summary.items())
+    return "\n".join(
+        f"{name:12} {show(value)}" for name, value in summary.items() if name != "warnings"
+    )
 
 
 def _reproduce(args: argparse.Namespace) -> int:
@@ -121,6 +132,19 @@ def _reproduce(args: argparse.Namespace) -> int:
     records = reproduce(args.profile, out, args.only, _say)
     print(out / "report.html")
     return 1 if any(record["error"] for record in records) else 0
+
+
+def _store(args: argparse.Namespace) -> int:
+    from .suite.store import cache_folder, prune_store, stored_runs
+
+    if args.all and not args.prune:
+        raise InputError("--all goes with --prune")
+    runs = prune_store(args.all) if args.prune else stored_runs()
+    if len(runs) and not args.prune:
+        print(runs.drop(columns="path").round({"megabytes": 2}).to_string(index=False))
+    done = "deleted from" if args.prune else "in"
+    print(f"{len(runs)} runs, {runs.megabytes.sum():.1f} MB, {done} {cache_folder()}")
+    return 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -142,3 +166,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             _say(f"interrupted. {_INTACT}")
             return 130
+        except Exception as error:
+            if os.environ.get("SGLIB_DEBUG"):
+                raise
+            _say(f"error: {error!r}. This is a fault in sglib; SGLIB_DEBUG=1 shows where it arose")
+            return 1

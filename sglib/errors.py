@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
@@ -32,6 +32,11 @@ def quote(value: object) -> str:
     """Show a user's value on one short line, with control characters escaped."""
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+def point_text(point: Iterable[float]) -> str:
+    """Show a point with digits enough for any units and any origin."""
+    return str([float(f"{x:.10g}") for x in point])
 
 
 def nearest(name: object, known: Collection[str]) -> str:

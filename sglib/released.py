@@ -12,18 +12,20 @@ from typing import Any
 
 _MOVED_WHOLE = {
     "model": "basins cases exact formula patch problem settings",
-    "reading": "gridded problem_file table textfile",
+    "reading": "problem_file table textfile",
     "numerics": "forms lattice linear newton parallel quadrature",
     "potential": "continuation schur",
     "transport": "characteristics initial limiter",
     "results": "paraview physical plots provenance result snapshot storage",
     "flow": "blocks branch progress recorder simulation stepper",
-    "suite": "analysis parameters report reproduce study sweeps worker",
+    "suite": "analysis parameters report reproduce study worker",
 }
 HOMES = {
     **{old: [f"{folder}.{old}"] for folder, names in _MOVED_WHOLE.items() for old in names.split()},
     "boundary": ["potential.boundaries", "potential.boundaries.basin", "numerics.forms"],
     "diagnostics": ["flow.diagnostics", "flow.moments", "flow.watch"],
+    "sweeps": ["suite.sweeps", "suite.store"],
+    "gridded": ["reading.gridded", "reading.netcdf"],
     "potential_adjoint": ["potential.adjoint"],
     "spaces": ["numerics.spaces", "numerics.assembly"],
 }

@@ -16,7 +16,9 @@ from ..numerics.spaces import Points, Spaces, Tabulated
 class ErrorNorms:
     """ψ's errors in the full H¹ and H² norms and in L², and α's in L². If mixed, σ is D²ψ."""
 
-    def __init__(self, exact: ExactSolution, spaces: Spaces):
+    def __init__(self, exact: ExactSolution, spaces: Spaces, scale: float = 1.0):
+        """`scale` is the mesh's unit of length, in the user's units."""
+        self._units = scale ** (spaces.dim + np.array([0, 4, 2, 0]))
         mesh, dim, self.comm = spaces.mesh, spaces.dim, spaces.comm
         self._alpha, self._state = fd.Function(spaces.alpha), fd.Function(spaces.state)
         self._t, self._eps = fd.Constant(0), fd.Constant(0)
@@ -48,6 +50,6 @@ class ErrorNorms:
         self._eps.assign(eps)
         if self._table:
             self._table.update()
-        density, *potential = total(self.comm, self._by_cell().sum(axis=0))
+        density, *potential = self._units * total(self.comm, self._by_cell().sum(axis=0))
         norms = np.sqrt([*np.cumsum(potential), density]).tolist()
         return dict(zip(("psi_l2", "psi_h1", "psi_h2", "alpha_l2"), norms, strict=True))

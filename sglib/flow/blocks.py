@@ -12,6 +12,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import Block, annotate_tape, get_working_tape, stop_annotating
 
+from ..errors import InputError
 from ..numerics.assembly import fill, owned
 from ..numerics.spaces import Spaces
 from ..potential.adjoint import PotentialAdjoint
@@ -21,6 +22,8 @@ from ..transport import Carrier
 class ArrayBlock(Block):
     """A block that is defined by a map between arrays, and by that map's adjoint."""
 
+    _replayed = True  # whether the last replay, if any, got past this block
+
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
@@ -28,7 +31,7 @@ class ArrayBlock(Block):
         """The derivatives with respect to the inputs. Those left off the end are zero."""
         raise NotImplementedError
 
-    def apply(self, output: fd.Function, *inputs: fd.Function) -> None:
+    def apply(self, output: fd.Function, *inputs: fd.Function) -> fd.Function:
         """Compute the output, and record that if pyadjoint is annotating."""
         if annotate_tape():
             for function in inputs:
@@ -39,13 +42,23 @@ class ArrayBlock(Block):
             get_working_tape().add_block(self)
             self.add_output(output.create_block_variable())
             output.block_variable.save_output()
+        return output
+
+    def reset(self) -> None:
+        """pyadjoint calls this as a replay begins."""
+        super().reset()
+        self._replayed = False
 
     def recompute_component(self, inputs: list, variable: Any, *_: Any) -> fd.Function:
         with stop_annotating():
             output = fd.Function(variable.output.function_space())
-            return fill(output, self.forward(*map(owned, inputs)))
+            fill(output, self.forward(*map(owned, inputs)))
+        self._replayed = True
+        return output
 
     def prepare_evaluate_adj(self, inputs: list, seeds: list, wanted: list) -> Sequence[Any]:
+        if not self._replayed:
+            raise InputError("the last replay failed, so the tape has no gradient: replay it again")
         self.wanted = [index for index, _ in wanted]  # the inputs that depend on a control
         return self.backward(owned(seeds[0]), *map(owned, inputs))
 
@@ -63,17 +76,29 @@ class ArrayBlock(Block):
 
 
 class CopyBlock(ArrayBlock):
-    """The identity.
-
-    A checkpoint schedule drops a step's inputs before that step's adjoint, and pyadjoint then reads
-    whatever the function holds now. It keeps what the step itself made, such as a copy.
-    """
+    """The identity."""
 
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
         return inputs[0]
 
     def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
         return [seed]
+
+
+class PsiBlock(ArrayBlock):
+    """The state → factor · ψ + offset."""
+
+    def __init__(self, factor: float, offset: np.ndarray | float):
+        super().__init__()
+        self.factor, self.offset = factor, offset
+
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        return self.factor * Spaces.psi_part(inputs[0]) + self.offset
+
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+        by_state = np.zeros_like(inputs[0])
+        Spaces.psi_part(by_state)[:] = self.factor * seed
+        return [by_state]
 
 
 class InitialBlock(ArrayBlock):

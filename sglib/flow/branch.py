@@ -19,13 +19,13 @@ class _Corrector:
         self.start = np.append(state / self.scale, np.log(float(simulation.eps)))
 
     def state(self, point: np.ndarray) -> np.ndarray:
-        self.potential.eps.assign(np.exp(point[-1]))
+        self.potential.eps.assign(np.exp(point[-1]) / self.potential.eps_unit)
         return point[:-1].reshape(self.shape) * self.scale
 
     def factor(self, point: np.ndarray) -> None:
         state, potential = self.state(point), self.potential
         potential.factor(state)
-        slope, _ = potential.linear.solve(-np.exp(point[-1]) * potential.eps_derivative(state))
+        slope, _ = potential.linear.solve(-float(potential.eps) * potential.eps_derivative(state))
         self.along = np.append(slope / self.scale, 1.0)  # the tangent, per unit of ln ε
 
     def solve(self, point: np.ndarray, normal: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ def follow_branch(
             {
                 "arclength": arclength,
                 "eps": np.exp(point[-1]),
-                "psi_middle": psi(simulation.problem.domain.centroid).item(),
+                "psi_middle": psi(potential.problem.domain.centroid).item() * potential.eps_unit,
                 "multiplier": potential.multiplier_of(potential.residual(state)),
                 "residual": potential.residual_norm(state),
             }

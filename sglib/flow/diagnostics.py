@@ -1,11 +1,12 @@
 """What is measured of a run: it hands each level to `moments`, `watch` and `accuracy`."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
+import numpy as np
 from pyadjoint import no_annotations
 
 from ..numerics.assembly import owned
-from ..numerics.parallel import extremes
 from .accuracy import ErrorNorms
 from .moments import bounds, moments
 from .stepper import Stepper
@@ -26,8 +27,15 @@ class Diagnostics:
 
     def begin(self) -> None:
         """Start a run."""
-        _, alpha_max = extremes(self.comm, self.stepper.sample().values)
-        self._watch.begin(float(self.stepper.eps), alpha_max)
+        self._watch.begin(float(self.stepper.eps), self.stepper.warnings)
+
+    def save(self) -> dict[str, np.ndarray]:
+        return {"watch": np.array(self._watch.save())}
+
+    def restore(self, saved: Mapping[str, np.ndarray]) -> None:
+        """A checkpoint of format 1 has no record, so its drifts count from where it resumes."""
+        if "watch" in saved:
+            self._watch.restore(saved["watch"].item())
 
     def measure(self) -> dict[str, float]:
         """One row of the diagnostics table."""
@@ -48,11 +56,10 @@ class Diagnostics:
         stepper = self.stepper
         if self._norms is None:
             return None
-        return self._norms(
-            owned(stepper.density_function()), owned(stepper.state()), stepper.t, float(stepper.eps)
-        )
+        alpha = owned(stepper.density_function())
+        return self._norms(alpha, owned(stepper.state()), stepper.t, stepper.inner_eps)
 
     @cached_property
     def _norms(self) -> ErrorNorms | None:
-        exact = self.problem.exact
-        return ErrorNorms(exact, self.stepper.spaces) if exact else None
+        exact, scale = self.stepper.inner.exact, self.stepper.frame.scale
+        return ErrorNorms(exact, self.stepper.spaces, scale) if exact else None

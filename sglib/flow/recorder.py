@@ -14,6 +14,7 @@ import pandas as pd
 from ..errors import InputError, integer, positive, quote
 from ..numerics.parallel import together
 from ..results import paraview, provenance
+from ..results.physical import cf_bytes
 from ..results.result import RESULT_FILE, Result
 from ..results.storage import (
     PARTIAL,
@@ -25,6 +26,7 @@ from ..results.storage import (
     write_archive,
     write_text,
 )
+from .diagnostics import Diagnostics
 from .stepper import Stepper
 
 CHECKPOINT_SECONDS = 60  # the longest wait for a checkpoint, between frames
@@ -51,21 +53,26 @@ class Recorder:
         self.folder, self.resume, self.overwrite, self.comm = Path(out), resume, overwrite, comm
         self.frames, self.f = integer("frames", frames, 1), positive("f", f)
         self._lock: int | None = None
+        self._commit = provenance.commit() if comm.rank == 0 else ""
 
     def _on_first_rank(self, action: Callable[[], Any]) -> Any:
         with together(self.comm):
             return action() if self.comm.rank == 0 else None
 
-    def begin(self, stepper: Stepper, parameters: dict[str, Any]) -> list[dict[str, float]]:
+    def begin(
+        self, stepper: Stepper, parameters: dict[str, Any], diagnostics: Diagnostics | None = None
+    ) -> list[dict[str, float]]:
         """Claim the folder. If there is a checkpoint to resume, restore it and give its rows."""
         self.parameters, self._initial = parameters, stepper.density().values
-        self._saved_at = time.monotonic()
+        self._diagnostics, self._saved_at = diagnostics, time.monotonic()
         saved = self.comm.bcast(self._on_first_rank(self._claim))
         steps = stepper.settings.steps
         self._frame_steps = set(np.linspace(0, steps, min(self.frames, steps) + 1).round().tolist())
         if saved is None:
             return []
         stepper.restore(saved)
+        if diagnostics:
+            diagnostics.restore(saved)
         table = pd.DataFrame(saved["diagnostics"], columns=saved["columns"].tolist())
         return table.astype({"step": int}).to_dict("records")
 
@@ -113,10 +120,13 @@ class Recorder:
                 record = json.loads((self.folder / _RUN).read_text(encoding="utf-8"))
             except (OSError, ValueError):
                 raise InputError(f"{self.folder} holds no run that can be resumed") from None
-            self._check_same(upgraded(record, "run", self.folder / _RUN), ignored=("name",))
+            self._check_same(
+                upgraded(record, "run", self.folder / _RUN), ignored=("name", "fingerprint")
+            )
             return None
         header, saved = read_archive(path, "checkpoint")
-        self._check_same(header, ignored=("name", "density"))  # the values decide, not the text
+        # The values decide, and not how they are described.
+        self._check_same(header, ignored=("name", "density", "fingerprint"))
         if np.abs(saved["initial"] - self._initial).max() > 1e-9 * np.abs(self._initial).max():
             raise InputError(
                 f"{self.folder} holds a different problem: its initial density differs"
@@ -134,8 +144,9 @@ class Recorder:
 
     def _write_record(self, **more: Any) -> None:
         record = stamp("run") | self.parameters | {"versions": provenance.versions()}
-        record |= {"commit": provenance.commit(), "ranks": self.comm.size, "f": self.f} | more
+        record |= {"commit": self._commit, "ranks": self.comm.size, "f": self.f} | more
         record["diagnostics_version"] = VERSIONS["diagnostics"]  # a CSV file has no place for it
+        record["warnings"] = list(self._diagnostics.warnings.values()) if self._diagnostics else []
         write_text(self.folder / _RUN, json.dumps(record, indent=2) + "\n")
 
     def record(self, stepper: Stepper, rows: list[dict[str, float]]) -> None:
@@ -146,7 +157,7 @@ class Recorder:
             self._on_first_rank(lambda: paraview.write_frame(path, snapshot))
         elif not self.comm.bcast(time.monotonic() - self._saved_at > CHECKPOINT_SECONDS):
             return
-        saved = stepper.save()
+        saved = stepper.save() | (self._diagnostics.save() if self._diagnostics else {})
         self._on_first_rank(lambda: self._write_progress(stepper, saved, pd.DataFrame(rows)))
         self._saved_at = time.monotonic()
 
@@ -157,6 +168,7 @@ class Recorder:
         names = sorted(path.stem for path in self.folder.glob(_FRAMES.replace("*", "[0-9]" * 8)))
         frames = {f"frames/{name}.vti": stepper.time_of(int(name[-8:])) for name in names}
         paraview.write_series(self.folder / _SERIES, frames)
+        self._write_record()  # for its warnings, in case the run gets no further
 
     def finish(self, result: Result) -> None:
         self._on_first_rank(lambda: self._write_final(result))
@@ -167,7 +179,7 @@ class Recorder:
         if result.final.basin:
             dataset = result.physical_grid(f=self.f).assign_attrs(stamp("physical"))
             with atomic(self.folder / "physical.nc") as partial:
-                partial.write_bytes(dataset.to_netcdf(engine="scipy"))
+                partial.write_bytes(cf_bytes(dataset))
         with atomic(self.folder / "summary.png") as partial:
             plots.summary(result, self.f).savefig(partial, format="png", dpi=110)
         self._write_record(summary=result.summary())

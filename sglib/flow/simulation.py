@@ -9,12 +9,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import pandas as pd
+from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from ..errors import InputError, finite, quote
-from ..model.problem import Problem
+from ..model.problem import Problem, digest
 from ..model.settings import Settings
-from ..numerics.forms import psi_and_hessian
 from ..numerics.lattice import Field
 from ..reading.problem_file import override
 from ..results.result import Result
@@ -26,28 +26,36 @@ from .stepper import Stepper
 
 
 class Level:
-    """The flow at one time level. It is valid until the next step; what it returns is a copy."""
+    """The flow at one time level. Read it before the next step; what it gives is a copy."""
 
     def __init__(self, stepper: Stepper):
-        self._stepper, self.step, self.t = stepper, stepper.step, stepper.t
+        self.step, self.t = stepper.step, stepper.t
+        self._stepper, self._changes = stepper, stepper.changes
+
+    @property
+    def _current(self) -> Stepper:
+        if self._changes != self._stepper.changes:
+            raise InputError(
+                f"the flow has moved on from the level at t = {self.t:g}: keep level.alpha, "
+                "level.psi or level.snapshot() in the callback, and not the level itself"
+            )
+        return self._stepper
 
     @property
     def alpha(self) -> fd.Function:
-        return self._stepper.density_function()
+        return self._current.density_function()
 
     @property
     def psi(self) -> fd.Function:
-        psi, state = fd.Function(self._stepper.spaces.psi, name="psi"), self._stepper.state()
-        return psi.interpolate(state[len(state) - 1]) if state.ufl_shape else psi.assign(state)
+        return self._current.view.psi(self._stepper.state())
 
     @property
     def sigma(self) -> Any:
         """D²ψ, as a UFL expression."""
-        state = fd.Function(self._stepper.spaces.state).assign(self._stepper.state())
-        return psi_and_hessian(state, self._stepper.problem.dim)[1]
+        return self._current.view.sigma(self._stepper.state())
 
     def snapshot(self) -> Snapshot:
-        return self._stepper.snapshot()
+        return self._current.snapshot()
 
 
 class Simulation:
@@ -99,27 +107,32 @@ class Simulation:
             raise InputError("resume needs out, the folder of the run to continue")
         self._recorder = None if out is None else Recorder(out, resume, overwrite, frames, f, comm)
         self._progress = progress if comm.rank == 0 else False
+        # On several ranks PETSc frees nothing until it is told to, earlier simulations included.
+        PETSc.garbage_cleanup(comm)
         with stop_annotating():
             self.stepper = Stepper(self.problem, self.settings, comm)
             self._diagnostics = Diagnostics(self.stepper)
-        self.mesh = self.stepper.spaces.mesh
-        self.density_space = self.stepper.spaces.alpha
-        self.potential_space = self.stepper.spaces.psi
+        self.mesh = self.stepper.view.mesh
+        self.density_space = self.stepper.view.alpha_space
+        self.potential_space = self.stepper.view.psi_space
         self.eps = self.stepper.eps  # a Function, so that it can be a pyadjoint Control
+        self._start: dict[str, str] = {}  # what a run's own alpha0 changes in its description
         self._unreported_setup = time.perf_counter() - started
 
     def initial_density(self) -> fd.Function:
         """The problem's own α₀, as a new Function on `density_space`."""
         constant, slope = self.stepper.initial
         alpha = fd.Function(self.density_space, name="alpha0")
-        alpha.dat.data_wo[:] = constant + float(self.eps) * slope
+        alpha.dat.data_wo[:] = constant + self.stepper.inner_eps * slope
         return alpha
 
     def field(self, function: fd.Function) -> Field:
         """A Function on `density_space` as a `Field`, to plot or to evaluate anywhere."""
         if function.function_space() != self.density_space:
             raise InputError("field takes a Function on this simulation's density_space")
-        return self.stepper.spaces.alpha_nodes.gather(function.dat.data_ro)
+        return self.stepper.spaces.alpha_nodes.gather(function.dat.data_ro).over(
+            self.problem.domain
+        )
 
     def solve_initial(
         self, alpha0: fd.Function | None = None, guess: Snapshot | str | None = None
@@ -159,7 +172,7 @@ class Simulation:
         stepper, recorder, started = self.stepper, self._recorder, time.perf_counter()
         kept: list[Snapshot] = []
         self._prepare(alpha0)
-        rows = recorder.begin(stepper, self.describe()) if recorder else []
+        rows = recorder.begin(stepper, self.describe(), self._diagnostics) if recorder else []
         if not rows:
             stepper.start()
 
@@ -201,12 +214,14 @@ class Simulation:
 
     def describe(self) -> dict[str, Any]:
         """The resolved problem and settings, as plain data."""
-        problem = self.problem.describe() | {"eps": float(self.eps)}
+        problem = self.problem.describe() | {"eps": float(self.eps)} | self._start
         return {"problem": problem, "settings": asdict(self.settings)}
 
     def _prepare(self, alpha0: fd.Function | None) -> None:
         self.stepper.set_density(alpha0)
         self._diagnostics.begin()
+        own = alpha0 is None
+        self._start = {} if own else {"fingerprint": digest(self.stepper.density().values)}
 
     def _steps_at(self, times: Iterable[float]) -> set[int]:
         fractions = np.array([finite("a snapshot's time", t) for t in times]) / self.problem.t_end

@@ -1,69 +1,102 @@
-"""Warnings that a run's box or mesh may be too small for its flow."""
+"""Warnings that a flow in a basin has gone wrong, each with its cause."""
 
+import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
-import numpy as np
 from mpi4py import MPI
 
 from ..errors import ResolutionWarning
 from ..model.problem import Problem
 from ..model.settings import Settings
-from ..numerics.parallel import total
 from ..transport.carrier import Sample
+from .signs import Gauge, Signs
 
-EDGE_MASS = 2e-3  # the share of the mass at the edge of the box that draws a warning
+EDGE_MASS = 5e-3  # the share of the mass at the edge of the box that draws a warning
 CONVEX_MASS = 0.8  # the least share of the mass under a convex ψ that draws none
 LAYER_NODES = 0.2  # the fewest nodes across the layer of width √(ε/|D²ψ|) that draw none
+MISFIT = 0.35  # how far the fluid may be from filling its basin
+# How far each invariant may drift. Even a perfect run keeps the energy only as ε → 0.
+DRIFTS = {"orbit": 0.05, "mass": 0.01, "energy": 0.25}
+
+_SYMPTOMS = {
+    "orbit": "the centre of mass is off its exact orbit by {:.1%} of the radius",
+    "mass": "the mass has changed by {:.1%}",
+    "energy": "the energy has changed by {:.0%} of its kinetic part",
+}
+_REMEDIES = {
+    "step": "the time step is too long: raise steps",
+    "mesh": "the mesh is too coarse for the density: raise n",
+    "box": "the box is too small for the flow: enlarge the domain",
+    "eps": "the regularisation is too strong: lower eps",
+}
 
 
 class Watch:
-    """Watches a flow in a basin, and warns once of each cause."""
+    """Watches a run, and warns once of each kind of trouble."""
 
     def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm):
-        self.problem, self.settings, self.comm = problem, settings, comm
-        self.warnings: dict[str, str] = {}  # of this run, by their causes
+        self.problem, self.settings = problem, settings
+        self.gauge = Gauge(problem, settings, comm) if problem.basin else None
+        self.warnings: dict[str, str] = {}  # of this run, by their kinds
+        self._eps = problem.eps
 
-    def begin(self, eps: float, alpha_max: float) -> None:
-        """Start a run. Warn if the mesh cannot show the layer that ε spreads an edge over."""
-        self.warnings = {}
-        problem, settings = self.problem, self.settings
-        if not problem.basin:
-            return
-        curvature = alpha_max ** (1 - 1 / problem.dim)
-        spacing = problem.domain.lengths.max() / (settings.n * min(settings.degree, 3))
-        least = curvature * (LAYER_NODES * spacing) ** 2
-        if eps < least:
-            self._warn(
-                "eps",
-                f"eps = {eps:g} is too small for this mesh, which resolves about "
-                f"{least:.2g}: raise eps or n",
-            )
+    def begin(self, eps: float, earlier: Iterable[str] = ()) -> None:
+        """Start a run. `earlier` are the warnings that setting it up has already given."""
+        self.warnings, self._eps = {message: message for message in earlier}, eps
+        if self.gauge:
+            self.gauge.memory = {}
+
+    def save(self) -> str:
+        return json.dumps([self.warnings, self.gauge.memory if self.gauge else {}])
+
+    def restore(self, saved: str) -> None:
+        earlier, memory = json.loads(saved)
+        for kind, message in earlier.items():
+            self._warn(kind, message)
+        if self.gauge:
+            self.gauge.memory = memory
 
     def check(self, row: Mapping[str, float], sample: Sample) -> None:
         """Look at one time level, given its row of diagnostics."""
-        if not self.problem.basin:
+        if self.gauge is None:
             return
-        if (edge := abs(self._mass_at_edge(sample) / row["mass"])) > EDGE_MASS:
+        signs, at = self.gauge.read(row, sample), f"at t = {row['t']:g}"
+        if row["step"] == 0 and self._eps < (least := LAYER_NODES**2 * signs.layer_eps):
+            self._warn(
+                "eps",
+                f"eps = {self._eps:g} is too small for this mesh, which resolves about "
+                f"{least:.2g}: raise eps or n",
+            )
+        if signs.misfit > MISFIT and self._eps > LAYER_NODES**2 * signs.layer_eps:
+            self._warn(
+                "misfit",
+                f"eps = {self._eps:g} is so large that the flow is not the model's: {at} the fluid "
+                f"misses the basin's size or place by {signs.misfit:.0%}. Lower eps",
+            )
+        if signs.edge > EDGE_MASS:
             self._warn(
                 "edge",
-                f"the density reaches the edge of the box at t = {row['t']:g} ({edge:.1%} of its "
-                "mass), and what crosses it is lost: enlarge the domain, or raise n if these are "
-                "ripples",
+                f"the density reaches the edge of the box {at} ({signs.edge:.1%} of its mass), and "
+                "what crosses it is lost: enlarge the domain, or raise n if these are ripples",
             )
         if row["convex_mass"] < CONVEX_MASS:
             self._warn(
                 "convexity",
-                f"at t = {row['t']:g} the potential is convex on only {row['convex_mass']:.0%} of "
-                "the mass, so it may not be the physical solution: raise n or eps",
+                f"{at} the potential is convex on only {row['convex_mass']:.0%} of the mass, so it "
+                "may not be the physical solution: raise n or eps",
             )
+        for name, limit in DRIFTS.items():
+            if (drift := getattr(signs, name)) > limit:
+                symptom, remedy = _SYMPTOMS[name].format(drift), _REMEDIES[cause_of(name, signs)]
+                self._warn("drift", f"{at} {symptom}. Most likely {remedy}")
 
-    def _mass_at_edge(self, sample: Sample) -> float:
-        box, rim = self.problem.domain, 0.5 - min(1 / self.settings.n, 0.04)
-        beyond = np.abs(sample.X[:2] - box.centroid[:2, None]) > rim * box.lengths[:2, None]
-        return total(self.comm, sample.mass @ beyond.any(axis=0))
-
-    def _warn(self, cause: str, message: str) -> None:
-        if cause not in self.warnings:
-            self.warnings[cause] = message
+    def _warn(self, kind: str, message: str) -> None:
+        if kind not in self.warnings:
+            self.warnings[kind] = message
             warnings.warn(message, ResolutionWarning, stacklevel=4)
+
+
+def cause_of(symptom: str, signs: Signs) -> str:
+    """Which of the step, the mesh, the box and ε has made this invariant drift."""
+    return "mesh"

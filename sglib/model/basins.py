@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import InputError, finite, positive, quote
 
 MAX_VERTICES = 128
+STRAIGHT = 1e-3  # a dent of this share of a polygon's width is taken for rounding
 
 
 def numbers(what: str, values: Any, count: int) -> tuple[float, ...]:
@@ -70,7 +71,17 @@ class Box:
         return self
 
     def contains(self, points: np.ndarray) -> np.ndarray:
-        return (np.abs(points - self.centroid) <= self.lengths * (0.5 + 1e-12)).all(axis=-1)
+        slack = 1e-12 * self.lengths + self.rounding
+        return (np.abs(points - self.centroid) <= self.lengths / 2 + slack).all(axis=-1)
+
+    @property
+    def rounding(self) -> np.ndarray:
+        """How far rounding error can move a point of the box, along each axis."""
+        return 4 * np.spacing(np.abs(self.sides).max(axis=1))
+
+    def moved(self, origin: np.ndarray, scale: float) -> "Box":
+        """The same shape in the coordinates (x − origin) / scale."""
+        return Box((np.array(self.sides) - origin[:, None]) / scale)
 
     def outline(self) -> np.ndarray:
         """The closed horizontal boundary, for plots."""
@@ -112,7 +123,11 @@ class Ellipse:
         return Box([(c - a, c + a) for c, a in zip(self.centre, self.semi_axes, strict=True)])
 
     def contains(self, points: np.ndarray) -> np.ndarray:
-        return (((points - self.centroid) / self.semi_axes) ** 2).sum(axis=-1) <= 1 + 1e-12
+        reach = self.semi_axes + self.bounds.rounding
+        return (((points - self.centroid) / reach) ** 2).sum(axis=-1) <= 1 + 1e-12
+
+    def moved(self, origin: np.ndarray, scale: float) -> "Ellipse":
+        return Ellipse(list((self.centroid - origin) / scale), [a / scale for a in self.semi_axes])
 
     def outline(self) -> np.ndarray:
         angle = np.linspace(0, 2 * np.pi, 200)
@@ -138,6 +153,7 @@ class Polygon:
             )
         if _triangles(points).sum() < 0:
             points = points[::-1]
+        points = _without_straight_corners(points)
         edges = (np.roll(points, -1, axis=0) - points) @ [1, 1j]
         turns = np.angle(edges / np.roll(edges, 1))
         if turns.min() < -1e-9:
@@ -154,8 +170,8 @@ class Polygon:
     @property
     def centroid(self) -> np.ndarray:
         points = np.array(self.vertices)
-        centres = (points[0] + points + np.roll(points, -1, axis=0)) / 3
-        return _triangles(points) @ centres / self.area
+        arms = points - points[0]
+        return points[0] + _triangles(points) @ (arms + np.roll(arms, -1, axis=0)) / (3 * self.area)
 
     @property
     def bounds(self) -> Box:
@@ -172,14 +188,35 @@ class Polygon:
         return (directions @ np.array(self.vertices).T).max(axis=-1)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
-        slack = 1e-12 * math.sqrt(self.area)
+        slack = 1e-12 * math.sqrt(self.area) + self.bounds.rounding.sum()
         return (points @ self.normals.T <= self.support(self.normals) + slack).all(axis=-1)
+
+    def moved(self, origin: np.ndarray, scale: float) -> "Polygon":
+        return Polygon(((np.array(self.vertices) - origin) / scale).tolist())
 
     def outline(self) -> np.ndarray:
         return np.array([*self.vertices, self.vertices[0]])
 
     def describe(self) -> dict[str, Any]:
         return {"polygon": np.array(self.vertices).tolist()}
+
+
+def _without_straight_corners(points: np.ndarray) -> np.ndarray:
+    """Drop each vertex that is on the line between its neighbours, but for rounded digits."""
+    while len(points) > 3:
+        z = (points - points[0]) @ [1, 1j]
+        chords = np.roll(z, -1) - np.roll(z, 1)
+        if not chords.all():
+            break
+        local = (z - np.roll(z, 1)) / chords  # the chord runs from 0 to 1, with the inside above
+        # The area over the diameter is about the polygon's width, however thin it is.
+        width = _triangles(points).sum() / np.abs(z[:, None] - z).max()
+        depth = local.imag * np.abs(chords)
+        straight = (depth >= 0) & (depth <= STRAIGHT * width) & (np.abs(local.real - 0.5) < 0.5)
+        if not straight.any():
+            break
+        points = np.delete(points, straight.argmax(), axis=0)
+    return points
 
 
 def _triangles(points: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..errors import InputError
+from ..errors import InputError, point_text, quote
 from .formula import FUNCTIONS, Formula
 
 COORDINATES = sympy.symbols("x y z")
@@ -60,6 +60,8 @@ def _bounded(apply: Callable[..., sympy.Expr]) -> Callable[..., sympy.Expr]:
 def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     if any(abs(number) > 1000 for number in exponent.atoms(sympy.Number)):
         raise InputError("an exponent in the formula for psi is above the limit of 1000")
+    if base.is_number and not exponent.is_number and not base > 0:
+        raise InputError(f"psi raises {float(base):g} to a varying power, which is not smooth")
     return base**exponent
 
 
@@ -91,6 +93,12 @@ def _diff(
     return expression.diff(variable)
 
 
+def _is_real_and_smooth(term: sympy.Expr) -> bool:
+    if term.is_number:
+        return bool(term.is_real and abs(term) < 1e300)
+    return term.is_Symbol or term.func.__name__ in (*_ARITHMETIC, *_SMOOTH)
+
+
 @lru_cache(maxsize=64)
 def _straight_line(
     expressions: tuple[sympy.Expr, ...],
@@ -101,8 +109,14 @@ def _straight_line(
 
     def visit(term: sympy.Expr) -> int:
         if term not in places:
+            if not _is_real_and_smooth(term):
+                raise InputError(
+                    f"a derivative of psi holds {quote(term)}, which is not real or not smooth"
+                )
             if term.is_number:
-                lines.append((int(term) if term.is_Integer else float(term), []))
+                lines.append(
+                    (int(term) if term.is_Integer and abs(term) < 1e9 else float(term), [])
+                )
             elif term.is_Symbol:
                 lines.append((term.name, []))
             elif term.is_Pow and term.exp.is_Integer and 1 < term.exp < 20:
@@ -152,12 +166,25 @@ class ExactSolution:
         self.regularised = regularised
         self.forced = forced
         self.X = COORDINATES[:dim]
+        self.origin, self.scale = np.zeros(dim), 1.0  # of its coordinates in the user's
         operations = [item[0] for item in self.formula.program if isinstance(item, tuple)]
         if len(operations) > MAX_OPERATIONS:
             raise InputError(f"psi has {len(operations)} operations; the limit is {MAX_OPERATIONS}")
         if rough := [name for name in operations if name in FUNCTIONS and name not in _SYMPY]:
             raise InputError(f"psi is differentiated five times, so it cannot use {rough[0]}")
         self.psi = self.formula.fold({s.name: s for s in (*self.X, T)}, _SYMPY, _number)
+
+    def moved(self, origin: np.ndarray, tilt: np.ndarray, scale: float) -> "ExactSolution":
+        """The same flow in the coordinates of a `Frame`."""
+        exactly = sympy.Rational  # so that a far origin cancels before anything is rounded
+        points = {x: exactly(c) + exactly(scale) * x for x, c in zip(self.X, origin, strict=True)}
+        psi = self.psi.xreplace({f: exactly(f) for f in self.psi.atoms(sympy.Float)}).xreplace(
+            points
+        )
+        plane = sum(exactly(c) * exactly(scale) * x for x, c in zip(self.X, tilt, strict=True))
+        moved = ExactSolution(self.formula.text, len(self.X), self.regularised, self.forced)
+        moved.psi, moved.origin, moved.scale = (psi - plane) / exactly(scale) ** 2, origin, scale
+        return moved
 
     def gradient(self, expression: sympy.Expr) -> list[sympy.Expr]:
         """∇ of an expression, in space."""
@@ -234,6 +261,8 @@ class ExactSolution:
                 for column, values in enumerate(translate(expressions, variables, FUNCTIONS)):
                     result[piece, column] = values
         if not np.isfinite(result).all():
-            where = points[np.argmin(np.isfinite(result).all(axis=1))].round(6).tolist()
+            where = point_text(
+                self.origin + self.scale * points[np.isfinite(result).all(1).argmin()]
+            )
             raise InputError(f"psi or a derivative is not finite at {where}, t = {np.max(t):g}")
         return result

@@ -1,5 +1,6 @@
 """What is solved: the domain, the data and ε. Nothing here depends on a mesh."""
 
+import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,15 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, choice, positive, quote
+from ..errors import InputError, choice, point_text, positive, quote
 from .basins import Basin, Box
 from .exact import ExactSolution
+from .formula import Formula
 from .methods import BOUNDARIES
 
 MASS_TOLERANCE = 0.01  # how far the mass may be from the basin's area, as a fraction of it
 
 # A density maps points, one per row, to values.
 Density = Callable[[np.ndarray], np.ndarray]
+
+
+def digest(*arrays: np.ndarray) -> str:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +51,7 @@ class Problem:
     name: str = "flow"
     defaults: Mapping[str, Any] = field(default_factory=dict)
     boundary: str = "neumann"
+    warnings: tuple[str, ...] = ()  # from reading its files; each run's result repeats them
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "eps", positive("eps", self.eps))
@@ -80,7 +87,7 @@ class Problem:
         finite = np.isfinite(values)
         bad = ~finite | (values < -1e-12 * values.max(initial=0, where=finite))
         if bad.any():
-            where, value = points[bad.argmax()].round(6).tolist(), values[bad.argmax()]
+            where, value = point_text(points[bad.argmax()]), values[bad.argmax()]
             raise InputError(f"the density is {value:g} at {where}; it must be finite and ≥ 0")
         return values
 
@@ -100,6 +107,17 @@ class Problem:
             box = Box(list(zip(lower, upper, strict=True)))
         return mass
 
+    @cached_property
+    def fingerprint(self) -> str | None:
+        """Tells densities apart that their text does not: two grids, or two Python functions."""
+        if self.density is None or isinstance(self.density, Formula):
+            return None
+        if hasattr(self.density, "axes") and hasattr(self.density, "values"):
+            return digest(*self.density.axes, self.density.values)
+        return digest(
+            self.sample(self.domain.grid(256 if self.dim == 2 else 40).reshape(-1, self.dim))
+        )
+
     def check_mass(self, mass: float, advice: str) -> None:
         """Refuse a mass that the basin cannot hold: ∇ψ(U) = Ω needs ∫α = |Ω|."""
         if self.basin and not abs(mass / self.basin.area - 1) <= MASS_TOLERANCE:
@@ -118,6 +136,7 @@ class Problem:
             "domain": self.domain.describe(),
             "basin": self.basin and self.basin.describe(),
             "density": getattr(self.density, "text", self.density and "a Python function"),
+            "fingerprint": self.fingerprint,
             "boundary": self.boundary,
             "normalise": self.normalise,
             "exact": self.exact

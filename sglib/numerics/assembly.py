@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
+from firedrake.adjoint_utils.checkpointing import checkpointable_mesh, current_checkpoint_file
 from firedrake.assemble import get_assembler
 
 
@@ -26,6 +27,20 @@ def assembler(form: fd.Form) -> Callable[[], np.ndarray]:
     prepared = get_assembler(form)
     tensor = prepared.allocate()
     return lambda: owned(prepared.assemble(tensor=tensor))
+
+
+def _tape_uses_a_shared_file() -> bool:
+    file = current_checkpoint_file()
+    return file is not None and file.checkpoint_comm is None
+
+
+def for_the_tape(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    """After `enable_disk_checkpointing`, Firedrake loads Functions only on a mesh it has saved."""
+    return checkpointable_mesh(mesh) if _tape_uses_a_shared_file() else mesh
+
+
+def suits_the_tape(mesh: fd.MeshGeometry) -> bool:
+    return hasattr(mesh.topology, "sfXC") or not _tape_uses_a_shared_file()
 
 
 class ChangingMatrix:

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import sympy
 import ufl
 from ufl import Form, Measure, det, div, dot, grad, inner
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ..model.exact import translate
@@ -29,6 +30,13 @@ def to_ufl(expressions: Sequence[sympy.Expr], X: Expr, t: Expr, eps: Expr) -> Ex
     """A vector of an exact solution's expressions."""
     variables = dict(zip("xyz", X, strict=False)) | {"t": t, "eps": eps}
     return ufl.as_vector(translate(expressions, variables, _FUNCTIONS))
+
+
+def known_gradient(datum: Expr, dim: int) -> Expr:
+    """The gradient of a datum. UFL cannot take that of one which does not vary in space."""
+    if extract_type(datum, ufl.classes.SpatialCoordinate):
+        return grad(datum)
+    return ufl.zero(*datum.ufl_shape, dim)
 
 
 def unpack(state: Expr, dim: int) -> tuple[Expr, Expr]:

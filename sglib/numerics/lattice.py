@@ -8,7 +8,7 @@ kept in lattice order is also the same on any number of MPI ranks.
 import itertools
 import operator
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -74,10 +74,11 @@ class Lattice:
 
     def _locate(self, points: np.ndarray) -> Iterator[tuple[slice, "_Cells"]]:
         scale, lower = self.n / self.domain.lengths, self.domain.lower
+        slack = 1e-9 + (scale * self.domain.rounding).max()
         for start in range(0, len(points), _BATCH):
             batch = slice(start, start + _BATCH)
             position = (np.array(points[batch].T, order="C") - lower[:, None]) * scale[:, None]
-            if not (position.min() >= -1e-9 and position.max() <= self.n + 1e-9):
+            if not (position.min() >= -slack and position.max() <= self.n + slack):
                 where = points[batch][np.argmin(self.domain.contains(points[batch]))]
                 raise InputError(f"the point {where.tolist()} is outside the domain")
             yield batch, _Cells(self, position)
@@ -155,6 +156,13 @@ class Field:
         points = np.asarray(points, dtype=float)
         flat = self.lattice.evaluate(self.values, points.reshape(-1, self.lattice.domain.dim))
         return flat.reshape(points.shape[:-1] + self.values.shape[1:])
+
+    def over(self, domain: Box, values: np.ndarray | None = None) -> "Field":
+        """This field, or other values at its nodes, stretched over another box."""
+        lattice = (
+            self.lattice if domain == self.lattice.domain else replace(self.lattice, domain=domain)
+        )
+        return Field(lattice, self.values if values is None else values)
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
         """The derivatives at points, one per row, along a new last axis."""

@@ -9,6 +9,10 @@ from mpi4py import MPI
 
 from .parallel import dot, total
 
+_WORKSPACE_ERRORS = (-8, -9, -11, -12, -14, -15, -17, -20)  # MUMPS' codes
+_ALLOCATION_ERRORS = (-5, -7, -13, -19)
+_MOST_WORKSPACE = 20_000
+
 
 class Singular(ArithmeticError):
     """A linear system could not be solved."""
@@ -19,29 +23,40 @@ class Factor:
 
     def __init__(self, matrix: PETSc.Mat, kind: str = "lu"):
         self._rhs, self._solution = matrix.createVecs()
-        self._pc = PETSc.PC().create(matrix.comm)
-        self._pc.setOperators(matrix)
-        self._configure(kind)
+        self._matrix, self._kind = matrix, kind
+        self._workspace = 50  # to spare, in per cent of MUMPS' estimate
+        self._renew()
+
+    def _renew(self) -> None:
+        """Start anew. After a failure, PETSc's factors would report that failure for ever."""
+        self._pc = PETSc.PC().create(self._matrix.comm)
+        self._pc.setOperators(self._matrix)
+        self._configure(self._kind)
 
     def _configure(self, kind: str) -> None:
         self._pc.setType(kind)
         self._pc.setFactorSolverType("mumps")
         self._pc.setFactorSetUpSolverType()
         factor = self._pc.getFactorMatrix()
-        factor.setMumpsIcntl(14, 50)  # spare workspace, in per cent
+        factor.setMumpsIcntl(14, self._workspace)
         # The mixed Jacobian has zeros on its diagonal. MUMPS' default threshold puts off
         # most pivots, at several times the cost.
         factor.setMumpsCntl(1, 1e-8)
 
     def update(self) -> None:
-        """Factor the matrix as it now stands."""
-        self._pc.setFailedReason(0)
+        """Factor the matrix as it now stands, with more workspace if MUMPS asks for it."""
         self._pc.setUp()
-        if self._pc.getFailedReason():
+        while self._pc.getFailedReason():
             code = self._pc.getFactorMatrix().getMumpsInfog(1)
-            if code == -13:
+            retry = code in _WORKSPACE_ERRORS and self._workspace < _MOST_WORKSPACE
+            self._workspace *= 4 if retry else 1
+            self._renew()
+            if retry:
+                self._pc.setUp()
+            elif code in _WORKSPACE_ERRORS + _ALLOCATION_ERRORS:
                 raise MemoryError("the direct solver ran out of memory: lower n or the degree")
-            raise Singular(f"MUMPS error {code}")
+            else:
+                raise Singular(f"MUMPS error {code}")
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         self._rhs.array_w[:] = rhs.ravel()
@@ -85,12 +100,12 @@ class PinnedFactor(Factor):
 
     def fix_and_update(self, fixed: np.ndarray) -> None:
         """Factor the matrix, which has just been assembled, with these unknowns left out."""
-        fix_rows(self._pc.getOperators()[0], fixed)
+        fix_rows(self._matrix, fixed)
         self.update()
 
     def pin_and_update(self, pin: np.ndarray) -> None:
         """Factor the matrix, which has just been assembled. `pin` is one row, on one rank."""
-        matrix = self._pc.getOperators()[0]
+        matrix = self._matrix
         for row in matrix.getOwnershipRange()[0] + pin:
             size = np.abs(matrix.getRow(row)[1]).max()
             matrix.setValue(row, row, -size, PETSc.InsertMode.ADD_VALUES)

@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from ..model.basins import Box
 from ..model.settings import C1_ELEMENTS, Settings
-from .assembly import Operator, assembler, fill, owned
+from .assembly import Operator, assembler, fill, for_the_tape, owned
 from .lattice import Field, Lattice
 from .parallel import total
 from .quadrature import nodal_rule, symmetric_rule
@@ -114,7 +114,7 @@ class Spaces:
 
     def __init__(self, domain: Box, settings: Settings, comm: MPI.Comm):
         self.domain, self.dim, self.comm = domain, domain.dim, comm
-        self.mesh = mesh = _mesh(domain, settings.n, comm)
+        self.mesh = mesh = for_the_tape(_mesh(domain, settings.n, comm))
         self.alpha_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.density_degree))
         self.psi_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.degree))
         self.alpha = self.alpha_nodes.space
@@ -162,10 +162,7 @@ def as_functions(fields: dict[str, Field]) -> dict[str, fd.Function]:
 
 def _mesh(domain: Box, n: int, comm: MPI.Comm) -> fd.MeshGeometry:
     """Simplices that share each cube's main diagonal, as `Lattice` assumes."""
+    axes = Lattice(domain, n, 1).axes
     if domain.dim == 2:
-        mesh = fd.UnitSquareMesh(n, n, diagonal="right", comm=comm)
-    else:
-        mesh = fd.UnitCubeMesh(n, n, n, comm=comm)
-    coordinates = mesh.coordinates.dat.data_with_halos
-    coordinates[:] = domain.lower + coordinates * domain.lengths
-    return mesh
+        return fd.TensorRectangleMesh(*axes, diagonal="right", comm=comm)
+    return fd.TensorBoxMesh(*axes, comm=comm)

@@ -18,6 +18,7 @@ class Family(Protocol):
 
     problem: Problem
     boundary: Boundary
+    eps_unit: float
 
     def time_and_eps(self) -> tuple[float, float]: ...
 
@@ -36,7 +37,7 @@ class Continuation:
     def __init__(self, potential: Family):
         self.family, self.problem, self.boundary = potential, potential.problem, potential.boundary
         self.t, self.eps = potential.time_and_eps()
-        self.reached: float | None = None  # the least ε solved so far
+        self.reached: float | None = None  # the least ε solved so far, in the user's units
 
     def solve(self) -> np.ndarray:
         try:
@@ -54,7 +55,7 @@ class Continuation:
     ) -> np.ndarray:
         state = self.family.solve_stage(state, eps, blend, _STAGE_TOLERANCE, afresh)
         if blend == 1:
-            self.reached = float(eps)
+            self.reached = float(eps) * self.family.eps_unit
         return state
 
     def _start(self, blend: float) -> tuple[np.ndarray, float]:
@@ -68,7 +69,9 @@ class Continuation:
                 return self._stage(guess, eps, blend, afresh=True), float(eps)
             except NewtonFailure:
                 continue
-        raise NewtonFailure(f"Newton's method failed even at eps = {eps:.3g}")
+        raise NewtonFailure(
+            f"Newton's method failed even at eps = {eps * self.family.eps_unit:.3g}"
+        )
 
     def _follow(
         self, state: np.ndarray, path: Callable[[float], tuple[float, float]], stages: float
@@ -93,7 +96,8 @@ class Continuation:
             progress = "continuation reached no eps at all"
         else:
             progress = f"continuation stalled at eps = {self.reached:.3g}"
+        eps = self.eps * self.family.eps_unit
         return (
-            f"no solution was found at t = {self.t:g} for eps = {self.eps:g}: "
+            f"no solution was found at t = {self.t:g} for eps = {eps:g}: "
             f"{progress} ({failure}). {self.boundary.advice}"
         )

@@ -23,10 +23,17 @@ class Potential(Equation):
     """The equation, with the linear solver and the Newton iteration that solve it."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, spaces: Spaces, source: Load | None = None
+        self,
+        problem: Problem,
+        settings: Settings,
+        spaces: Spaces,
+        source: Load | None = None,
+        eps_unit: float = 1.0,
     ):
+        """`eps_unit` turns this problem's ε into the user's, for messages."""
         super().__init__(problem, spaces, source)
         self.settings, self.nodal = settings, NodalValues(spaces)
+        self.eps_unit = eps_unit
         self.multiplier = 0.0  # of the last solve
         self._jacobian = ChangingMatrix(self.jacobian_form)
         matrix, s = self._jacobian.matrix, self.symbols

@@ -1,18 +1,17 @@
 """Densities given by their values on a rectangular grid, in a CSV or NetCDF file."""
 
 import math
+import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, quote
+from ..errors import InputError
+from .layout import REMEDY, Layout, place
+from .netcdf import MAX_VALUES, SIGNATURES, read_netcdf
 from .table import read_columns
-from .textfile import check_file
-
-MAX_NETCDF_BYTES = 2_000_000_000
-MAX_VALUES = 100_000_000
 
 
 class GriddedDensity:
@@ -28,19 +27,18 @@ class GriddedDensity:
         return self._interpolate(points)
 
 
-def read_density(path: str | Path) -> GriddedDensity:
-    """Read a gridded density. A file named *.nc, *.nc4 or *.cdf is NetCDF, and any other CSV."""
-    path = Path(path)
+def read_density(path: str | Path, layout: Layout | None = None) -> GriddedDensity:
+    """Read a gridded density. A file is NetCDF if its name or its first bytes say so, else CSV."""
+    path, layout = Path(path), layout or Layout()
     netcdf = path.suffix.lower() in (".nc", ".nc4", ".cdf", ".netcdf")
-    axes, values = _read_netcdf(path) if netcdf else _read_csv(path)
+    if not netcdf and os.path.isfile(path):
+        with suppress(OSError), path.open("rb") as file:
+            netcdf = file.read(4) in SIGNATURES
+    axes, values = (read_netcdf if netcdf else _read_csv)(path, layout)
     for name, axis in zip("xyz", axes, strict=False):
         if len(axis) < 2:
             raise InputError(f"{path}: the grid needs at least two different values of {name}")
     return GriddedDensity(axes, values, path.name)
-
-
-def _place(axes: Sequence[np.ndarray], index: Sequence[Any]) -> str:
-    return ", ".join(f"{n} = {axis[i]:g}" for n, axis, i in zip("xyz", axes, index, strict=False))
 
 
 def _axis(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,16 +48,26 @@ def _axis(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return distinct[new], (np.cumsum(new) - 1)[places]
 
 
-def _read_csv(path: Path) -> tuple[Sequence[np.ndarray], np.ndarray]:
-    columns, rows = read_columns(path, ("x", "y", "alpha"), ("z",))
-    alpha = columns.pop("alpha")
+def _read_csv(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]:
+    variable = (layout.variable or "alpha").lower()
+    names = [name.lower() for name in layout.axes or "xy"]
+    if variable in names:
+        raise InputError(f"{path}: the column {variable} cannot be both the density and an axis")
+    optional = () if layout.axes or variable == "z" else ("z",)
+    columns, rows = read_columns(
+        path, (*names, variable), optional, gaps=layout.missing is not None
+    )
+    alpha = columns.pop(variable)
+    if layout.missing is not None:
+        alpha[np.isnan(alpha)] = layout.missing
     if alpha.min() < 0:
         first = np.argmax(alpha < 0)
         raise InputError(f"{path}: row {rows[first]}: alpha is negative ({alpha[first]:g})")
 
     axes, places = zip(*map(_axis, columns.values()), strict=True)
     shape = tuple(map(len, axes))
-    if math.prod(shape) > MAX_VALUES:
+    # Scattered points also have a row for each value of each axis, and hardly any for the rest.
+    if math.prod(shape) > min(MAX_VALUES, 20 * len(rows)):
         raise InputError(f"{path}: rows {rows[0]} to {rows[-1]} are scattered, not a grid")
     flat = np.asarray(np.ravel_multi_index(places, shape))
     order = np.argsort(flat, kind="stable")
@@ -68,55 +76,16 @@ def _read_csv(path: Path) -> tuple[Sequence[np.ndarray], np.ndarray]:
         first = np.argmin(np.diff(flat))
         raise InputError(
             f"{path}: row {rows[first + 1]} is a duplicate of the point in row {rows[first]}, "
-            f"{_place(axes, np.unravel_index(flat[first], shape))}"
+            f"{place(axes, np.unravel_index(flat[first], shape))}"
         )
-    if len(flat) < math.prod(shape):
+    if len(flat) < math.prod(shape) and layout.missing is None:
         hole = int((flat == np.arange(len(flat))).sum())
-        where = _place(axes, np.unravel_index(hole, shape))
+        where = place(axes, np.unravel_index(hole, shape))
         raise InputError(
             f"{path}: the grid has a hole: no row for {where}, "
-            f"next to row {rows[max(hole - 1, 0)]} ({math.prod(shape) - len(flat)} missing in all)"
+            f"next to row {rows[max(hole - 1, 0)]} ({math.prod(shape) - len(flat)} missing "
+            f"in all). {REMEDY}"
         )
-    return axes, alpha[order].reshape(shape)
-
-
-def _read_netcdf(path: Path) -> tuple[Sequence[np.ndarray], np.ndarray]:
-    check_file(path, MAX_NETCDF_BYTES)
-    import xarray
-
-    try:
-        with xarray.open_dataset(path, decode_times=False, decode_timedelta=False) as dataset:
-            array = _density_variable(dataset)
-            axes = [array[name].to_numpy().astype(float) for name in array.dims]
-            values = array.to_numpy().astype(float)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (OSError, ValueError, TypeError, LookupError) as error:
-        raise InputError(f"{path}: not a NetCDF file that can be read: {quote(error)}") from error
-
-    for name, axis in zip("xyz", axes, strict=False):
-        if not (np.isfinite(axis).all() and (np.diff(axis) > 0).all()):
-            raise InputError(f"{path}: the axis {name} has a duplicate or missing value")
-    if (bad := ~np.isfinite(values) | (values < 0)).any():
-        index = tuple(np.argwhere(bad)[0])
-        cause = "negative" if values[index] < 0 else "missing or not finite"
-        raise InputError(f"{path}: alpha is {cause} ({values[index]:g}) at {_place(axes, index)}")
-    return axes, values
-
-
-def _density_variable(dataset: Any) -> Any:
-    """The variable named alpha, or else the only one, on increasing axes in the order x, y, z."""
-    names = list(dataset.data_vars)
-    found = [name for name in names if name.lower() == "alpha"] or names
-    if len(found) != 1:
-        raise InputError(f"expected one variable named alpha, found {quote(names)}")
-    array = dataset[found[0]].squeeze(drop=True)
-    dims = sorted(array.dims, key=str.lower)
-    if [dim.lower() for dim in dims] not in (["x", "y"], ["x", "y", "z"]):
-        raise InputError(f"alpha's dimensions must be x, y and perhaps z, not {quote(array.dims)}")
-    if array.size > MAX_VALUES:
-        raise InputError(f"alpha has {array.size:,} values; the limit is {MAX_VALUES:,}")
-    for dim in dims:
-        if dim not in array.coords:
-            raise InputError(f"the dimension {dim} has no coordinate values")
-    return array.load().transpose(*dims).sortby(dims)
+    values = np.full(math.prod(shape), layout.missing or 0.0, dtype=float)
+    values[flat] = alpha[order]
+    return list(axes), values.reshape(shape)

@@ -18,20 +18,22 @@ from ..model.exact import ExactSolution
 from ..model.formula import Formula
 from ..model.problem import Density, Problem
 from .gridded import read_density
+from .layout import Layout
 from .textfile import read_text
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
+_LAYOUT = ("variable", "axes", "missing")
 _KEYS: dict[str, Sequence[str]] = {
     "": ("version", "eps", "t_end", "boundary", "domain", "basin", "density", "exact", "solver"),
     "domain": ("box",),
     "basin": ("box", "ellipse", "polygon"),
     "basin.ellipse": ("centre", "semi_axes"),
-    "density": ("formula", "file", "normalise"),
+    "density": ("formula", "file", "normalise", *_LAYOUT),
     "exact": ("psi",),
     "solver": (*settings.NAMES, "dt"),
 }
-_TEXT_KEYS = ("density.formula", "density.file", "exact.psi")
+_TEXT_KEYS = ("density.formula", "density.file", "density.variable", "density.axes", "exact.psi")
 
 
 def load_problem(
@@ -78,6 +80,7 @@ class _ProblemFile:
 
     def __init__(self, path: Path):
         self.path = path
+        self.warnings: list[str] = []
         self.text = read_text(path, MAX_BYTES)
         try:
             document = tomllib.loads(self.text)
@@ -178,6 +181,7 @@ class _ProblemFile:
             if not isinstance(data["normalise"], bool):
                 raise InputError(f"expected true or false, not {quote(data['normalise'])}")
         basin, density = self.basin(), self.density(domain)
+        data["warnings"] = tuple(self.warnings)
         with self.at("density" if basin.dim == domain.dim else "basin"):
             return Problem(domain, density=density, basin=basin, name=self.path.stem, **data)
 
@@ -193,12 +197,20 @@ class _ProblemFile:
     def density(self, domain: Box) -> Density:
         kind = self.one_of("density", ("formula", "file"))
         value = self.values[f"density.{kind}"]
+        given = {
+            key: self.values[f"density.{key}"] for key in _LAYOUT if f"density.{key}" in self.values
+        }
+        for key in given:
+            with self.at(f"density.{key}"):
+                Layout(**{key: given[key]})
+                if kind == "formula":
+                    raise InputError("it describes a file, so it has no use beside a formula")
         with self.at(f"density.{kind}"):
             if kind == "formula":
                 return Formula(value, list("xyz"[: domain.dim]))
             if not isinstance(value, str) or not value.isprintable():
                 raise InputError(f"expected a file's name in quotes, not {quote(value)}")
-            grid = read_density(self.path.parent / value.replace("\\", "/"))
+            grid = read_density(self.path.parent / value.replace("\\", "/"), Layout(**given))
             if len(grid.axes) != domain.dim:
                 raise InputError(f"the grid is {len(grid.axes)}-D but the domain is {domain.dim}-D")
         for axis, held, (lower, upper) in zip(
@@ -207,5 +219,6 @@ class _ProblemFile:
             if held.size and not lower <= axis[held.min()] <= axis[held.max()] <= upper:
                 message = f"{value} holds density outside the domain, which is left out"
                 warnings.warn(message, ResolutionWarning, stacklevel=2)
+                self.warnings.append(message)
                 break
         return grid

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, quote
+from .layout import REMEDY
 from .textfile import read_text
 
 MAX_BYTES = 250_000_000
@@ -18,17 +19,22 @@ _PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 # 1,234 or 1.234: a decimal mark, or a thousands separator?
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+)")
+_MISSING = re.compile(r"(?i)|[-+]?nan|na|n/a|#n/a|#nv|null|none|missing|--?|\.|\?")
 _FULL_WIDTH = re.compile("[０-９]")
 _TIDY = str.maketrans({"−": "-", "D": "e", "d": "e"})
 
 
 def read_columns(
-    path: Path, required: Sequence[str], optional: Sequence[str]
+    path: Path, required: Sequence[str], optional: Sequence[str], gaps: bool = False
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The named columns, and the row of the file that each of their entries came from."""
+    """The named columns, and the row of the file that each of their entries came from.
+
+    The last required column is the data. With `gaps`, its missing values become NaN.
+    """
     lines = read_text(path, MAX_BYTES).split("\n")
     try:
-        start, delimiter, header = _find_header(lines, required)
+        start, delimiter, header = _find_header(lines, required, optional)
+        delimiter, header = _fit_to_data(lines[start:], delimiter, header)
         names = [name for name in (*required, *optional) if name in header]
         for name in names:
             if header.count(name) > 1:
@@ -40,10 +46,19 @@ def read_columns(
             cells += [fields[place] for place in places]
         if not rows:
             raise InputError(f"row {start}: no data follow the header")
-        values = _numbers(cells, rows, names).reshape(len(rows), -1)
-    except InputError as error:
+        data = range(len(required) - 1, len(cells), len(names))
+        missing = [place for place in data if _MISSING.fullmatch(cells[place])]
+        if missing and not gaps:
+            shown = quote(cells[missing[0]]) if cells[missing[0]] else "empty"
+            row = rows[missing[0] // len(names)]
+            raise InputError(f"row {row}: {required[-1]} is {shown}, so it is missing. {REMEDY}")
+        for place in missing:
+            cells[place] = "0"
+        values = _numbers(cells, rows, names)
+        values[missing] = np.nan
+    except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
-    return dict(zip(names, values.T, strict=True)), np.array(rows)
+    return dict(zip(names, values.reshape(len(rows), -1).T, strict=True)), np.array(rows)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -62,7 +77,9 @@ def _names(fields: list[str]) -> list[str]:
     return ["alpha" if name == "α" else name for name in bare]
 
 
-def _find_header(lines: list[str], required: Sequence[str]) -> tuple[int, str, list[str]]:
+def _find_header(
+    lines: list[str], required: Sequence[str], optional: Sequence[str]
+) -> tuple[int, str, list[str]]:
     """The header is the last row above the data that names every required column."""
     found = None
     for row, line in enumerate(lines[:_HEADER_WITHIN], 1):
@@ -76,12 +93,53 @@ def _find_header(lines: list[str], required: Sequence[str]) -> tuple[int, str, l
                 if not (found and line.startswith("#")):
                     found = row, delimiter, header
                 break
+    found = found or _unnamed_columns(lines, required, optional)
     if found is None:
         first = next((line for line in lines if line.strip()), "")
         raise InputError(
-            f"no header row names the columns {', '.join(required)}; the file begins {quote(first)}"
+            f"no header row names the columns {', '.join(required)}; the file begins "
+            f"{quote(first)}. density.variable and density.axes give other names"
         )
     return found
+
+
+def _unnamed_columns(
+    lines: list[str], required: Sequence[str], optional: Sequence[str]
+) -> tuple[int, str, list[str]] | None:
+    """With no names, as numpy writes, or R's V1, V2, …, the axes come first and the data last."""
+    row, line = next(((r, text) for r, text in enumerate(lines) if text.strip()), (0, ""))
+    for delimiter in _DELIMITERS:
+        fields = _split(line[:10_000], delimiter)
+        count = sum(map(bool, fields))
+        if not len(required) <= count <= len(required) + len(optional):
+            continue
+        names = [*required[:-1], *optional[: count - len(required)], required[-1]]
+        if len(fields) == count and all(map(_PLAIN.fullmatch, fields)):
+            return row, delimiter, names
+        if fields[-count:] == [f"V{i}" for i in range(1, count + 1)]:
+            return row + 1, delimiter, [""] * (len(fields) - count) + names
+    return None
+
+
+def _fit_to_data(data: list[str], delimiter: str, header: list[str]) -> tuple[str, list[str]]:
+    """numpy's header need not have the data's delimiter, and R's has no entry for the row names."""
+    first = [line[:10_000] for line in data[:50] if re.search(r"\d", line) and line[0] != "#"][:5]
+
+    def widths(delimiter: str) -> set[int]:
+        return {len(_split(line, delimiter)) for line in first}
+
+    if widths(delimiter) == {1} or (delimiter == " " and all(", " in line for line in first)):
+        delimiter = next((d for d in _DELIMITERS if widths(d) == {len(header)}), delimiter)
+    # Only R's quoted or counted row names do: an extra field could also be a decimal comma.
+    counted = [_split(line, delimiter)[0] for line in first] == list("12345")[: len(first)]
+    named = counted or all(line.startswith('"') for line in first)
+    if (
+        named
+        and widths(delimiter) == {len(header) + 1}
+        and all(_split(x, delimiter)[-1] for x in first)
+    ):
+        header = ["", *header]
+    return delimiter, header
 
 
 def _records(
@@ -95,7 +153,7 @@ def _records(
             raise InputError(f"row {row}: {error}") from None
         comment = fields[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(fields[0])
         units = row == start + 1 and not re.search(r"(?i)(?<![\w^/-])[-+.]?\d|nan|inf|#", line)
-        if not any(fields) or comment or units or line == lines[start - 1]:
+        if not any(fields) or comment or units or (start and line == lines[start - 1]):
             continue
         if any(fields[width:]):
             raise InputError(

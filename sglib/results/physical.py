@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..errors import InputError, integer, positive
+from ..model.frame import Frame
 from .snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -70,22 +71,27 @@ def physical_fields(
         raise InputError(f"points must have one row each and {dim} columns, not shape {x.shape}")
     if snapshot.basin and not (inside := snapshot.basin.contains(x)).all():
         raise InputError(f"the point {x[inside.argmin()].tolist()} is outside the basin")
-    X = dual_points(snapshot, x)
+    # Far from the origin, these formulas would lose all their digits in the user's coordinates.
+    frame = Frame.around(snapshot.domain, snapshot.basin)
+    inner, y, scale = snapshot.inward(frame), (x - frame.tilt) / frame.scale, frame.scale
+    Y = dual_points(inner, y)
     if not snapshot.basin:  # the basin is then whatever ∇ψ covers
-        missed = np.linalg.norm(snapshot.gradient(X) - x, axis=1)
-        if missed.max(initial=0) > 1e-3 * np.ptp(snapshot.gradient.values, axis=0).max():
+        missed = np.linalg.norm(inner.gradient(Y) - y, axis=1)
+        if missed.max(initial=0) > 1e-3 * np.ptp(inner.gradient.values, axis=0).max():
             raise InputError(f"the point {x[missed.argmax()].tolist()} is not in the range of ∇ψ")
 
-    geopotential, v = (X * x).sum(axis=1) - snapshot.psi(X), _rotate(X - x)
+    X, v = frame.origin + scale * Y, _rotate(Y - y)
+    legendre, slope = scale**2 * ((Y * y).sum(axis=1) - inner.psi(Y)), frame.origin * scale * y
+    pressure = legendre + slope[:, 2:].sum(axis=1) - scale**2 * (y[:, :2] ** 2).sum(axis=1) / 2
     fields = {
         "dual_point": X,
-        "geopotential": geopotential,
-        "pressure": f**2 * (geopotential - (x[:, :2] ** 2).sum(axis=1) / 2),
-        "geostrophic_wind": f * v,
+        "geopotential": legendre + slope.sum(axis=1),
+        "pressure": f**2 * pressure,
+        "geostrophic_wind": f * scale * v,
     }
-    if snapshot.gradient_rate:
-        carried = np.einsum("pij,pj->pi", snapshot.hessian(X), v)
-        fields["velocity"] = f * (snapshot.gradient_rate(X) + carried)
+    if inner.gradient_rate:
+        carried = np.einsum("pij,pj->pi", inner.hessian(Y), v)
+        fields["velocity"] = f * scale * (inner.gradient_rate(Y) + carried)
     if dim == 3:
         fields["temperature"] = -theta0 * f**2 * X[:, 2] / g
     return fields
@@ -112,3 +118,18 @@ def physical_grid(
     axes = {name: np.unique(grid[..., axis]) for axis, name in enumerate(names)}
     attributes = {"t": snapshot.t, "f": f} | ({"theta0": theta0, "g": g} if dim == 3 else {})
     return xarray.Dataset(variables, axes | {"component": names}, attributes)
+
+
+def cf_bytes(dataset: "xarray.Dataset") -> bytes:
+    """A `physical_grid` as a NetCDF file that follows the CF conventions."""
+    dataset = dataset.transpose("component", "z", "y", "x", missing_dims="ignore").copy()
+    dataset.attrs |= {"Conventions": "CF-1.8", "title": "Physical fields of a semigeostrophic flow"}
+    dataset.attrs["comment"] = "Lengths are in the problem's own unit, and times in that of 1/f."
+    axes = [name for name in "xyz" if name in dataset.dims]
+    for name in axes:
+        dataset[name].attrs |= {"axis": name.upper(), "long_name": f"{name} in the basin"}
+    if "z" in axes:
+        dataset["z"].attrs["positive"] = "up"
+    dataset["component"].attrs["long_name"] = "component of a vector"
+    encoding = {name: {"_FillValue": None} for name in axes}
+    return bytes(dataset.to_netcdf(engine="scipy", encoding=encoding))

@@ -85,6 +85,7 @@ class Result:
             "covariance": [[row[f"covariance_{min(a, b)}{max(a, b)}"] for a in axes] for b in axes],
             **{name: row[name] for name in rest},
             "seconds": self.seconds,
+            "warnings": self.warnings,
             **({"errors": self.errors} if self.errors else {}),
         }
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.basins import Basin, Box
+from ..model.frame import Frame
 from ..numerics.lattice import Field, Lattice
 
 _FIELDS = ("alpha", "psi", "gradient", "hessian", "gradient_rate")
@@ -31,6 +32,38 @@ class Snapshot:
     def least_eigenvalue(self) -> Field:
         """The least eigenvalue of D²ψ, which is negative where ψ is not convex."""
         return Field(self.hessian.lattice, np.linalg.eigvalsh(self.hessian.values)[:, 0])
+
+    def outward(self, frame: Frame, domain: Box, basin: Basin | None) -> "Snapshot":
+        """From the frame's coordinates to the user's, in which these are the domain and basin."""
+        if frame.is_identity:
+            return self
+        psi = frame.outer_psi(self.psi.values, self.psi.lattice.points)
+        gradient = frame.tilt + frame.scale * self.gradient.values
+        return self._over(domain, basin, psi, gradient, frame.scale)
+
+    def inward(self, frame: Frame) -> "Snapshot":
+        """The inverse of `outward`."""
+        if frame.is_identity:
+            return self
+        domain = self.domain.moved(frame.origin, frame.scale)
+        basin = self.basin and self.basin.moved(frame.tilt, frame.scale)
+        psi = frame.inner_psi(self.psi.values, self.psi.over(domain).lattice.points)
+        gradient = (self.gradient.values - frame.tilt) / frame.scale
+        return self._over(domain, basin, psi, gradient, 1 / frame.scale)
+
+    def _over(
+        self, domain: Box, basin: Basin | None, psi: np.ndarray, gradient: np.ndarray, scale: float
+    ) -> "Snapshot":
+        rate = self.gradient_rate
+        return Snapshot(
+            self.t,
+            basin,
+            self.alpha.over(domain),
+            self.psi.over(domain, psi),
+            self.gradient.over(domain, gradient),
+            self.hessian.over(domain),
+            rate and rate.over(domain, scale * rate.values),
+        )
 
     def arrays(self) -> dict[str, np.ndarray]:
         fields = {name: getattr(self, name) for name in _FIELDS}

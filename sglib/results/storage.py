@@ -3,7 +3,7 @@
 import json
 import os
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ VERSIONS = {
     "checkpoint": 2,
     "run": 2,
     "frames": 1,
-    "physical": 1,
+    "physical": 2,
     "record": 2,
     "report": 1,
 }
@@ -63,8 +63,10 @@ def check_stamp(header: Any, kind: str, path: Path) -> None:
 def upgraded(header: Any, kind: str, path: Path) -> dict[str, Any]:
     """The header of a result, a checkpoint or a run's record, in today's format."""
     check_stamp(header, kind, path)
-    if header["format_version"] == 1:  # before there was a choice of boundary conditions
-        header.get("parameters", header).get("problem", {}).setdefault("boundary", "neumann")
+    if header["format_version"] == 1:  # it had one kind of boundary condition, and no fingerprint
+        header.get("parameters", header).get("problem", {}).update(
+            boundary="neumann", fingerprint=None
+        )
     return header
 
 
@@ -74,10 +76,16 @@ def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: Mapping
         np.savez(file, header=json.dumps(stamp(kind) | header), **arrays)
 
 
-def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_header(path: Path, kind: str) -> dict[str, Any]:
+    return read_archive(path, kind, names=["header"])[0]
+
+
+def read_archive(
+    path: Path, kind: str, names: Sequence[str] | None = None
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
+            arrays = {name: archive[name] for name in names or archive}
         header = json.loads(arrays.pop("header").item())
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from error

@@ -1,5 +1,6 @@
 """From the results of a sweep to tables, norms and rates."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 from scipy.fft import dctn
 from scipy.spatial import ConvexHull
 
-from ..errors import InputError
+from ..errors import InputError, choice
 from ..model.basins import Box
 from ..model.problem import Problem
 from ..numerics.lattice import Field, Lattice
@@ -21,16 +22,7 @@ from .verdicts import span as span
 
 BOUNDARY_LABELS = {"neumann": "as stated", "dirichlet": "Dirichlet data"}
 NORMS = ["psi_l2", "psi_h1", "psi_h2", "alpha_l2"]
-_DEFINING = (
-    "case",
-    "boundary",
-    "t_end",
-    "element",
-    "density_degree",
-    "scheme",
-    "transfer",
-    "viscosity",
-)
+_SWEPT = {"h": "n", "dt": "steps", "eps": "eps"}  # and the parameter that sets each
 
 
 def element(name: str) -> dict[str, Any]:
@@ -50,7 +42,8 @@ def tabulate(results: Sequence[Result], along: str | None = None) -> pd.DataFram
     """One row for each run: its settings, h and Δt, its errors and its last multiplier.
 
     Where no exact solution is known, name the swept quantity as `along`: h, dt or eps. Each run is
-    then measured against the one where that is least, whose own row is left out.
+    then measured against the one where that is least and all else is equal, whose own row is
+    left out.
     """
     rows = []
     for result in results:
@@ -67,10 +60,17 @@ def tabulate(results: Sequence[Result], along: str | None = None) -> pd.DataFram
     table = pd.DataFrame(rows)
     if along is None or all(result.errors for result in results):
         return table
-    fixed = {*_DEFINING, "h", "dt", "eps"} - {along}
-    finest = table.groupby(sorted(fixed))[along].transform("idxmin")
+    swept = _SWEPT.get(choice("column", along, list(table)), along)
+    likeness = [_all_but(swept, result) for result in results]
+    finest = table.groupby(likeness)[along].transform("idxmin")
     distances = [distance(r.final, results[i].final) for r, i in zip(results, finest, strict=True)]
     return table.assign(**pd.DataFrame(distances))[finest != table.index]
+
+
+def _all_but(swept: str, result: Result) -> str:
+    """Everything else that defines a run. A problem's name does not."""
+    parameters = result.parameters["problem"] | result.parameters["settings"] | {"t": result.t}
+    return json.dumps(parameters | {swept: None, "name": None}, sort_keys=True)
 
 
 def exact_snapshot(problem: Problem, t: float) -> Snapshot:

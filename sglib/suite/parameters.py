@@ -7,10 +7,13 @@ import ast
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from types import GenericAlias
 from typing import Any, get_args, get_origin
 
 from ..errors import InputError, choice, finite, quote
 
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (bool, int, float, str)}
+_KINDS |= {f"list[{name}]": GenericAlias(list, kind) for name, kind in _KINDS.items()}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -43,12 +46,20 @@ def _injected(namespace: Mapping[str, Any]) -> list[str]:
     return [name for name in names if not name.startswith("PAPERMILL_")]
 
 
+def _annotations(namespace: Mapping[str, Any]) -> Mapping[str, Any]:
+    """From Python 3.14 a notebook's globals hold none, so they are read off the cells that ran."""
+    if "__annotations__" in namespace:
+        return namespace["__annotations__"]
+    found = re.findall(r"^(\w+) *: *([\w\[\]]+) *=", "\n".join(namespace.get("In", ())), re.M)
+    return {name: _KINDS[choice(f"type of {name}", kind, _KINDS)] for name, kind in found}
+
+
 def resolve(namespace: dict[str, Any], paper: Mapping[str, Any]) -> dict[str, Any]:
     """Check and convert the annotated variables of a notebook, in place.
 
     Under the profile "paper", the values in `paper` replace those that papermill did not set.
     """
-    kinds, injected = namespace["__annotations__"], _injected(namespace)
+    kinds, injected = _annotations(namespace), _injected(namespace)
     for name in [*injected, *paper]:
         choice("parameter", name, kinds)
     values = {name: namespace[name] for name in kinds}

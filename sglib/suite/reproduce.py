@@ -1,6 +1,7 @@
 """Running the notebooks through papermill."""
 
 import json
+import re
 import subprocess
 import sys
 import time
@@ -110,7 +111,11 @@ def _execute(notebook: Path, profile: str, folder: Path) -> dict[str, Any]:
         (folder / file).unlink(missing_ok=True)
 
     started = time.perf_counter()
-    command = [sys.executable, "-m", "papermill", str(notebook), str(folder / notebook.name)]
+    # papermill takes braces in a path for parameters to fill in.
+    paths = (
+        re.sub("[{}]", r"\g<0>\g<0>", str(path)) for path in (notebook, folder / notebook.name)
+    )
+    command = [sys.executable, "-m", "papermill", *paths]
     command += [
         "--no-progress-bar",
         "-k",

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -12,18 +13,19 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from ..errors import ConvergenceError, InputError, ResolutionWarning, finite, integer
 from ..flow.progress import progress_bar
+from ..model.cases import CASES
 from ..model.settings import Settings, machine_memory
 from ..reading.problem_file import load_problem
 from ..results import provenance
 from ..results.result import Result, load_result
+from .store import cache_folder
 
+_OVERRIDES = ("eps", "t_end", "boundary")
+_FAILURES = {"input": InputError, "convergence": ConvergenceError, "memory": MemoryError}
 REPLY = "sglib reply: "  # marks a worker's answer among whatever else it prints
 # Set by MPI in a process that has started it. They would stop a child from starting its own.
 _MPI_STATE = (
@@ -37,10 +39,13 @@ _MPI_STATE = (
 )
 
 
-def cache_folder() -> Path:
-    """Where finished runs are kept: $SGLIB_CACHE, or else ~/.cache/sglib/runs."""
-    # XDG_CACHE_HOME is no guide, since importing Firedrake changes it.
-    return Path(os.environ.get("SGLIB_CACHE") or Path.home() / ".cache/sglib/runs").absolute()
+# Open MPI would bind every worker's ranks to the same first cores, and count no hardware threads.
+_SHARED_CORES = {
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
 
 
 def child_environment() -> dict[str, str]:
@@ -60,9 +65,7 @@ class _Job:
         if "case" not in given:
             raise InputError("each run of a sweep needs a case: a name or a problem file")
         case = given.pop("case")
-        problem = load_problem(
-            case, *(given.pop(key, None) for key in ("eps", "t_end", "boundary"))
-        )
+        problem = load_problem(case, *(given.pop(name, None) for name in _OVERRIDES))
         snapshots = [finite("a snapshot's time", t) for t in given.pop("snapshots", ())]
         stationary = bool(given.pop("stationary", False))
         settings = Settings.resolve(problem, **given)
@@ -71,18 +74,12 @@ class _Job:
 
         request = {"settings": asdict(settings), "snapshots": snapshots, "stationary": stationary}
         digest = hashlib.sha256(json.dumps([request, problem.describe()]).encode())
-        for array in (
-            *getattr(problem.density, "axes", ()),
-            getattr(problem.density, "values", ()),
-        ):
-            digest.update(np.asarray(array).tobytes())  # a gridded density's contents
-        self.path = cache_folder() / provenance.code_hash() / f"{digest.hexdigest()[:24]}.npz"
-        self.request = request | {
-            "case": os.fspath(case),
-            "eps": problem.eps,
-            "t_end": problem.t_end,
-            "boundary": problem.boundary,
-        }
+        code = provenance.code_hash()
+        self.path = cache_folder() / code / f"{digest.hexdigest()[:24]}.npz"
+        self.request = request | {"case": os.fspath(case), "code": code}
+        self.request |= {name: getattr(problem, name) for name in _OVERRIDES}
+        # The worker gets a file's problem as it is now, since the file may be edited meanwhile.
+        self.problem = None if case in CASES else problem
 
     def stored(self) -> bool:
         try:
@@ -104,23 +101,25 @@ class _Worker:
             stdout=subprocess.PIPE,
             stderr=self.log,
             text=True,
-            env=child_environment(),
+            env=(_SHARED_CORES if ranks > 1 else {}) | child_environment(),
         )
 
     def run(self, job: _Job) -> None:
-        assert self.process.stdin and self.process.stdout
         job.path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile() as file:
+            pickle.dump(job.problem, file)
+            file.flush()
+            self._ask(job, {"path": str(job.path), "problem": file.name})
+
+    def _ask(self, job: _Job, files: dict[str, str]) -> None:
+        assert self.process.stdin and self.process.stdout
         with suppress(BrokenPipeError):
-            print(
-                json.dumps(job.request | {"path": str(job.path)}),
-                file=self.process.stdin,
-                flush=True,
-            )
+            print(json.dumps(job.request | files), file=self.process.stdin, flush=True)
         for line in self.process.stdout:
             if line.startswith(REPLY):
                 if failure := json.loads(line.removeprefix(REPLY)):
                     kind, *arguments = failure
-                    raise {"input": InputError, "convergence": ConvergenceError}[kind](*arguments)
+                    raise _FAILURES[kind](*arguments)
                 return
         self.log.seek(0)
         raise RuntimeError(f"the run {job.request} stopped:\n{self.log.read()[-3000:]}")
@@ -144,7 +143,8 @@ def sweep(
     (times to keep) and `stationary` (solve at t = 0 alone). Each run takes `ranks` MPI ranks. If
     one fails, the others are finished and stored before its error is raised.
     """
-    ranks = integer("ranks", ranks, 1)
+    if integer("ranks", ranks, 1) > provenance.cores() and "SLURM_JOB_ID" not in os.environ:
+        raise InputError(f"ranks is {ranks}, but there are only {provenance.cores()} cores to use")
     jobs = [_Job(run) for run in runs]
     pending = [job for job in {job.path: job for job in jobs}.values() if not job.stored()]
     if pending:

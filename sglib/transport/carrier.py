@@ -81,7 +81,7 @@ class Carrier(ABC):
 
     @abstractmethod
     def function(self, alpha: fd.Function) -> fd.Function:
-        """The density as a new Function on the mesh, through operations that pyadjoint records."""
+        """The density as a Function on the mesh, through operations that pyadjoint records."""
 
     @abstractmethod
     def save(self, levels: Sequence[np.ndarray]) -> dict[str, np.ndarray]:

@@ -93,7 +93,7 @@ class Transport(MeshLoad, Carrier):
         return self.nodes.gather(alpha)
 
     def function(self, alpha: fd.Function) -> fd.Function:
-        return fd.Function(self.space, name="alpha").assign(alpha)
+        return alpha
 
     def save(self, levels: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         densities = np.array([self.field(alpha).values for alpha in levels])

@@ -11,6 +11,7 @@ the basin's normal at ∇ψ is within atan S of ν. docs/method.md says when tha
 
 import math
 
+import firedrake as fd
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
@@ -52,25 +53,30 @@ class BasinWall(Neumann):
 
 
 def _basin_datum(basin: Basin, gradient: Expr, nu: Expr, blend: Expr) -> Expr:
-    g = ufl.zero()
-    for axis, (lower, upper) in enumerate(basin.bounds.sides):
+    """The basin's numbers are Constants, so that another basin of its kind needs no new kernel."""
+    g, sides = ufl.zero(), fd.Constant(basin.bounds.sides)
+    for axis in range(basin.dim):
+        lower, upper = sides[axis, 0], sides[axis, 1]
         for sign, face in ((-1, -lower), (1, upper)):
             graph = face
             if isinstance(basin, Ellipse):
                 graph = _ellipse_graph(basin, axis, sign, gradient[1 - axis])
             elif isinstance(basin, Polygon):
                 graph = _polygon_graph(basin, axis, sign, gradient[1 - axis])
-            g += ufl.max_value(sign * nu[axis], 0) * (face + blend * (graph - face))
+            blended = face if graph is face else face + blend * (graph - face)
+            g += ufl.max_value(sign * nu[axis], 0) * blended
     return g
 
 
 def _ellipse_graph(basin: Ellipse, axis: int, sign: int, p: Expr) -> Expr:
     """The ellipse's arc, continued along its tangents once it is steeper than MAX_SLOPE."""
     across, along = basin.semi_axes[axis], basin.semi_axes[1 - axis]
-    q = (p - basin.centre[1 - axis]) / along
     limit = MAX_SLOPE * along / math.hypot(across, MAX_SLOPE * along)
+    numbers = [across, along, limit, sign * basin.centre[axis], basin.centre[1 - axis]]
+    across, along, limit, height, middle = fd.Constant(numbers)
+    q = (p - middle) / along
     touch = ufl.max_value(ufl.min_value(q, limit), -limit)
-    return sign * basin.centre[axis] + across * (1 - q * touch) / ufl.sqrt(1 - touch**2)
+    return height + across * (1 - q * touch) / ufl.sqrt(1 - touch**2)
 
 
 def _polygon_graph(basin: Polygon, axis: int, sign: int, p: Expr) -> Expr:
@@ -80,15 +86,18 @@ def _polygon_graph(basin: Polygon, axis: int, sign: int, p: Expr) -> Expr:
     slopes = np.array([-MAX_SLOPE, *slopes[np.abs(slopes) < MAX_SLOPE - 1e-6], MAX_SLOPE])
     directions = np.empty((len(slopes), 2))
     directions[:, axis], directions[:, 1 - axis] = sign, slopes
-    lines = [
-        float(height) - float(slope) * p
-        for height, slope in zip(basin.support(directions), slopes, strict=True)
-    ]
-    width = ROUNDING * math.sqrt(basin.area) * min(1, 4 / len(basin.vertices))
-    return _smooth_minimum(lines, width)
+    width = ROUNDING * _size(basin) * min(1, 4 / len(basin.vertices))
+    width, *numbers = fd.Constant([width, *basin.support(directions), *slopes])
+    heights, tilts = numbers[: len(slopes)], numbers[len(slopes) :]
+    return _smooth_minimum([h - s * p for h, s in zip(heights, tilts, strict=True)], width)
 
 
-def _smooth_minimum(terms: list[Expr], width: float) -> Expr:
+def _size(basin: Polygon) -> float:
+    """The side of a square of its area. A thin basin has less room for rounded corners."""
+    return min(math.sqrt(basin.area), 4 * basin.area / basin.bounds.lengths.max())
+
+
+def _smooth_minimum(terms: list[Expr], width: Expr) -> Expr:
     """−width · ln Σ exp(−term/width), taken in pairs so that nothing overflows."""
     if len(terms) == 1:
         return terms[0]

@@ -25,10 +25,9 @@ class Dirichlet(Boundary):
         return g, laplacian if exact.regularised else eps
 
     def mixed(self, s: Symbols, g: Expr, phi: Expr) -> Form:
-        normal_curvature = phi
-        if self.problem.exact:  # on a flat face, σ_νν is Δψ less g's Laplacian along the face
-            curvature = ufl.grad(ufl.grad(g))
-            normal_curvature -= ufl.tr(curvature) - ufl.dot(s.nu, curvature * s.nu)
+        # On a flat face, σ_νν is Δψ less g's Laplacian along the face.
+        curvature = forms.known_gradient(forms.known_gradient(g, len(s.nu)), len(s.nu))
+        normal_curvature = phi - ufl.tr(curvature) + ufl.dot(s.nu, curvature * s.nu)
         moment = forms.mixed_dirichlet_moment(s.hessian, s.w, normal_curvature, s.nu, s.dx, s.ds)
         slope = ufl.dot(ufl.grad(s.psi), s.nu)
         hessian = forms.discrete_hessian(s.psi, s.hessian, s.mu, slope, s.nu, s.dx, s.ds)

@@ -35,7 +35,7 @@ class Neumann(Boundary):
     def mixed(self, s: Symbols, g: Expr, phi: Expr) -> Form:
         form = s.eps * forms.mixed_moment(s.hessian, s.w, phi, s.dx, s.ds)
         if not self.curved:
-            grad_g = ufl.grad(g) if self.problem.exact else ufl.zero(self.problem.dim)
+            grad_g = forms.known_gradient(g, self.problem.dim)
             form += s.eps * forms.shear_condition(s.hessian, grad_g, s.w, s.nu, s.ds)
         return form + forms.discrete_hessian(s.psi, s.hessian, s.mu, g, s.nu, s.dx, s.ds)
 

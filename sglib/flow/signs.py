@@ -1,0 +1,110 @@
+"""How far a flow in a basin is from what the exact one must do, and the clues to why."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from ..model.problem import Problem
+from ..model.settings import Settings
+from ..numerics.parallel import total
+from ..transport.carrier import Sample
+
+
+@dataclass(frozen=True)
+class Signs:
+    """All but `layer_eps` are ratios, so none depends on the problem's units or place."""
+
+    orbit: float  # the centre's distance from its exact orbit, over the radius
+    mass: float  # the change of mass
+    energy: float  # the change of energy, over the kinetic energy at the start
+    misfit: float  # how far ∇ψ's mean or spread is from the basin's, over that spread
+    edge: float  # the share of the mass at the edge of the box
+    ripples: float  # the negative mass
+    steered: float  # the part of `orbit` that comes of ∇ψ's mean missing the basin's centroid
+    stepped: float  # an estimate of the drift that the time scheme alone has made
+    layer_eps: float  # the ε whose layer is as wide as the spacing of the nodes
+
+
+class Gauge:
+    """Reads the signs of one time level after another. `memory` is all that it keeps of them."""
+
+    def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm):
+        assert problem.basin is not None
+        self.box, self.settings, self.comm = problem.domain, settings, comm
+        self.centroid, self.dt = problem.basin.centroid, problem.t_end / settings.steps
+        points = problem.basin.bounds.grid(160 if problem.dim == 2 else 24)
+        self.spread = points[problem.basin.contains(points)].std(axis=0)
+        self.memory: dict[str, float] = {}
+
+    def read(self, row: Mapping[str, float], sample: Sample) -> Signs:
+        axes, box = "xyz"[: self.box.dim], self.box
+        share = sample.mass / row["mass"]
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            return total(self.comm, values @ share)
+
+        centre = np.array([row[f"centre_{a}"] for a in axes])
+        X, x = sample.X - centre[:, None], sample.gradient - self.centroid[:, None]
+        offset, arm = mean(x), complex(*(centre - self.centroid)[:2])
+        spread = np.sqrt(np.maximum(mean(x**2) - offset**2, 0))
+        kinetic = mean(((sample.X - sample.gradient)[:2] ** 2).sum(axis=0)) / 2
+        energy = kinetic - mean(X[2:] * x[2:]).sum()  # about the means, which have no effect
+
+        # In a frame that turns with the exact orbit, the exact centre stands still.
+        t, turn = row["t"], np.exp(-1j * row["t"])
+        past = self.memory = self.memory or {
+            "mass": row["mass"],
+            "energy": energy,
+            "kinetic": kinetic,
+            "t": t,
+            "x": (arm * turn).real,
+            "y": (arm * turn).imag,
+            "steered_x": 0.0,
+            "steered_y": 0.0,
+            "stepped": 0.0,
+        }
+        push = -1j * (t - past["t"]) * complex(*offset[:2]) * turn
+        past["steered_x"] += push.real
+        past["steered_y"] += push.imag
+        past["stepped"] += self._step_error(t - past["t"], sample, share)
+        past["t"] = t
+
+        # A flow that is centred on its basin has no orbit, and little energy, to measure by.
+        width = float(np.hypot(*self.spread[:2]))
+        start = complex(past["x"], past["y"])
+        radius = max(abs(start), width / 2)
+        rim = 0.5 - min(1 / self.settings.n, 0.04)
+        at_edge = np.abs(sample.X[:2] - box.centroid[:2, None]) > rim * box.lengths[:2, None]
+        extent = np.sqrt(np.abs([row[f"covariance_{a}{a}"] for a in axes]))
+        return Signs(
+            orbit=abs(arm * turn - start) / radius,
+            mass=abs(row["mass"] / past["mass"] - 1),
+            energy=0.0  # viscosity changes it rightly
+            if self.settings.viscosity
+            else abs(energy - past["energy"]) / max(past["kinetic"], width**2 / 8),
+            misfit=(np.maximum(np.abs(offset), np.abs(spread - self.spread)) / self.spread).max(),
+            edge=abs(float(mean(at_edge.any(axis=0)))),
+            ripples=-float(mean(share < 0)),
+            steered=abs(complex(past["steered_x"], past["steered_y"])) / radius,
+            stepped=past["stepped"],
+            layer_eps=self._layer_eps(row["alpha_max"], extent),
+        )
+
+    def _step_error(self, dt: float, sample: Sample, share: np.ndarray) -> float:
+        """A step of a scheme of order p errs by about (ωΔt)^(p + 1), where ω is the flow's rate."""
+        xx, xy, yy = sample.hessian[[0, 1, self.box.dim]]
+        shear = ((1 - xx) ** 2 + (1 - yy) ** 2) / 2 + xy**2  # of the velocity J(X − ∇ψ)
+        rate = max(1.0, float(np.sqrt(total(self.comm, shear @ np.abs(share)))))
+        return (rate * dt) ** (2 if self.settings.scheme == "paper" else 3) / 2
+
+    def _layer_eps(self, alpha_max: float, extent: np.ndarray) -> float:
+        """Across the axis i, the layer has the width √(ε/c), with c the cofactor α/ψ_ii.
+
+        The axis on which the mesh does best counts, since it gains from the least ε.
+        """
+        curvature = self.spread / extent
+        curvature *= (alpha_max / curvature.prod()) ** (1 / self.box.dim)
+        spacing = self.box.lengths / (self.settings.n * min(self.settings.degree, 3))
+        return float((alpha_max / curvature * spacing**2).min())

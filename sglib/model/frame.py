@@ -1,0 +1,75 @@
+"""The centred, scaled coordinates in which a problem is solved.
+
+    X = origin + scale X̂,    x = tilt + scale x̂,    ψ = scale² ψ̂ + tilt·(X − origin)
+
+α and t are the same in both, and ε and the viscosity scale as ψ does. `tilt` is `origin` but for
+its vertical part, since the flow turns X − x about the vertical alone.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .basins import Basin, Box
+from .problem import Problem
+
+# A box whose size is this near 1, and whose middle is this near 0 in its own size, stays as it is.
+NEAR = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    origin: np.ndarray
+    tilt: np.ndarray
+    scale: float
+
+    @classmethod
+    def around(cls, domain: Box, basin: Basin | None) -> "Frame":
+        """The scale is a power of two, so that scaling rounds nothing."""
+        size, origin = domain.lengths[:2].max(), domain.centroid
+        tilt = np.append(origin[:2], (basin or domain).centroid[2:])
+        far = (np.abs(origin) > NEAR * domain.lengths).any()
+        far |= (np.abs(tilt) > NEAR * (basin or domain).bounds.lengths)[2:].any()
+        if not far and 1 / NEAR <= size <= NEAR:
+            return cls(0 * origin, 0 * origin, 1.0)
+        return cls(origin, tilt, 2.0 ** round(math.log2(size / 4)))
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Frame":
+        """The paper's datum φ = ε ties a problem to its own units, so such a problem keeps them."""
+        if problem.basin or (problem.exact and problem.exact.regularised):
+            return cls.around(problem.domain, problem.basin)
+        return cls(np.zeros(problem.dim), np.zeros(problem.dim), 1.0)
+
+    @property
+    def is_identity(self) -> bool:
+        return self.scale == 1 and not (self.origin.any() or self.tilt.any())
+
+    def plane(self, inner_points: np.ndarray) -> np.ndarray:
+        """tilt·(X − origin), the part of ψ that ψ̂ leaves out."""
+        return self.scale * inner_points @ self.tilt
+
+    def outer_psi(self, psi: np.ndarray, inner_points: np.ndarray) -> np.ndarray:
+        return self.scale**2 * psi + self.plane(inner_points)
+
+    def inner_psi(self, psi: np.ndarray, inner_points: np.ndarray) -> np.ndarray:
+        return (psi - self.plane(inner_points)) / self.scale**2
+
+    def inward(self, problem: Problem) -> Problem:
+        """The same flow in these coordinates."""
+        if self.is_identity:
+            return problem
+
+        def density(points: np.ndarray) -> np.ndarray:
+            return problem.sample(self.origin + self.scale * points)
+
+        return replace(
+            problem,
+            domain=problem.domain.moved(self.origin, self.scale),
+            eps=problem.eps / self.scale**2,
+            density=density if problem.density else None,
+            normalise=True,  # the mass has been checked, and a run scales away what is left
+            basin=problem.basin and problem.basin.moved(self.tilt, self.scale),
+            exact=problem.exact and problem.exact.moved(self.origin, self.tilt, self.scale),
+        )

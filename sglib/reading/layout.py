@@ -1,0 +1,38 @@
+"""Where a gridded file keeps its density, and what stands in for missing data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, finite, quote
+
+REMEDY = "If there is no fluid there, set density.missing = 0"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names of the density and of its axes x, y and z, and the value of missing data."""
+
+    variable: str | None = None
+    axes: Sequence[str] | None = None
+    missing: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.variable, str | None):
+            raise InputError(f"variable must be a name in quotes, not {quote(self.variable)}")
+        axes = self.axes
+        if axes is not None and not (
+            isinstance(axes, list | tuple)
+            and all(isinstance(name, str) for name in axes)
+            and len({name.lower() for name in axes}) == len(axes) in (2, 3)
+        ):
+            raise InputError(f"axes must be a list of 2 or 3 different names, not {quote(axes)}")
+        if self.missing is not None and finite("missing", self.missing) < 0:
+            raise InputError(f"missing must not be negative, but is {self.missing:g}")
+
+
+def place(axes: Sequence[np.ndarray], index: Sequence[Any]) -> str:
+    """A point of the grid, for a message."""
+    return ", ".join(f"{n} = {a[i]:.10g}" for n, a, i in zip("xyz", axes, index, strict=False))

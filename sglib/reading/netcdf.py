@@ -1,0 +1,186 @@
+"""A density from a NetCDF file of any format. netCDF4 unpacks it, and masks what is missing."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, nearest, quote
+from .layout import REMEDY, Layout, place
+from .textfile import check_file
+
+MAX_NETCDF_BYTES = 2_000_000_000
+MAX_VALUES = 100_000_000
+SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+# CF's attributes that name variables which only describe another.
+_POINTERS = (
+    "bounds",
+    "climatology",
+    "coordinates",
+    "grid_mapping",
+    "ancillary_variables",
+    "cell_measures",
+    "formula_terms",
+)
+
+
+def read_netcdf(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]:
+    """The increasing axes x, y and perhaps z, and the values on them."""
+    check_file(path, MAX_NETCDF_BYTES)
+    import netCDF4
+
+    try:
+        # Read from the disk, a classic file that was cut short ends in zeros and raises nothing.
+        with netCDF4.Dataset("density", memory=path.read_bytes()) as dataset:
+            variable = _variable(dataset, layout.variable)
+            return _grid(variable, _coordinates(variable, layout), layout)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (OSError, RuntimeError, ValueError, TypeError, LookupError, AttributeError) as error:
+        raise InputError(
+            f"{path}: not a NetCDF file that can be read; it may be damaged or cut short "
+            f"({quote(error)})"
+        ) from error
+
+
+def _variables(group: Any) -> dict[str, Any]:
+    """Every variable by its path, those of subgroups too."""
+    found = dict(group.variables)
+    for name, child in group.groups.items():
+        found |= {f"{name}/{path}": variable for path, variable in _variables(child).items()}
+    return found
+
+
+def _named(name: str, names: Any, what: str) -> str:
+    """The name as the file spells it. Case counts only where it must."""
+    found = [name] if name in names else [n for n in names if n.lower() == name.lower()]
+    if len(found) != 1:
+        shown = [known if known.isprintable() else quote(known) for known in names]
+        raise InputError(f"there is no {what} {quote(name)}: {nearest(name, shown[:30])}")
+    return found[0]
+
+
+def _variable(dataset: Any, name: str | None) -> Any:
+    """The variable that was asked for; else the one named alpha; else the only field."""
+    variables = _variables(dataset)
+    if name is not None:
+        return variables[_named(name.lstrip("/"), variables, "variable")]
+    metadata = {
+        word.rstrip(":")
+        for variable in variables.values()
+        for pointer in _POINTERS
+        for word in str(getattr(variable, pointer, "")).split()
+    }
+    fields = [path for path, v in variables.items() if v.ndim >= 2 and v.name not in metadata]
+    fields = [path for path in fields if np.dtype(variables[path].dtype).kind in "iuf"]
+    found = [path for path, v in variables.items() if v.name.lower() == "alpha"] or fields
+    if len(found) != 1:
+        raise InputError(
+            f"expected one variable named alpha, found {quote(found)}: "
+            "name it with density.variable"
+        )
+    return variables[found[0]]
+
+
+def _coordinates(variable: Any, layout: Layout) -> list[Any]:
+    """The variables that hold the axes x, y and perhaps z."""
+    lines: dict[str, Any] = {}
+    group = variable.group()
+    while group is not None:  # a group sees the coordinates of those above it
+        lines = {name: v for name, v in group.variables.items() if v.ndim == 1} | lines
+        group = group.parent
+    spanned = [d for d, size in zip(variable.dimensions, variable.shape, strict=True) if size != 1]
+    lines = {name: line for name, line in lines.items() if line.dimensions[0] in spanned}
+    for dimension in spanned:
+        if not any(line.dimensions[0] == dimension for line in lines.values()):
+            raise InputError(f"the dimension {quote(dimension)} has no coordinate values")
+
+    if layout.axes:
+        found = [lines[_named(name, lines, "axis")] for name in layout.axes]
+    else:
+        by_axis = {_axis_of(line): line for line in lines.values()}
+        by_axis |= {name.lower(): line for name, line in lines.items()}
+        found = [by_axis[axis] for axis in "xyz"[: len(spanned)] if axis in by_axis]
+    if len(found) < 2 or sorted(line.dimensions[0] for line in found) != sorted(spanned):
+        raise InputError(
+            f"the density's dimensions must be x, y and perhaps z, not {quote(tuple(spanned))}. "
+            "Name them in that order with density.axes. Any other must have one value"
+        )
+    return found
+
+
+def _axis_of(line: Any) -> str:
+    """The axis that a coordinate's attributes declare. Angles are no lengths, so they have none."""
+    if str(getattr(line, "units", "")).startswith("degree"):
+        return ""
+    standard = {"projection_x_coordinate": "x", "projection_y_coordinate": "y"}
+    declared = standard.get(str(getattr(line, "standard_name", "")), "")
+    return str(getattr(line, "axis", declared)).lower()
+
+
+def _numbers(variable: Any) -> np.ndarray:
+    """The unpacked values, with NaN for those that are missing."""
+    with warnings.catch_warnings():
+        # netCDF4 warns when it ignores an attribute, and would then take a marker for data.
+        warnings.simplefilter("error", UserWarning)
+        try:
+            values = np.ma.filled(np.ma.asarray(variable[...]).astype(float), np.nan)
+        except UserWarning:
+            values = _numbers_with_loose_attributes(variable)
+    if np.dtype(variable.dtype).kind in "iu" and hasattr(variable, "add_offset"):
+        values[np.abs(values) <= abs(getattr(variable, "scale_factor", 1)) / 2] = 0  # a packed 0
+    return values
+
+
+def _numbers_with_loose_attributes(variable: Any) -> np.ndarray:
+    """For markers of another type than the data, such as a double -1e34 on floats."""
+    import netCDF4
+
+    variable.set_auto_maskandscale(False)
+    raw = np.asarray(variable[...])
+
+    def attribute(name: str, default: Any) -> np.ndarray:
+        value = np.asarray(getattr(variable, name, default), dtype=float)
+        with np.errstate(over="ignore"):
+            return value.astype(raw.dtype) if raw.dtype.kind == "f" else value
+
+    if raw.dtype.kind != "f" and hasattr(variable, "scale_factor"):
+        raise InputError(
+            f"the packed variable {quote(variable.name)} marks missing data with a value that is "
+            "not of its own type: give missing_value and valid_range in packed units"
+        )
+    low, high = attribute("valid_range", [-np.inf, np.inf])
+    fill = attribute("_FillValue", netCDF4.default_fillvals[raw.dtype.str[1:]])
+    missing = (raw == fill) | np.isin(raw, attribute("missing_value", []))
+    missing |= (raw < attribute("valid_min", low)) | (raw > attribute("valid_max", high))
+    values = raw * float(getattr(variable, "scale_factor", 1)) + getattr(variable, "add_offset", 0)
+    return np.where(missing, np.nan, values).astype(float)
+
+
+def _grid(variable: Any, lines: list[Any], layout: Layout) -> tuple[list[np.ndarray], np.ndarray]:
+    if variable.size > MAX_VALUES:
+        raise InputError(f"alpha has {variable.size:,} values; the limit is {MAX_VALUES:,}")
+    first = [variable.dimensions.index(line.dimensions[0]) for line in lines]
+    axes = [_numbers(line) for line in lines]
+    values = np.moveaxis(_numbers(variable), first, range(len(first)))
+    values = values.reshape(values.shape[: len(first)])[np.ix_(*map(np.argsort, axes))]
+    axes = [np.sort(axis) for axis in axes]
+    for name, axis in zip("xyz", axes, strict=False):
+        if not (np.isfinite(axis).all() and (np.diff(axis) > 0).all()):
+            raise InputError(f"the axis {name} has a duplicate or missing value")
+
+    if layout.missing is not None:
+        values[np.isnan(values)] = layout.missing
+    if (bad := ~np.isfinite(values) | (values < 0)).any():
+        index = tuple(np.argwhere(bad)[0])
+        value, where = values[index], place(axes, index)
+        if np.isnan(value):
+            raise InputError(
+                f"alpha is missing or not finite ({np.isnan(values).sum():,} in all) at {where}. "
+                f"{REMEDY}"
+            )
+        raise InputError(
+            f"alpha is {'negative' if value < 0 else 'infinite'} ({value:g}) at {where}"
+        )
+    return axes, values

@@ -1,0 +1,74 @@
+"""The store of finished runs: a folder for each version of the code, and a file for each run."""
+
+import os
+import re
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..errors import InputError
+from ..results import provenance
+from ..results.storage import read_header
+
+_COLUMNS = [
+    "case",
+    "eps",
+    "t_end",
+    "n",
+    "steps",
+    "formulation",
+    "current",
+    "date",
+    "megabytes",
+    "path",
+]
+
+
+def cache_folder() -> Path:
+    """Where finished runs are kept: $SGLIB_CACHE, or else ~/.cache/sglib/runs."""
+    # XDG_CACHE_HOME is no guide, since importing Firedrake changes it.
+    return Path(os.environ.get("SGLIB_CACHE") or Path.home() / ".cache/sglib/runs").absolute()
+
+
+def _files() -> list[Path]:
+    """The store's own files. Its folder is the user's choice, and may hold others."""
+    own = re.compile(r"[0-9a-f]{16}/[0-9a-f]{24}\.npz")
+    return sorted(
+        p for p in cache_folder().glob("*/*") if own.fullmatch(f"{p.parent.name}/{p.name}")
+    )
+
+
+def stored_runs() -> pd.DataFrame:
+    """A row for each stored run. Only a `current` one, made by this very code, is ever reused."""
+    rows, code = [], provenance.code_hash()
+    for path in _files():
+        status = path.stat()
+        row: dict[str, Any] = {
+            "current": path.parent.name == code,
+            "megabytes": status.st_size / 1e6,
+        }
+        row |= {"date": datetime.fromtimestamp(status.st_mtime).date(), "path": path}
+        try:
+            parameters = read_header(path, "result")["parameters"]
+        except InputError:
+            rows.append(row | {"case": "(unreadable)", "current": False})
+        else:
+            problem = parameters["problem"]
+            rows.append(row | problem | parameters["settings"] | {"case": problem["name"]})
+    return pd.DataFrame(rows, columns=_COLUMNS).astype(
+        {"current": bool, "n": "Int64", "steps": "Int64"}
+    )
+
+
+def prune_store(everything: bool = False) -> pd.DataFrame:
+    """Delete the runs that this code cannot reuse, or all of them, and give their rows."""
+    runs = stored_runs()
+    doomed = runs if everything else runs[~runs.current]
+    for path in doomed.path:
+        path.unlink(missing_ok=True)
+        with suppress(OSError):  # it is not empty yet
+            path.parent.rmdir()
+    return doomed
