@@ -4,6 +4,7 @@ import pytest
 from helpers import EXAMPLES, python
 
 from sglib.cli import main
+from sglib.model.settings import Settings
 
 pytestmark = pytest.mark.quick
 
@@ -63,7 +64,7 @@ def test_json_is_all_that_is_printed():
     assert not process.stderr
     assert set(summary) >= {
         *("t", "mass", "energy", "centre", "covariance", "multiplier"),
-        *("alpha_min", "alpha_max", "hessian_min", "seconds", "errors"),
+        *("alpha_min", "alpha_max", "hessian_min", "seconds", "errors", "warnings"),
     }
     assert set(summary["seconds"]) == {"setup", "stepping"}
     assert set(summary["errors"]) == {"psi_l2", "psi_h1", "psi_h2", "alpha_l2"}
@@ -80,3 +81,15 @@ def test_no_convergence_gives_exit_code_3_and_no_result(tmp_path, capsys):
     assert not output.out
     assert "stalled at eps" in output.err
     assert not (tmp_path / "result.npz").exists()
+
+
+@pytest.mark.parametrize("variable", ["PMIX_RANK", "SLURM_PROCID"])
+def test_under_slurm_only_the_first_rank_speaks(variable):
+    first, second = (python("-m", "sglib", "solve", "vortx", env={variable: r}) for r in "01")
+    assert (first.stderr.count("error"), second.stderr, second.returncode) == (1, "", 2)
+
+
+def test_a_fault_of_ours_gets_one_line_too(capsys, monkeypatch):
+    monkeypatch.setattr(Settings, "resolve", lambda *_, **__: 1 / 0)
+    assert main(["solve", "vortex"]) == 1
+    assert capsys.readouterr().err.count("\n") == 1

@@ -139,7 +139,7 @@ class Stepper:
         if not isinstance(guess, str):
             guess = guess.inward(frame)
             return guess.psi(X), guess.hessian(X)
-        formula = ExactSolution(guess, dim).moved(frame.origin, frame.tilt, frame.scale)
+        formula = frame.moved(ExactSolution(guess, dim))
         with together(self.comm):
             values = formula.evaluate([formula.psi, *chain(*formula.hessian)], X, 0.0, 0.0)
         return values[:, 0], values[:, 1:].reshape(-1, dim, dim)

@@ -45,7 +45,7 @@ class UserView:
 
     @cached_property
     def _plane(self) -> np.ndarray | float:
-        if not self.frame.tilt.any():
+        if self.frame.is_identity:
             return 0.0
         X, dim = self._inner.psi_nodes.coordinates, self._inner.dim
         return self._inner.psi_part(self._nodal.state_of(self.frame.plane(X), np.zeros((dim, dim))))

@@ -174,7 +174,9 @@ class ExactSolution:
             raise InputError(f"psi is differentiated five times, so it cannot use {rough[0]}")
         self.psi = self.formula.fold({s.name: s for s in (*self.X, T)}, _SYMPY, _number)
 
-    def moved(self, origin: np.ndarray, tilt: np.ndarray, scale: float) -> "ExactSolution":
+    def moved(
+        self, origin: np.ndarray, tilt: np.ndarray, scale: float, level: float
+    ) -> "ExactSolution":
         """The same flow in the coordinates of a `Frame`."""
         exactly = sympy.Rational  # so that a far origin cancels before anything is rounded
         points = {x: exactly(c) + exactly(scale) * x for x, c in zip(self.X, origin, strict=True)}
@@ -182,6 +184,7 @@ class ExactSolution:
             points
         )
         plane = sum(exactly(c) * exactly(scale) * x for x, c in zip(self.X, tilt, strict=True))
+        plane += exactly(level)
         moved = ExactSolution(self.formula.text, len(self.X), self.regularised, self.forced)
         moved.psi, moved.origin, moved.scale = (psi - plane) / exactly(scale) ** 2, origin, scale
         return moved

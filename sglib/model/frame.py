@@ -1,9 +1,10 @@
 """The centred, scaled coordinates in which a problem is solved.
 
-    X = origin + scale X̂,    x = tilt + scale x̂,    ψ = scale² ψ̂ + tilt·(X − origin)
+    X = origin + scale X̂,    x = tilt + scale x̂,    ψ = scale² ψ̂ + tilt·(X − origin) + level
 
 α and t are the same in both, and ε and the viscosity scale as ψ does. `tilt` is `origin` but for
-its vertical part, since the flow turns X − x about the vertical alone.
+its vertical part, since the flow turns X − x about the vertical alone. `level` is an exact
+ψ's value at the origin, which could otherwise drown its variation.
 """
 
 import math
@@ -12,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .basins import Basin, Box
+from .exact import ExactSolution
 from .problem import Problem
 
 # A box whose size is this near 1, and whose middle is this near 0 in its own size, stays as it is.
@@ -23,6 +25,7 @@ class Frame:
     origin: np.ndarray
     tilt: np.ndarray
     scale: float
+    level: float = 0.0
 
     @classmethod
     def around(cls, domain: Box, basin: Basin | None) -> "Frame":
@@ -38,23 +41,30 @@ class Frame:
     @classmethod
     def of(cls, problem: Problem) -> "Frame":
         """The paper's datum φ = ε ties a problem to its own units, so such a problem keeps them."""
-        if problem.basin or (problem.exact and problem.exact.regularised):
-            return cls.around(problem.domain, problem.basin)
-        return cls(np.zeros(problem.dim), np.zeros(problem.dim), 1.0)
+        frame, exact = cls.around(problem.domain, problem.basin), problem.exact
+        if problem.basin:
+            return frame
+        if not (exact and exact.regularised):
+            return cls(0 * frame.origin, 0 * frame.origin, 1.0)
+        level = exact.evaluate([exact.psi], problem.domain.centroid[None], 0.0, 0.0).item()
+        return replace(frame, level=level) if abs(level) > (NEAR * frame.scale) ** 2 else frame
 
     @property
     def is_identity(self) -> bool:
-        return self.scale == 1 and not (self.origin.any() or self.tilt.any())
+        return self.scale == 1 and not (self.origin.any() or self.tilt.any() or self.level)
 
     def plane(self, inner_points: np.ndarray) -> np.ndarray:
-        """tilt·(X − origin), the part of ψ that ψ̂ leaves out."""
-        return self.scale * inner_points @ self.tilt
+        """The part of ψ that ψ̂ leaves out."""
+        return self.scale * inner_points @ self.tilt + self.level
 
     def outer_psi(self, psi: np.ndarray, inner_points: np.ndarray) -> np.ndarray:
         return self.scale**2 * psi + self.plane(inner_points)
 
     def inner_psi(self, psi: np.ndarray, inner_points: np.ndarray) -> np.ndarray:
         return (psi - self.plane(inner_points)) / self.scale**2
+
+    def moved(self, exact: ExactSolution) -> ExactSolution:
+        return exact.moved(self.origin, self.tilt, self.scale, self.level)
 
     def inward(self, problem: Problem) -> Problem:
         """The same flow in these coordinates."""
@@ -71,5 +81,5 @@ class Frame:
             density=density if problem.density else None,
             normalise=True,  # the mass has been checked, and a run scales away what is left
             basin=problem.basin and problem.basin.moved(self.tilt, self.scale),
-            exact=problem.exact and problem.exact.moved(self.origin, self.tilt, self.scale),
+            exact=problem.exact and self.moved(problem.exact),
         )

@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.adjoint_utils.checkpointing import checkpointable_mesh, current_checkpoint_file
 from firedrake.assemble import get_assembler
+from pyadjoint import get_working_tape
 
 
 def owned(function: fd.Function | fd.Cofunction) -> np.ndarray:
@@ -30,7 +31,7 @@ def assembler(form: fd.Form) -> Callable[[], np.ndarray]:
 
 
 def _tape_uses_a_shared_file() -> bool:
-    file = current_checkpoint_file()
+    file = None if get_working_tape() is None else current_checkpoint_file()
     return file is not None and file.checkpoint_comm is None
 
 

@@ -39,3 +39,20 @@ def test_repeated_and_straight_vertices_are_dropped():
 def test_bad_shapes(build, cause):
     with pytest.raises(InputError, match=cause):
         build()
+
+
+@given(st.integers(0, 10**6))
+def test_rounded_points_on_an_edge_are_no_dent(seed):
+    random = np.random.default_rng(seed)
+    corners = np.array([(-1, -1), (2, -1), (-1, 1)]) + random.uniform(-0.3, 0.3, (3, 2))
+    points = np.linspace(corners, np.roll(corners, -1, axis=0), 3, endpoint=False)
+    scale, origin = 10 ** random.uniform(-8, 8), 10 ** random.uniform(0, 7)
+    basin = Polygon(scale * (origin + points.transpose(1, 0, 2).reshape(-1, 2).round(6)))
+    assert basin.area / scale**2 == pytest.approx(Polygon(corners).area, rel=1e-5)
+    np.testing.assert_allclose(basin.centroid / scale - origin, corners.mean(axis=0), atol=1e-5)
+    assert basin.contains(np.array(basin.vertices)).all()
+
+
+def test_a_real_dent_in_a_thin_basin_is_refused():
+    with pytest.raises(InputError, match="turns inward"):
+        Polygon([(0, 0), (1e6, 0), (1e6, 1), (5e5, 0.9), (0, 1)])

@@ -1,5 +1,9 @@
+from contextlib import suppress
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import sglib
 from sglib import ExactSolution, InputError
@@ -36,6 +40,8 @@ def test_the_vortex_moves_its_density_without_a_source(case):
         ("abs(x)", "cannot use abs"),
         ("(x - x + 9)^(x - x + 9)^(x - x + 9)^9", "limit|too large"),
         ("(2*x)^1e300", "limit"),
+        ("(-2)^x + y^2", "varying power"),
+        ("0^x", "varying power"),
         ("1/(x - x)", "not real"),
         ("sin(x*y + " * 30 + "t" + ")" * 30, "grow too large"),
     ],
@@ -61,3 +67,21 @@ def test_the_elliptical_patch():
     wall = sglib.load_problem("ellipse").basin.outline()
     outward = wall / [1.2**2, 0.8**2]
     assert np.abs((patch.fields(wall, 1.0)["velocity"] * outward).sum(axis=1)).max() < 1e-9
+
+
+FORMULAS = st.recursive(
+    st.sampled_from(["x", "y", "t", "0", "2", "(-2)", "0.5", "pi", "1e30"]),
+    lambda inner: (
+        st.builds("({} {} {})".format, inner, st.sampled_from("+-*/^"), inner)
+        | st.builds("{}({})".format, st.sampled_from(["sqrt", "log", "exp", "asin", "tan"]), inner)
+    ),
+    max_leaves=4,
+)
+
+
+@given(FORMULAS)
+def test_any_formula_gives_numbers_or_a_clear_error(psi):
+    with suppress(InputError):
+        exact = ExactSolution(psi, 2)
+        found = exact.evaluate([exact.psi, exact.alpha, *exact.flux], POINTS[:3, :2], 0.5, 0.1)
+        assert np.isfinite(found).all()

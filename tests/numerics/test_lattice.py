@@ -59,3 +59,9 @@ def test_quadrature_is_exact_and_symmetric(dim, degree):
         for p in itertools.permutations(range(dim + 1))
     ]
     assert np.ptp(sums) < 1e-13
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_refined_mesh_is_the_same_box(dim):
+    fine = fd.MeshHierarchy(_mesh(box(dim), 2, fd.COMM_WORLD), 1)[1].coordinates.dat.data_ro
+    np.testing.assert_allclose([fine.min(axis=0), fine.max(axis=0)], np.transpose(box(dim).sides))

@@ -87,3 +87,11 @@ def test_a_formula_as_the_guess_picks_its_own_solution():
     assert psi([0, 0]) - psi([0, 3]) > 0.5  # a trough, which no cold start reaches
     with pytest.raises(sglib.InputError, match="unknown name"):
         run.solve_initial(guess="open(x)")
+
+
+@pytest.mark.parametrize("boundary", ["neumann", "dirichlet"])
+@pytest.mark.parametrize("name", ["mixed2", "argyris"])
+@pytest.mark.parametrize("psi", ["t", "0", "x"])
+def test_a_potential_with_no_curvature(psi, name, boundary):
+    problem = sglib.Problem([(0, 1)] * 2, 0.1, 0.1, exact=sglib.ExactSolution(psi, 2))
+    assert max(simulation(problem, name, n=2, boundary=boundary).run().errors.values()) < 1e-6

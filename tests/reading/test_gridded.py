@@ -4,6 +4,7 @@ import xarray
 
 from sglib import InputError
 from sglib.reading.gridded import read_density
+from sglib.reading.layout import Layout
 
 pytestmark = pytest.mark.quick
 
@@ -23,6 +24,12 @@ def read(tmp_path, content):
 def assert_is_the_sample(density):
     np.testing.assert_array_equal(density.values, VALUES)
     np.testing.assert_array_equal(np.concatenate(density.axes), [*X, *Y])
+
+
+def r_table(header, delimiter):
+    """R puts the name of each row before it."""
+    rows = (f'"{i}",{row}'.replace(",", delimiter) for i, row in enumerate(ROWS, 1))
+    return "\n".join([header, *rows])
 
 
 VARIANTS = {
@@ -48,6 +55,16 @@ VARIANTS = {
     "accountant's minus": CLEAN.replace("-0.5", "(0.5)"),
     "any order": "\n".join(["x,y,alpha", *ROWS[::-1]]),
     "index column": "\n".join([",x,y,alpha", *(f"{i},{row}" for i, row in enumerate(ROWS))]),
+    "numpy's default": "\n".join(ROWS).replace(",", " "),
+    "numpy with commas": "\n".join(ROWS),
+    "numpy's spaced header": "\n".join(["# x y alpha", *ROWS]),
+    "numpy's comma header": "\n".join(["# x,y,alpha", *(row.replace(",", " ") for row in ROWS)]),
+    "R's write.table": r_table('"x" "y" "alpha"', " "),
+    "R's write.table of a matrix": r_table('"V1" "V2" "V3"', " "),
+    "R's write.table with commas": r_table('"x","y","alpha"', ","),
+    "R's write.csv": r_table('"","x","y","alpha"', ","),
+    "R's write.csv of a matrix": r_table('"","V1","V2","V3"', ","),
+    "R without quotes": r_table("x y alpha", " ").replace('"', ""),
     "rounding": CLEAN.replace("1.5,2.5", "1.5000000000000002,2.5"),
 }
 
@@ -82,6 +99,19 @@ def test_csv_variants(tmp_path, name):
 def test_csv_faults_name_the_row(tmp_path, content, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("row", ["-0.5,0.0,NA", "-0.5,0.0,nan", "-0.5,0.0,", "-0.5,0.0,#N/A", ""])
+def test_missing_values_are_refused_with_their_remedy(tmp_path, row):
+    with pytest.raises(InputError, match="row .*density.missing = 0"):
+        read(tmp_path, CLEAN.replace(ROWS[0], row))
+    assert_is_the_sample(read_density(tmp_path / "alpha.csv", Layout(missing=0)))
+
+
+def test_columns_by_other_names(tmp_path):
+    with pytest.raises(InputError, match="density.variable and density.axes"):
+        read(tmp_path, CLEAN.replace("x,y,alpha", "Var1,Var2,rho"))
+    assert_is_the_sample(read_density(tmp_path / "alpha.csv", Layout("rho", ["Var1", "Var2"])))
 
 
 def test_interpolation_is_linear_and_zero_outside(tmp_path):

@@ -35,8 +35,10 @@ def test_results_read_back_whole(finished):
         assert fd.norm(getattr(loaded, name)) == pytest.approx(fd.norm(getattr(result, name)))
     pd.testing.assert_frame_equal(pd.read_csv(folder / "diagnostics.csv"), result.diagnostics)
     with xarray.open_dataset(folder / "physical.nc") as stored:
-        xarray.testing.assert_allclose(stored.velocity, loaded.physical_grid().velocity)
-        assert stored.format_version == 1
+        assert stored.velocity.dims == ("component", "y", "x")
+        xarray.testing.assert_allclose(stored.velocity.T, loaded.physical_grid().velocity)
+        assert (stored.format_version, stored.Conventions, stored.x.axis) == (2, "CF-1.8", "X")
+        assert "_FillValue" not in stored.x.encoding | stored.y.encoding
     record = json.loads((folder / "run.json").read_text())
     assert (record["format_version"], record["settings"]["n"]) == (2, 12)
     assert "firedrake" in record["versions"]

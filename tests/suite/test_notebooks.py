@@ -51,6 +51,13 @@ def test_a_passed_parameter_beats_the_profile():
     assert (namespace["n"], namespace["steps"]) == (3, 40)
 
 
+@pytest.mark.quick
+def test_parameters_are_found_where_python_keeps_no_annotations():
+    cell = 'profile: str = "quick"  # a note: x = 1\nn: list[int] = [8]\n'
+    namespace = {"profile": "quick", "n": "4, 6", "In": ["", cell]}
+    assert resolve(namespace, paper={}) == {"profile": "quick", "n": [4, 6]}
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.quick
 def test_each_notebook_is_committed_ready_to_read(path):
@@ -118,7 +125,7 @@ HOSTILE = "<script>alert(1)</script>"
 
 
 def test_a_failing_notebook_stops_no_other_and_text_stays_text(tmp_path):
-    source, out = tmp_path / "source", tmp_path / "out"
+    source, out = tmp_path / "s{ource", tmp_path / "r{1}"
     source.mkdir()
     shutil.copy(ROOT / "notebooks" / "fine_print.ipynb", source)
     broken = nbformat.read(source / "fine_print.ipynb", 4)

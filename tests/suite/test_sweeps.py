@@ -1,11 +1,15 @@
+import os
 import shutil
+from dataclasses import replace
 
 import numpy as np
+import psutil
 import pytest
-from helpers import EXAMPLES
+from helpers import EXAMPLES, ROOT
 
 import sglib
 from sglib import analysis
+from sglib.cli import main
 from sglib.results import provenance
 from sglib.suite import sweeps
 
@@ -69,3 +73,85 @@ def test_the_dual_norm_of_a_wave():
     x, y = np.moveaxis(box.grid(64), -1, 0)
     wave = np.cos(np.pi * x) * np.cos(3 * np.pi * y)
     assert analysis.dual_norm(wave, box) == pytest.approx(np.sqrt(0.5) / (1 + 10 * np.pi**2))
+
+
+def test_a_file_that_is_edited_during_a_sweep_does_not_change_it(tmp_path, monkeypatch):
+    path, compute = tmp_path / "bump.toml", sweeps._compute
+    text = (
+        "eps = 0.05\nt_end = 0.1\ndomain.box = [[-3, 3], [-3, 3]]\nbasin.box = [[-1, 1], [-1, 1]]\n"
+    )
+    text += 'density = { formula = "exp(-(x - 0.3)^2 - y^2)", normalise = true }'
+    path.write_text(text)
+    monkeypatch.setattr(
+        sweeps, "_compute", lambda *a: (path.write_text(text.replace("0.3", "0.6")), compute(*a))
+    )
+    (result,) = sglib.sweep([{"case": path, "n": 6, "steps": 1}])
+    assert result.diagnostics.centre_x[0] == pytest.approx(0.3, abs=1e-3)
+
+
+def test_a_run_is_not_stored_under_code_that_did_not_make_it(cache, monkeypatch):
+    monkeypatch.setattr(provenance, "code_hash", lambda: "0" * 16)
+    with pytest.raises(sglib.InputError, match="source changed"):
+        sglib.sweep([RUN])
+    assert not list(cache.rglob("*.npz"))
+
+
+@pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
+def test_tables_compare_only_like_with_like():
+    plain = sglib.load_problem("test3", eps=0.05, t_end=0.4)
+    one, other = (
+        replace(plain, density=lambda X, c=c: plain.density(X + c), normalise=True)
+        for c in (0, 0.4)
+    )
+    flows = [
+        (plain, {}),
+        (plain, {"viscosity": 0.2}),
+        (plain, {"t_end": 0.2}),
+        (one, {}),
+        (other, {}),
+    ]
+    pairs = [
+        [sglib.Simulation(problem, n=8, steps=steps, **options).run() for steps in (2, 4)]
+        for problem, options in flows
+    ]
+    together = analysis.tabulate([result for pair in pairs for result in pair], along="dt")
+    alone = [analysis.distance(a.final, b.final)["alpha_l2"] for a, b in pairs]
+    assert list(together.alpha_l2) == alone
+
+
+@pytest.mark.quick
+def test_the_store_is_listed_and_pruned(cache, capsys):
+    assert main(["store"]) == 0
+    assert capsys.readouterr().out.startswith("0 runs")
+    stored = ROOT / "tests" / "stored" / "1" / "result.npz"
+    for code in (provenance.code_hash(), "0" * 16, "mine"):
+        (cache / code).mkdir(parents=True)
+        shutil.copy(stored, cache / code / f"{'a' * 24}.npz")
+    assert sorted(sglib.stored_runs().current) == [False, True]
+    assert main(["store"]) == 0
+    assert capsys.readouterr().out.count("problem") == 2
+    assert main(["store", "--prune"]) == 0
+    assert list(sglib.stored_runs().current) == [True]
+    assert main(["store", "--prune", "--all"]) == 0
+    assert [path.name for path in cache.iterdir()] == ["mine"]
+
+
+@pytest.mark.quick
+def test_more_ranks_than_cores_are_refused():
+    with pytest.raises(sglib.InputError, match="only .* cores"):
+        sglib.sweep([RUN], ranks=provenance.cores() + 1)
+
+
+def test_workers_on_two_ranks_are_not_bound_and_do_not_grow():
+    worker, resident = sweeps._Worker(2), []
+    try:
+        for count in range(14):
+            worker.run(
+                sweeps._Job({"case": "vortex", "n": 24, "steps": 1, "eps": 0.01 + count / 1e3})
+            )
+            ranks = psutil.Process(worker.process.pid).children()
+            resident.append(sum(rank.memory_info().rss for rank in ranks))
+        assert [set(rank.cpu_affinity()) for rank in ranks] == [os.sched_getaffinity(0)] * 2
+    finally:
+        worker.close(at_once=False)
+    assert resident[-1] < 1.1 * resident[3], resident
