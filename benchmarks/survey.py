@@ -119,7 +119,8 @@ def examine(seed: int) -> dict[str, Any]:
     outcome = f"{'right' if worst.max() <= 1 else 'wrong'}, {'warns' if messages else 'silent'}"
     row = {"seed": seed, "outcome": outcome, "drift": worst.max(), "message": " | ".join(messages)}
 
-    named = [advice for advice in ADVICE for m in messages if "Most likely" in m and advice in m]
+    drifted = [message for message in messages if "Most likely" in message or "edge" in message]
+    named = [min(ADVICE, key=lambda a: (a not in m, m.find(a))) for m in drifted]
     if named and worst.max() > 1:
         steps = int(np.argmax(worst > 1))
         cut = replace(problem, t_end=problem.t_end * steps / settings["steps"])

@@ -21,7 +21,6 @@ class Signs:
     energy: float  # the change of energy, over the kinetic energy at the start
     misfit: float  # how far ∇ψ's mean or spread is from the basin's, over that spread
     edge: float  # the share of the mass at the edge of the box
-    ripples: float  # the negative mass
     steered: float  # the part of `orbit` that comes of ∇ψ's mean missing the basin's centroid
     stepped: float  # an estimate of the drift that the time scheme alone has made
     layer_eps: float  # the ε whose layer is as wide as the spacing of the nodes
@@ -36,6 +35,10 @@ class Gauge:
         self.centroid, self.dt = problem.basin.centroid, problem.t_end / settings.steps
         points = problem.basin.bounds.grid(160 if problem.dim == 2 else 24)
         self.spread = points[problem.basin.contains(points)].std(axis=0)
+        # A flow that is centred on its basin has no orbit, and little energy, to measure by.
+        self.least_radius = (
+            np.sqrt(problem.basin.area / problem.basin.bounds.lengths[2:].prod()) / 5
+        )
         self.memory: dict[str, float] = {}
 
     def read(self, row: Mapping[str, float], sample: Sample) -> Signs:
@@ -71,10 +74,8 @@ class Gauge:
         past["stepped"] += self._step_error(t - past["t"], sample, share)
         past["t"] = t
 
-        # A flow that is centred on its basin has no orbit, and little energy, to measure by.
-        width = float(np.hypot(*self.spread[:2]))
         start = complex(past["x"], past["y"])
-        radius = max(abs(start), width / 2)
+        radius = max(abs(start), self.least_radius)
         rim = 0.5 - min(1 / self.settings.n, 0.04)
         at_edge = np.abs(sample.X[:2] - box.centroid[:2, None]) > rim * box.lengths[:2, None]
         extent = np.sqrt(np.abs([row[f"covariance_{a}{a}"] for a in axes]))
@@ -83,10 +84,9 @@ class Gauge:
             mass=abs(row["mass"] / past["mass"] - 1),
             energy=0.0  # viscosity changes it rightly
             if self.settings.viscosity
-            else abs(energy - past["energy"]) / max(past["kinetic"], width**2 / 8),
+            else abs(energy - past["energy"]) / max(past["kinetic"], self.least_radius**2 / 2),
             misfit=(np.maximum(np.abs(offset), np.abs(spread - self.spread)) / self.spread).max(),
             edge=abs(float(mean(at_edge.any(axis=0)))),
-            ripples=-float(mean(share < 0)),
             steered=abs(complex(past["steered_x"], past["steered_y"])) / radius,
             stepped=past["stepped"],
             layer_eps=self._layer_eps(row["alpha_max"], extent),

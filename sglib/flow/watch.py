@@ -14,7 +14,7 @@ from .signs import Gauge, Signs
 
 EDGE_MASS = 5e-3  # the share of the mass at the edge of the box that draws a warning
 CONVEX_MASS = 0.8  # the least share of the mass under a convex ψ that draws none
-LAYER_NODES = 0.2  # the fewest nodes across the layer of width √(ε/|D²ψ|) that draw none
+LAYER_NODES = 0.15  # the fewest nodes across the layer of width √(ε/|D²ψ|) that draw none
 MISFIT = 0.35  # how far the fluid may be from filling its basin
 # How far each invariant may drift. Even a perfect run keeps the energy only as ε → 0.
 DRIFTS = {"orbit": 0.05, "mass": 0.01, "energy": 0.25}
@@ -27,7 +27,6 @@ _SYMPTOMS = {
 _REMEDIES = {
     "step": "the time step is too long: raise steps",
     "mesh": "the mesh is too coarse for the density: raise n",
-    "box": "the box is too small for the flow: enlarge the domain",
     "eps": "the regularisation is too strong: lower eps",
 }
 
@@ -88,15 +87,24 @@ class Watch:
             )
         for name, limit in DRIFTS.items():
             if (drift := getattr(signs, name)) > limit:
-                symptom, remedy = _SYMPTOMS[name].format(drift), _REMEDIES[cause_of(name, signs)]
-                self._warn("drift", f"{at} {symptom}. Most likely {remedy}")
+                cause = self._cause_of(name, signs)
+                if cause != "box":  # which has had its warning
+                    symptom = _SYMPTOMS[name].format(drift)
+                    self._warn("drift", f"{at} {symptom}. Most likely {_REMEDIES[cause]}")
+
+    def _cause_of(self, symptom: str, signs: Signs) -> str:
+        """Which of the box, ε, the step and the mesh is large enough to explain this drift."""
+        drift = getattr(signs, symptom)
+        if "edge" in self.warnings:
+            return "box"
+        by_eps = {"orbit": signs.steered, "mass": 0, "energy": signs.misfit}[symptom]
+        if by_eps > max(drift / 2, signs.stepped):
+            return "eps"
+        # The midpoint rule keeps area, and so mass, far better than it keeps the rest.
+        gentle = symptom == "mass" and self.settings.scheme != "paper"
+        return "step" if signs.stepped > (4 if gentle else 0.4) * drift else "mesh"
 
     def _warn(self, kind: str, message: str) -> None:
         if kind not in self.warnings:
             self.warnings[kind] = message
             warnings.warn(message, ResolutionWarning, stacklevel=4)
-
-
-def cause_of(symptom: str, signs: Signs) -> str:
-    """Which of the step, the mesh, the box and ε has made this invariant drift."""
-    return "mesh"

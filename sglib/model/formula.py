@@ -35,7 +35,7 @@ CONSTANTS = {"pi": math.pi, "e": math.e}
 _ARGUMENTS = {"atan2": (2, 2), "hypot": (2, 2), "min": (2, math.inf), "max": (2, math.inf)}
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|\S")
 # What a formula pasted from a paper or a word processor holds.
-_SPELLINGS = {"**": "^", "−": "-", "×": "*", "·": "*", "π": "pi"}
+_SPELLINGS = {"**": "^", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi"}
 
 # A number, a variable's name, or an operation with its count of arguments.
 Instruction = float | str | tuple[str, int]

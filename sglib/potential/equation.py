@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 from ufl.algorithms import extract_coefficients
+from ufl.classes import Zero
 
 from ..model.problem import Problem
 from ..numerics import forms
@@ -38,7 +39,8 @@ class Equation:
         g, phi = self.boundary.data(s.psi, s.X, s.nu, s.t, s.eps, s.blend)
         self._data: Tabulated | None = None
         self._data_for: tuple[float, ...] = ()
-        if not spaces.mixed and not extract_coefficients(data := fd.as_vector([g, phi])):
+        data = fd.as_vector([g, phi])
+        if not (spaces.mixed or isinstance(data, Zero) or extract_coefficients(data)):
             self._data = Tabulated(data, Points.on_boundary(s.ds))
             g, phi = self._data.function
         moment = self.boundary.mixed if spaces.mixed else self.boundary.conforming

@@ -20,6 +20,7 @@ _PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+)")
 _MISSING = re.compile(r"(?i)|[-+]?nan|na|n/a|#n/a|#nv|null|none|missing|--?|\.|\?")
+_NUMERIC = re.compile(r"(?i)[-+−(]?[.,]?\d[-+−\d.,ed)]*|[-+]?(nan?|inf)")
 _FULL_WIDTH = re.compile("[０-９]")
 _TIDY = str.maketrans({"−": "-", "D": "e", "d": "e"})
 
@@ -109,12 +110,12 @@ def _unnamed_columns(
     """With no names, as numpy writes, or R's V1, V2, …, the axes come first and the data last."""
     row, line = next(((r, text) for r, text in enumerate(lines) if text.strip()), (0, ""))
     for delimiter in _DELIMITERS:
-        fields = _split(line[:10_000], delimiter)
+        fields = _split(line[:10_000].rstrip(delimiter), delimiter)
         count = sum(map(bool, fields))
         if not len(required) <= count <= len(required) + len(optional):
             continue
         names = [*required[:-1], *optional[: count - len(required)], required[-1]]
-        if len(fields) == count and all(map(_PLAIN.fullmatch, fields)):
+        if len(fields) == count and all(map(_NUMERIC.fullmatch, fields)):
             return row, delimiter, names
         if fields[-count:] == [f"V{i}" for i in range(1, count + 1)]:
             return row + 1, delimiter, [""] * (len(fields) - count) + names

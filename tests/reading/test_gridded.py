@@ -57,6 +57,7 @@ VARIANTS = {
     "index column": "\n".join([",x,y,alpha", *(f"{i},{row}" for i, row in enumerate(ROWS))]),
     "numpy's default": "\n".join(ROWS).replace(",", " "),
     "numpy with commas": "\n".join(ROWS),
+    "no header, decimal commas": GERMAN.split("\n", 1)[1].replace("\n", ";\n"),
     "numpy's spaced header": "\n".join(["# x y alpha", *ROWS]),
     "numpy's comma header": "\n".join(["# x,y,alpha", *(row.replace(",", " ") for row in ROWS)]),
     "R's write.table": r_table('"x" "y" "alpha"', " "),

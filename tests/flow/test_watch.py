@@ -1,0 +1,93 @@
+import json
+import warnings
+
+import pytest
+import survey
+from helpers import python, simulation
+
+import sglib
+
+BUMP = """eps = 0.02
+t_end = 0.5
+domain.box = [[-2.5, 2.5], [-2.5, 2.5]]
+basin.box = [[-1, 1], [-0.75, 0.75]]
+density = { formula = "max(0, 1 - (x - 0.4)^2 - y^2)^2", normalise = true }
+solver = { n = 16, dt = 0.05 }
+"""
+THIN = """eps = 1e7
+t_end = 0.2
+domain.box = [[-2e6, 2e6], [-2e6, 2e6], [-1e8, 1e8]]
+basin.box = [[-8e5, 8e5], [-8e5, 8e5], [0, 1e4]]
+density.formula = "max(0, 1 - ((x/1e6 - 0.3)/1.3)^2 - (y/1.2e6)^2 - (z/0.9e8)^2)^2"
+density.normalise = true
+solver = { n = 6, dt = 0.1 }
+"""
+
+pytestmark = pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(text):
+        (tmp_path / "flow.toml").write_text(text)
+        return tmp_path / "flow.toml"
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("options", "advice", "remedy"),
+    [
+        pytest.param(
+            {"t_end": 3, "steps": 12}, "raise steps", {"steps": 36}, marks=pytest.mark.quick
+        ),
+        ({"t_end": 1, "steps": 6, "scheme": "paper"}, "raise steps", {"steps": 40}),
+        (
+            {"t_end": 1.5, "steps": 30, "n": 8, "transfer": "interpolate", "density_degree": 1},
+            "raise n",
+            {"n": 40},
+        ),
+        ({"eps": 1}, "lower eps", {"eps": 0.02}),
+    ],
+)
+def test_a_drift_names_the_cause_whose_remedy_works(write, options, advice, remedy):
+    (drift,) = (w for w in simulation(write(BUMP), **options).run().warnings if "Most likely" in w)
+    assert drift.endswith(advice)
+    assert simulation(write(BUMP), **options | remedy).run().warnings == []
+
+
+def test_a_thin_box_gets_advice_that_holds(write):
+    sound, smeared = (simulation(write(THIN), eps=eps).run() for eps in (1e7, 4e10))
+    assert sound.warnings == []
+    assert sound.summary()["centre"][1] == pytest.approx(59_658, rel=0.02)
+    assert "so large that the flow is not the model's" in smeared.warnings[0]
+    assert not any("raise eps" in warning for warning in smeared.warnings)
+    dual = sound.physical_fields([[0, 0, 5e3]])["dual_point"]
+    assert (abs(sound.final.gradient(dual) - [0, 0, 5e3]) < [1e3, 1e3, 10]).all()
+
+
+def test_warnings_reach_the_json_and_the_record(write, tmp_path):
+    (tmp_path / "a.csv").write_text("x,y,alpha\n-1,-1,1\n-1,1,1\n1,-1,1\n1,1,1\n9,-1,1e-9\n9,1,0")
+    path = write(BUMP.replace('formula = "max(0, 1 - (x - 0.4)^2 - y^2)^2"', 'file = "a.csv"'))
+    process = python("-m", "sglib", "solve", path, "--eps", 9, "--json", "--out", tmp_path / "out")
+    given = json.loads(process.stdout)["warnings"]
+    assert "outside the domain" in given[0]
+    assert [f"sglib: warning: {warning}" for warning in given] == process.stderr.splitlines()
+    assert json.loads((tmp_path / "out" / "run.json").read_text())["warnings"] == given
+
+
+@pytest.mark.parametrize("stop", [1, 11])
+def test_a_resumed_run_warns_as_the_unbroken_one(write, tmp_path, stop):
+    options = {"case": write(BUMP), "t_end": 3, "steps": 12}
+    with pytest.raises(ZeroDivisionError):
+        simulation(**options, out=tmp_path).run(callback=lambda level: 1 / (stop + 1 - level.step))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", sglib.ResolutionWarning)
+        resumed = simulation(**options, out=tmp_path, resume=True).run()
+    assert resumed.warnings == simulation(**options).run().warnings != []
+    assert [str(warning.message) for warning in caught] == resumed.warnings
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_few_of_the_surveys_problems(seed):
+    assert survey.examine(seed)["outcome"] in ("right, silent", "right, warns", "wrong, warns")

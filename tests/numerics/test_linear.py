@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+from firedrake.petsc import PETSc
+from helpers import assert_same_flow, simulation
+
+from sglib.numerics.linear import Factor, Singular
+
+pytestmark = pytest.mark.quick
+
+
+def test_too_little_workspace_is_retried():
+    run = simulation("vortex", n=8, steps=2)
+    first = run.run()
+    starved = run.stepper.potential.linear.factor._pc.getFactorMatrix()
+    starved.setMumpsIcntl(14, -90)  # stands in for a Jacobian with many delayed pivots
+    assert_same_flow(run.run(), first)
+    assert starved.getMumpsInfog(1) in (-8, -9)
+
+
+def test_a_singular_matrix_does_not_poison_the_next():
+    matrix = PETSc.Mat().createAIJ((2, 2), csr=([0, 2, 4], [0, 1, 0, 1], np.ones(4)))
+    factor = Factor(matrix)
+    with pytest.raises(Singular):
+        factor.update()
+    matrix.setValue(1, 1, 2.0)
+    matrix.assemble()
+    factor.update()
+    np.testing.assert_allclose(factor.solve(np.array([3.0, 5.0])), [1, 2])
