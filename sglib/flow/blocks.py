@@ -33,15 +33,15 @@ class ArrayBlock(Block):
 
     def apply(self, output: fd.Function, *inputs: fd.Function) -> fd.Function:
         """Compute the output, and record that if pyadjoint is annotating."""
-        if annotate_tape():
-            for function in inputs:
-                self.add_dependency(function)
+        if not annotate_tape():
+            return fill(output, self.forward(*map(owned, inputs)))
+        for function in inputs:
+            self.add_dependency(function)
         with stop_annotating():
             fill(output, self.forward(*map(owned, inputs)))
-        if annotate_tape():
-            get_working_tape().add_block(self)
-            self.add_output(output.create_block_variable())
-            output.block_variable.save_output()
+        get_working_tape().add_block(self)
+        self.add_output(output.create_block_variable())
+        output.block_variable.save_output()
         return output
 
     def reset(self) -> None:

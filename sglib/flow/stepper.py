@@ -19,7 +19,7 @@ from ..model.exact import ExactSolution
 from ..model.frame import Frame
 from ..model.problem import Problem
 from ..model.settings import Settings
-from ..numerics.assembly import fill, owned, suits_the_tape
+from ..numerics.assembly import fill, number, owned, suits_the_tape
 from ..numerics.lattice import Field
 from ..numerics.parallel import norm, together
 from ..numerics.spaces import Spaces
@@ -95,6 +95,8 @@ class Stepper:
         return float(self.eps) / self.frame.scale**2
 
     def _read_eps(self) -> fd.Function:
+        if not annotate_tape():  # the same without the tape's overhead, since every step asks
+            return fill(self._eps, positive("eps", number(self.eps)) / self.frame.scale**2)
         block = InputBlock(lambda eps: positive("eps", eps.item()), self.frame.scale**-2)
         return block.apply(self._eps, self.eps)
 

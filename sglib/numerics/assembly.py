@@ -17,7 +17,12 @@ def owned(function: fd.Function | fd.Cofunction) -> np.ndarray:
     return function.dat.data_ro.copy()
 
 
-def fill(function: fd.Function, values: np.ndarray) -> fd.Function:
+def number(constant: fd.Constant | fd.Function) -> float:
+    """A Constant's value. `float` takes as long to find it as a small form takes to assemble."""
+    return constant.dat.data_ro.item()
+
+
+def fill(function: fd.Function, values: np.ndarray | float) -> fd.Function:
     """Set the values that this rank owns, off the tape."""
     function.dat.data_wo[...] = values
     return function

@@ -20,6 +20,9 @@ MAX_FACTORISATIONS = 12  # in one solve
 _SLOW = 0.8  # a worse contraction than this asks for new factors
 _COST = 20  # of a factorisation, in iterations
 _MEMORY = 8  # of Anderson's method
+_SHORT, _KEPT = 6, 4  # a solve of so few iterations hands this many secants on
+
+Secant = tuple[np.ndarray, np.ndarray]  # a change in the correction, and in the corrected iterate
 
 
 class NewtonFailure(ArithmeticError):
@@ -36,6 +39,7 @@ class Newton:
         self.comm = comm
         self.iterations = self.factorisations = 0
         self._stale = True
+        self._kept: tuple[object, list[Secant]] = None, []  # the last solve's map and secants
         self._spent = self._solves = 0  # since the last factorisation
 
     def forget(self) -> None:
@@ -61,14 +65,15 @@ class Newton:
             return delta, norm(self.comm, delta)
 
         for _ in range(MAX_FACTORISATIONS):
-            fresh = self._stale
+            fresh, (last_map, kept) = self._stale, self._kept
+            secants = deque(kept if last_map == correction and not fresh else [], _MEMORY)
             self._stale, before = True, self.iterations  # unless this attempt converges
             try:
                 if fresh:
                     factor(u)
                     self.factorisations += 1
                     self._spent, self._solves = _COST, 0
-                u, converged = self._iterate(measured, u, fresh, tolerance)
+                u, converged = self._iterate(measured, u, fresh, tolerance, secants)
             except Singular as error:
                 raise NewtonFailure(f"the Jacobian is singular: {error}") from None
             if converged:
@@ -76,6 +81,8 @@ class Newton:
                 used = self.iterations - before
                 self._spent, self._solves = self._spent + used, self._solves + 1
                 self._stale = used > 1 + self._spent / self._solves
+                # After a short solve the next one's error lies in much the same directions.
+                self._kept = correction, list(secants)[-_KEPT:] if used <= _SHORT else []
                 return u
         raise NewtonFailure(f"no convergence in {MAX_FACTORISATIONS} Newton steps")
 
@@ -85,6 +92,7 @@ class Newton:
         u: np.ndarray,
         fresh: bool,
         tolerance: float,
+        secants: deque[Secant],
     ) -> tuple[np.ndarray, bool]:
         """Go as far as the current factors allow. Gives the best iterate, and if it converged."""
         delta, size = measured(u)
@@ -93,7 +101,7 @@ class Newton:
             if fresh:
                 raise NewtonFailure("the residual is not finite")
             return u, False
-        secants: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
+        inherited = bool(secants)
         contraction = 1.0
         for _ in range(_COST + 10):
             trial = u + self._anderson(delta, secants)
@@ -103,12 +111,16 @@ class Newton:
             contraction = new_size / size
             if contraction > 0.5 and max(size, new_size) <= ROUNDING * scale:
                 return trial, True
+            if inherited and not contraction < _SLOW:  # the earlier solves may be to blame
+                secants.clear()
+                inherited, contraction = False, 1.0
+                continue
             if not contraction < _SLOW:
                 if fresh and not secants:
                     return self._damp(measured, u, delta, size), False
                 return (trial if contraction < 1 else u), False
             secants.append((new_delta - delta, trial + new_delta - u - delta))
-            u, delta, size = trial, new_delta, new_size
+            u, delta, size, inherited = trial, new_delta, new_size, False
         return u, False
 
     def _anderson(self, delta: np.ndarray, secants: deque) -> np.ndarray:

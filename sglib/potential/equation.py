@@ -7,7 +7,7 @@ from ufl.classes import Zero
 
 from ..model.problem import Problem
 from ..numerics import forms
-from ..numerics.assembly import Operator, assembler, fill
+from ..numerics.assembly import Operator, assembler, fill, number
 from ..numerics.spaces import Points, Spaces, Tabulated
 from .boundaries import Symbols, boundary_for
 from .load import Load, MeshLoad
@@ -56,15 +56,15 @@ class Equation:
 
     def set_data(self, alpha: np.ndarray, t: float, eps: float) -> None:
         self.spaces.psi_part(self.load)[:] = self.source.load(alpha)
-        self.t.assign(t)
-        self.eps.assign(eps)
-        self.blend.assign(1)
+        for constant, value in ((self.t, t), (self.eps, eps), (self.blend, 1)):
+            fill(constant, value)
 
     def set_state(self, state: np.ndarray) -> None:
         """Make the forms ready to be assembled at this state."""
         fill(self.state, state)
-        now = float(self.t), float(self.eps), float(self.blend)
-        if self._data and self._data_for != now:
+        if self._data is None:
+            return
+        if self._data_for != (now := (number(self.t), number(self.eps), number(self.blend))):
             self._data.update()
             self._data_for = now
 

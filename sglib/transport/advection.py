@@ -36,11 +36,15 @@ class Advection:
         half = paths.fraction / 2
         return moved(paths.X, half[:, None] * paths.displacement, self.box), self.t - self.dt * half
 
-    def inflow(self) -> np.ndarray:
-        """The density that each cut path brings in."""
+    def boundary_values(self, nodes: np.ndarray) -> list[np.ndarray]:
+        """The density that each cut path brings in, and that at these nodes at the step's end."""
+        places, times = self.entry
         if self.exact is None:
-            return np.zeros(len(self.paths.entering))
-        return self.exact.density(*self.entry, self.eps)
+            return [np.zeros(len(places)), np.zeros(len(nodes))]
+        # In one call, since a call's overhead outweighs so few points.
+        times = np.append(times, np.full(len(nodes), self.t))
+        values = self.exact.density(np.vstack([places, nodes]), times, self.eps)
+        return np.split(values, [len(places)])
 
     def gain(self) -> np.ndarray:
         """What the source adds along each path."""

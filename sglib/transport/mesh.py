@@ -55,11 +55,9 @@ class Transport(MeshLoad, Carrier):
 
     def step(self, alpha: np.ndarray, psi: np.ndarray, t: float, eps: float) -> np.ndarray:
         step, exact = self._advection(psi, t, eps), self.exact
-        values, edge = self.field(alpha)(step.paths.start), np.zeros(len(self._edge_points))
+        values = self.field(alpha)(step.paths.start)
         with together(self.comm):
-            inflow, gain = step.inflow(), step.gain()
-            if exact:
-                edge = exact.density(self._edge_points, t, eps)
+            (inflow, edge), gain = step.boundary_values(self._edge_points), step.gain()
         values[step.paths.entering] = inflow
         values += gain
         values = self.transfer(values, edge)
