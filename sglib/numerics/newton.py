@@ -120,7 +120,9 @@ class Newton:
                     return self._damp(measured, u, delta, size), False
                 return (trial if contraction < 1 else u), False
             secants.append((new_delta - delta, trial + new_delta - u - delta))
-            u, delta, size, inherited = trial, new_delta, new_size, False
+            u, delta, size = trial, new_delta, new_size
+            if inherited:  # they took out the easy part of the error, so the next step gains less
+                inherited, contraction = False, contraction**0.5
         return u, False
 
     def _anderson(self, delta: np.ndarray, secants: deque) -> np.ndarray:

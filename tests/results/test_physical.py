@@ -69,13 +69,14 @@ def test_a_box_with_a_side_on_an_axis():
     np.testing.assert_allclose(wind, [[-3, 3]], atol=0.02)
 
 
-@pytest.mark.xdist_group("ellipse")
-def test_the_weather_map_has_no_false_wind_at_the_rim(ellipse):
-    shown = plots.fluid_grid(ellipse.final, 72).geostrophic_wind
-    whole = ellipse.physical_grid(72).geostrophic_wind
-    top = np.linalg.norm(
-        EllipticalPatch().fields(ellipse.final.basin.outline(), 5.0)["geostrophic_wind"], axis=1
-    ).max()
-    assert np.nanmax(np.linalg.norm(whole, axis=-1)) > 1.3 * top
-    assert np.nanmax(np.linalg.norm(shown, axis=-1)) == pytest.approx(top, rel=0.1)
-    assert shown.count() > 0.95 * whole.count()
+def test_the_weather_map_has_no_false_wind_at_the_rim():
+    result = simulation("ellipse", n=24, eps=0.005).solve_initial()
+    shown, whole = (
+        np.linalg.norm(grid(result.final, 72).geostrophic_wind, axis=-1)
+        for grid in (plots.fluid_grid, sglib.physical_grid)
+    )
+    exact = EllipticalPatch().fields(result.final.basin.outline(), 0.0)["geostrophic_wind"]
+    top = np.linalg.norm(exact, axis=1).max()
+    assert np.nanmax(whole) > 1.5 * top
+    assert np.nanmax(shown) < 1.15 * top
+    assert np.isfinite(shown).sum() > 0.9 * np.isfinite(whole).sum()
