@@ -67,17 +67,18 @@ class Watch:
                 f"eps = {self._eps:g} is too small for this mesh, which resolves about "
                 f"{least:.2g}: raise eps or n",
             )
-        if signs.misfit > MISFIT and self._eps > LAYER_NODES**2 * signs.layer_eps:
-            self._warn(
-                "misfit",
-                f"eps = {self._eps:g} is so large that the flow is not the model's: {at} the fluid "
-                f"misses the basin's size or place by {signs.misfit:.0%}. Lower eps",
-            )
         if signs.edge > EDGE_MASS:
             self._warn(
                 "edge",
                 f"the density reaches the edge of the box {at} ({signs.edge:.1%} of its mass), and "
                 "what crosses it is lost: enlarge the domain, or raise n if these are ripples",
+            )
+        # Lost mass, or a mesh that cannot show ε's layer, would be the truer cause of a misfit.
+        if signs.misfit > MISFIT and not {"edge", "eps"} & set(self.warnings):
+            self._warn(
+                "misfit",
+                f"eps = {self._eps:g} is so large that the flow is not the model's: {at} the fluid "
+                f"misses the basin's size or place by {signs.misfit:.0%}. Lower eps",
             )
         if row["convex_mass"] < CONVEX_MASS:
             self._warn(
