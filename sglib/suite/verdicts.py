@@ -18,7 +18,7 @@ VERDICTS = {
     "bound_satisfied": ("bound satisfied", "It is an upper bound, and our figures keep within it."),
     "not_reproduced": (
         "not reproduced",
-        "Our runs give something else, under either pair of conditions.",
+        "Our runs give something else.",
     ),
     "refuted": ("refuted", "An identity or a counterexample rules it out."),
     "misprint": ("misprint", "It fails as printed, and holds with the evident correction."),
