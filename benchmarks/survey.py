@@ -1,6 +1,6 @@
 """Seeded random problems. Each must be right, or warn, or be refused with its cause.
 
-./run python benchmarks/survey.py [COUNT]
+./run python benchmarks/survey.py [COUNT [FIRST_SEED]]
 """
 
 import multiprocessing
@@ -133,15 +133,20 @@ def examine(seed: int) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    count = int(sys.argv.pop()) if len(sys.argv) > 1 else 200
+    count, first = [*map(int, sys.argv[1:]), *[200, 0][len(sys.argv) - 1 :]]
+    del sys.argv[1:]  # PETSc would take them for its own
     with multiprocessing.get_context("spawn").Pool(provenance.cores()) as pool:
-        table = pd.DataFrame(pool.imap_unordered(examine, range(count))).sort_values("seed")
+        table = pd.DataFrame(pool.imap_unordered(examine, range(first, first + count))).sort_values(
+            "seed"
+        )
+        pool.close()
+        pool.join()
     print(provenance.hardware(), table.outcome.value_counts().to_string(), sep="\n")
     sound = table[table.outcome.str.startswith("right")]
     print(f"{(sound.outcome == 'right, warns').mean():.1%} of the sound runs warn.")
     if "advice" in table:
         print("Remedies that cut the drift by a quarter or more:")
-        print(table.groupby("advice").helped.agg(["sum", "count"]).to_string())
+        print(table.helped.astype(float).groupby(table.advice).agg(["sum", "count"]).to_string())
     for row in table[~table.outcome.isin(["right, silent", "wrong, warns"])].itertuples():
         print(f"seed {row.seed}: {row.outcome}: {row.message}")
     sys.exit(int(table.outcome.isin(["wrong, silent", "hung"]).any()))

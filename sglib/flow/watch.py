@@ -12,7 +12,8 @@ from ..model.settings import Settings
 from ..transport.carrier import Sample
 from .signs import Gauge, Signs
 
-EDGE_MASS = 5e-3  # the share of the mass at the edge of the box that draws a warning
+EDGE_MASS = 0.03  # the share of the mass at the edge of the box that draws a warning by itself
+EDGE_CLUE = 5e-3  # and the share that makes the box the cause of a drift
 CONVEX_MASS = 0.8  # the least share of the mass under a convex ψ that draws none
 LAYER_NODES = 0.15  # the fewest nodes across the layer of width √(ε/|D²ψ|) that draw none
 MISFIT = 0.35  # how far the fluid may be from filling its basin
@@ -67,7 +68,8 @@ class Watch:
                 f"eps = {self._eps:g} is too small for this mesh, which resolves about "
                 f"{least:.2g}: raise eps or n",
             )
-        if signs.edge > EDGE_MASS:
+        drifted = [name for name, limit in DRIFTS.items() if getattr(signs, name) > limit]
+        if signs.edge > (EDGE_CLUE if drifted else EDGE_MASS):
             self._warn(
                 "edge",
                 f"the density reaches the edge of the box {at} ({signs.edge:.1%} of its mass), and "
@@ -86,18 +88,17 @@ class Watch:
                 f"{at} the potential is convex on only {row['convex_mass']:.0%} of the mass, so it "
                 "may not be the physical solution: raise n or eps",
             )
-        for name, limit in DRIFTS.items():
-            if (drift := getattr(signs, name)) > limit:
-                cause = self._cause_of(name, signs)
-                if cause != "box":  # which has had its warning
-                    symptom = _SYMPTOMS[name].format(drift)
-                    self._warn("drift", f"{at} {symptom}. Most likely {_REMEDIES[cause]}")
+        if drifted and "edge" not in self.warnings:
+            name = drifted[0]
+            symptom, cause = (
+                _SYMPTOMS[name].format(getattr(signs, name)),
+                self._cause_of(name, signs),
+            )
+            self._warn("drift", f"{at} {symptom}. Most likely {_REMEDIES[cause]}")
 
     def _cause_of(self, symptom: str, signs: Signs) -> str:
-        """Which of the box, ε, the step and the mesh is large enough to explain this drift."""
+        """Which of ε, the step and the mesh is large enough to explain this drift."""
         drift = getattr(signs, symptom)
-        if "edge" in self.warnings:
-            return "box"
         by_eps = {"orbit": signs.steered, "mass": 0, "energy": signs.misfit}[symptom]
         if by_eps > max(drift / 2, signs.stepped):
             return "eps"
