@@ -13,6 +13,8 @@ from .version import __version__
 if TYPE_CHECKING:  # for editors and type checkers; `_HOMES` says the same at run time
     from .flow.branch import folds as folds
     from .flow.branch import follow_branch as follow_branch
+    from .flow.extrapolation import Extrapolation as Extrapolation
+    from .flow.extrapolation import extrapolate as extrapolate
     from .flow.simulation import Level as Level
     from .flow.simulation import Simulation as Simulation
     from .model.basins import Box as Box
@@ -30,6 +32,7 @@ if TYPE_CHECKING:  # for editors and type checkers; `_HOMES` says the same at ru
     from .results.physical import physical_grid as physical_grid
     from .results.result import Result as Result
     from .results.result import load_result as load_result
+    from .results.snapshot import Parcels as Parcels
     from .results.snapshot import Snapshot as Snapshot
     from .suite import analysis as analysis
     from .suite.store import prune_store as prune_store
@@ -48,8 +51,9 @@ _HOMES = {
     "numerics.lattice": ("Field",),
     "results.physical": ("physical_fields", "physical_grid"),
     "results.result": ("Result", "load_result"),
-    "results.snapshot": ("Snapshot",),
+    "results.snapshot": ("Parcels", "Snapshot"),
     "flow.branch": ("folds", "follow_branch"),
+    "flow.extrapolation": ("Extrapolation", "extrapolate"),
     "flow.simulation": ("Level", "Simulation"),
     "suite.store": ("prune_store", "stored_runs"),
     "suite.study": ("Study", "data_file"),

@@ -5,8 +5,7 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -21,6 +20,16 @@ _RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _listed(kind: type) -> Callable[[str], Any]:
+    """Reads one number, or several with commas between."""
+
+    def read(text: str) -> Any:
+        return [kind(part) for part in text.split(",")] if "," in text else kind(text)
+
+    read.__name__ = kind.__name__  # what argparse calls it in an error
+    return read
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -40,16 +49,21 @@ def _parser() -> argparse.ArgumentParser:
         metavar="CASE|FILE.toml",
         help="test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, or a problem file",
     )
-    add("--n", type=int, help="cells per side")
+    add("--n", type=_listed(int), help="cells per side, or for each axis, as in 16,48")
     add("--steps", type=int, help="time steps")
     add("--t-end", type=float, help="final time")
     add("--eps", type=float, help="the regularisation ε")
-    add("--boundary", help="for a problem with no basin: neumann (the default) or dirichlet")
+    add(
+        "--extrapolate", type=_listed(float), metavar="EPS,EPS,EPS", help="run each, and give ε → 0"
+    )
+    add("--boundary", help="neumann (the default); dirichlet with no basin; natural with one")
     add("--formulation", help="mixed (the default), argyris, bell or hct")
     add("--degree", type=int, help="of ψ and σ in the mixed formulation (default 2)")
     add("--density-degree", type=int, help="of α: 1, 2 or 3 (the default)")
-    add("--scheme", help="paper (Algorithm 1) or second-order")
-    add("--transfer", help="project (the default), interpolate or bounded")
+    add("--scheme", help="paper (Algorithm 1), second-order, or with parcels rk4")
+    add("--transfer", help="project (the default), interpolate, bounded or parcels")
+    add("--parcels", type=int, metavar="N", help="about how many, with --transfer parcels")
+    add("--tolerance", type=float, help="of Newton's method (default 1e-10)")
     add("--viscosity", type=float, help="the coefficient of −Δα in the transport (default 0)")
     add("--out", metavar="DIR", help="write results and checkpoints here")
     add("--resume", action="store_true", help="continue the run in --out")
@@ -87,11 +101,14 @@ def _is_first_rank() -> bool:
 
 
 def _solve(args: argparse.Namespace) -> int:
-    from .model.settings import NAMES, Settings
+    from .model.settings import NAMES, Settings, falling
     from .reading.problem_file import load_problem
 
     problem = load_problem(args.problem, args.eps, args.t_end, args.boundary)
-    settings = Settings.resolve(problem, **{name: getattr(args, name) for name in NAMES})
+    given = {name: getattr(args, name) for name in NAMES}
+    settings = Settings.resolve(problem, **given)
+    if args.extrapolate is not None and falling(args.extrapolate) and args.eps is not None:
+        raise InputError("--extrapolate gives the values of eps: leave --eps out")
     integer("--frames", args.frames, 1)
     positive("--f", args.f)
     if (args.resume or args.overwrite) and not args.out:
@@ -103,16 +120,22 @@ def _solve(args: argparse.Namespace) -> int:
         )
 
     del sys.argv[1:]  # PETSc would take our flags for its own
+    from .flow.extrapolation import extrapolate
     from .flow.simulation import Simulation
 
     output = {name: getattr(args, name) for name in ("out", "resume", "overwrite", "frames", "f")}
-    summary = Simulation(problem, **asdict(settings), **output).run().summary()
+    if args.extrapolate:
+        summary = extrapolate(problem, args.extrapolate, **given, **output).summary()
+    else:
+        summary = Simulation(problem, **given, **output).run().summary()
     if _is_first_rank():
         print(json.dumps(summary) if args.json else _as_text(summary))
     return 0
 
 
 def _as_text(summary: dict[str, Any]) -> str:
+    import numpy as np
+
     def show(value: Any) -> str:
         if isinstance(value, dict):
             return ", ".join(f"{name} {entry:.4g}" for name, entry in value.items())
@@ -120,8 +143,12 @@ def _as_text(summary: dict[str, Any]) -> str:
             return f"[{', '.join(map(show, value))}]"
         return "undefined" if value is None else f"{value:.6g}"
 
+    doubts = summary.get("uncertainty", {})
     return "\n".join(
-        f"{name:12} {show(value)}" for name, value in summary.items() if name != "warnings"
+        f"{name:12} {show(value)}"
+        + (f" ± {np.max(doubts[name]):.2g}" if np.all(doubts.get(name)) else "")
+        for name, value in summary.items()
+        if name not in ("warnings", "uncertainty")
     )
 
 

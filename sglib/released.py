@@ -16,7 +16,7 @@ _MOVED_WHOLE = {
     "numerics": "forms lattice linear newton parallel quadrature",
     "potential": "continuation schur",
     "transport": "characteristics initial limiter",
-    "results": "paraview physical plots provenance result snapshot storage",
+    "results": "paraview plots provenance result snapshot storage",
     "flow": "blocks branch progress recorder simulation stepper",
     "suite": "analysis parameters report reproduce study worker",
 }
@@ -24,6 +24,7 @@ HOMES = {
     **{old: [f"{folder}.{old}"] for folder, names in _MOVED_WHOLE.items() for old in names.split()},
     "boundary": ["potential.boundaries", "potential.boundaries.basin", "numerics.forms"],
     "diagnostics": ["flow.diagnostics", "flow.moments", "flow.watch"],
+    "physical": ["results.physical", "results.legendre"],
     "sweeps": ["suite.sweeps", "suite.store"],
     "gridded": ["reading.gridded", "reading.netcdf"],
     "potential_adjoint": ["potential.adjoint"],

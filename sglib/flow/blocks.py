@@ -5,7 +5,7 @@ Taylor test on the tape and is wrong. These blocks trace anew at each replay, an
 the trace. An ordinary run goes through the same blocks, and only leaves them off the tape.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -85,6 +85,20 @@ class CopyBlock(ArrayBlock):
         return [seed]
 
 
+class MapBlock(ArrayBlock):
+    """A map of one array, given with its adjoint, which takes the seed and that array."""
+
+    def __init__(self, forward: Callable, adjoint: Callable):
+        super().__init__()
+        self._forward, self._adjoint = forward, adjoint
+
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        return self._forward(*inputs)
+
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+        return [self._adjoint(seed, *inputs)]
+
+
 class PsiBlock(ArrayBlock):
     """The state → factor · ψ + offset."""
 
@@ -112,7 +126,7 @@ class InitialBlock(ArrayBlock):
         return self.constant + inputs[0].item() * self.slope
 
     def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
-        return [self.comm.allreduce(seed @ self.slope)]
+        return [self.comm.allreduce(np.vdot(seed, self.slope))]
 
 
 class TransportBlock(ArrayBlock):
@@ -142,16 +156,42 @@ class TransportBlock(ArrayBlock):
         return [by_eps, by_alpha, *(weight * by_state for weight in self._weights(inputs[2:]))]
 
 
+class DriftBlock(ArrayBlock):
+    """(the last stage's state, α₀, α₁, …) → α₀ + Σ weightᵢ (αᵢ − α₀) + dt · the last's velocity."""
+
+    def __init__(self, transport: Carrier, dt: float, weights: Sequence[float]):
+        super().__init__()
+        self.transport, self.dt, self.weights = transport, dt, weights
+
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        state, first, *later = inputs
+        change = self.dt * self.transport.velocity(inputs[-1], Spaces.psi_part(state))
+        for weight, alpha in zip(self.weights, later, strict=True):
+            change += weight * (alpha - first)
+        return first + change
+
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+        psi, by_state = Spaces.psi_part(inputs[0]), np.zeros_like(inputs[0])
+        by_last, by_psi = self.transport.velocity_adjoint(self.dt * seed, inputs[-1], psi)
+        Spaces.psi_part(by_state)[:] = by_psi
+        by_densities = [weight * seed for weight in (1 - sum(self.weights), *self.weights)]
+        by_densities[-1] += by_last
+        return [by_state, *by_densities]
+
+
 class PotentialBlock(ArrayBlock):
     """(ε, α, the state before, if any) → the state at time t. The state before is only a guess."""
 
-    def __init__(self, adjoint: PotentialAdjoint, t: float):
+    def __init__(self, adjoint: PotentialAdjoint, t: float, stage: int = 0):
+        """`stage` counts a Runge–Kutta step's stages from 1."""
         super().__init__()
-        self.adjoint, self.potential, self.t = adjoint, adjoint.potential, t
+        self.adjoint, self.potential, self.t, self.stage = adjoint, adjoint.potential, t, stage
         self.first: np.ndarray | None = None  # spares a replay the cold start
 
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
         eps, alpha, *before = inputs
+        if self.stage:
+            return self.potential.advance_stage(alpha, self.t, eps.item(), before[0], self.stage)
         if before:
             return self.potential.advance(alpha, self.t, eps.item(), before[0])
         state = self.potential.solve(alpha, self.t, eps.item(), self.first)
@@ -163,4 +203,5 @@ class PotentialBlock(ArrayBlock):
         (output,) = self.get_outputs()
         # A checkpoint schedule may have dropped the output.
         state = self.forward(*inputs) if output.checkpoint is None else owned(output.saved_output)
-        return self.adjoint(seed, state, inputs[1], self.t, inputs[0].item(), 0 in self.wanted)
+        eps, alpha, eps_wanted = inputs[0].item(), inputs[1], 0 in self.wanted
+        return self.adjoint(seed, state, alpha, self.t, eps, eps_wanted, self.stage)

@@ -8,7 +8,7 @@ from pyadjoint import no_annotations
 
 from ..numerics.assembly import owned
 from .accuracy import ErrorNorms
-from .moments import bounds, moments
+from .moments import bounds, moments, rms_wind
 from .stepper import Stepper
 from .watch import Watch
 
@@ -39,13 +39,15 @@ class Diagnostics:
 
     def measure(self) -> dict[str, float]:
         """One row of the diagnostics table."""
-        stepper, sample = self.stepper, self.stepper.sample()
+        stepper, (sample, invariant) = self.stepper, self.stepper.measure()
         row = {
             "step": stepper.step,
             "t": stepper.t,
             **moments(sample, self.problem.domain, self.comm),
             "multiplier": stepper.multiplier,
             **bounds(sample, self.comm),
+            "invariant": invariant,
+            "rms_v": rms_wind(sample, self.comm),
         }
         self._watch.check(row, sample)
         return row

@@ -48,3 +48,11 @@ def bounds(sample: Sample, comm: MPI.Comm) -> dict[str, float]:
         "hessian_min": extremes(comm, eigenvalue)[0],
         "convex_mass": convex / absolute if absolute else np.nan,
     }
+
+
+def rms_wind(sample: Sample, comm: MPI.Comm) -> float:
+    """The root mean square of the geostrophic wind over the mass."""
+    squares = ((sample.X - sample.gradient)[:2] ** 2).sum(axis=0)
+    mass, weighted = total(comm, [sample.mass.sum(), sample.mass @ squares])
+    with np.errstate(all="ignore"):
+        return float(np.sqrt(weighted / mass))

@@ -33,7 +33,7 @@ CHECKPOINT_SECONDS = 60  # the longest wait for a checkpoint, between frames
 _RUN, _CHECKPOINT, _SERIES = "run.json", "checkpoint.npz", "flow.pvd"
 # In the order in which they are removed: a folder that is half cleared must not look finished.
 _FILES = (RESULT_FILE, _CHECKPOINT, "diagnostics.csv", "physical.nc", "summary.png", _SERIES, _RUN)
-_FRAMES = "frames/flow_*.vti"
+_FRAMES = "frames/flow_*.vt[ip]"
 
 
 class Recorder:
@@ -153,7 +153,7 @@ class Recorder:
         """Write this level's frame and checkpoint, if either is due."""
         if stepper.step in self._frame_steps:
             snapshot = stepper.snapshot()
-            path = self.folder / _FRAMES.replace("*", f"{stepper.step:08d}")
+            path = self.folder / f"frames/flow_{stepper.step:08d}.vti"
             self._on_first_rank(lambda: paraview.write_frame(path, snapshot))
         elif not self.comm.bcast(time.monotonic() - self._saved_at > CHECKPOINT_SECONDS):
             return
@@ -165,8 +165,8 @@ class Recorder:
         saved |= {"initial": self._initial, "diagnostics": table.to_numpy(), "columns": list(table)}
         write_archive(self.folder / _CHECKPOINT, "checkpoint", self.parameters, saved)
         write_text(self.folder / "diagnostics.csv", table.to_csv(index=False))
-        names = sorted(path.stem for path in self.folder.glob(_FRAMES.replace("*", "[0-9]" * 8)))
-        frames = {f"frames/{name}.vti": stepper.time_of(int(name[-8:])) for name in names}
+        paths = sorted(self.folder.glob(_FRAMES.replace("*", "[0-9]" * 8)))
+        frames = {f"frames/{path.name}": stepper.time_of(int(path.stem[-8:])) for path in paths}
         paraview.write_series(self.folder / _SERIES, frames)
         self._write_record()  # for its warnings, in case the run gets no further
 

@@ -1,5 +1,6 @@
 """How far a flow in a basin is from what the exact one must do, and the clues to why."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -7,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..model.problem import Problem
-from ..model.settings import Settings
+from ..model.settings import ORDERS, Settings
 from ..numerics.parallel import total
 from ..transport.carrier import Sample
 
@@ -19,8 +20,10 @@ class Signs:
     orbit: float  # the centre's distance from its exact orbit, over the radius
     mass: float  # the change of mass
     energy: float  # the change of energy, over the kinetic energy at the start
+    invariant: float  # likewise that of the invariant, or NaN if the flow has none
     misfit: float  # how far ∇ψ's mean or spread is from the basin's, over that spread
     edge: float  # the share of the mass at the edge of the box
+    outside: float  # the share that parcels have taken beyond it
     steered: float  # the part of `orbit` that comes of ∇ψ's mean missing the basin's centroid
     stepped: float  # an estimate of the drift that the time scheme alone has made
     layer_eps: float  # the ε whose layer is as wide as the spacing of the nodes
@@ -32,6 +35,7 @@ class Gauge:
     def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm):
         assert problem.basin is not None
         self.box, self.settings, self.comm = problem.domain, settings, comm
+        self.cells = settings.cells(problem.dim)
         self.centroid, self.dt = problem.basin.centroid, problem.t_end / settings.steps
         points = problem.basin.bounds.grid(160 if problem.dim == 2 else 24)
         self.spread = points[problem.basin.contains(points)].std(axis=0)
@@ -68,6 +72,7 @@ class Gauge:
             "steered_y": 0.0,
             "stepped": 0.0,
         }
+        past.setdefault("invariant", row["invariant"])
         push = -1j * (t - past["t"]) * complex(*offset[:2]) * turn
         past["steered_x"] += push.real
         past["steered_y"] += push.imag
@@ -76,17 +81,21 @@ class Gauge:
 
         start = complex(past["x"], past["y"])
         radius = max(abs(start), self.least_radius)
-        rim = 0.5 - min(1 / self.settings.n, 0.04)
+        rim = 0.5 - np.minimum(1 / self.cells[:2, None], 0.04)
         at_edge = np.abs(sample.X[:2] - box.centroid[:2, None]) > rim * box.lengths[:2, None]
+        kept = sample.outside is not None
+        least_kinetic = max(past["kinetic"], self.least_radius**2 / 2)
         extent = np.sqrt(np.abs([row[f"covariance_{a}{a}"] for a in axes]))
         return Signs(
             orbit=abs(arm * turn - start) / radius,
             mass=abs(row["mass"] / past["mass"] - 1),
             energy=0.0  # viscosity changes it rightly
             if self.settings.viscosity
-            else abs(energy - past["energy"]) / max(past["kinetic"], self.least_radius**2 / 2),
+            else abs(energy - past["energy"]) / least_kinetic,
+            invariant=abs(row["invariant"] - past["invariant"]) / past["mass"] / least_kinetic,
             misfit=(np.maximum(np.abs(offset), np.abs(spread - self.spread)) / self.spread).max(),
-            edge=abs(float(mean(at_edge.any(axis=0)))),
+            edge=0.0 if kept else abs(float(mean(at_edge.any(axis=0)))),
+            outside=abs(float(mean(np.array(sample.outside)))) if kept else 0.0,
             steered=abs(complex(past["steered_x"], past["steered_y"])) / radius,
             stepped=past["stepped"],
             layer_eps=self._layer_eps(row["alpha_max"], extent),
@@ -97,7 +106,8 @@ class Gauge:
         xx, xy, yy = sample.hessian[[0, 1, self.box.dim]]
         shear = ((1 - xx) ** 2 + (1 - yy) ** 2) / 2 + xy**2  # of the velocity J(X − ∇ψ)
         rate = max(1.0, float(np.sqrt(total(self.comm, shear @ np.abs(share)))))
-        return (rate * dt) ** (2 if self.settings.scheme == "paper" else 3) / 2
+        order = ORDERS[self.settings.scheme]
+        return (rate * dt) ** (order + 1) / math.factorial(max(order, 2))
 
     def _layer_eps(self, alpha_max: float, extent: np.ndarray) -> float:
         """Across the axis i, the layer has the width √(ε/c), with c the cofactor α/ψ_ii.
@@ -106,5 +116,5 @@ class Gauge:
         """
         curvature = self.spread / extent
         curvature *= (alpha_max / curvature.prod()) ** (1 / self.box.dim)
-        spacing = self.box.lengths / (self.settings.n * min(self.settings.degree, 3))
+        spacing = self.box.lengths / (self.cells * min(self.settings.degree, 3))
         return float((alpha_max / curvature * spacing**2).min())

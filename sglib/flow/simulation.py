@@ -2,15 +2,15 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable
-from dataclasses import asdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import pandas as pd
 from firedrake.petsc import PETSc
-from pyadjoint import stop_annotating
+from pyadjoint import no_annotations, stop_annotating
 
 from ..errors import InputError, finite, quote
 from ..model.problem import Problem, digest
@@ -23,6 +23,12 @@ from .diagnostics import Diagnostics
 from .progress import progress_bar
 from .recorder import Recorder
 from .stepper import Stepper
+
+
+def checked(problem: Any) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(f"expected a problem from sglib.load_problem, not {quote(problem)}")
+    return problem
 
 
 class Level:
@@ -69,7 +75,7 @@ class Simulation:
         self,
         problem: Problem,
         *,
-        n: int | None = None,
+        n: int | Sequence[int] | None = None,
         steps: int | None = None,
         t_end: float | None = None,
         eps: float | None = None,
@@ -80,6 +86,8 @@ class Simulation:
         scheme: str | None = None,
         transfer: str | None = None,
         viscosity: float | None = None,
+        parcels: int | None = None,
+        tolerance: float | None = None,
         out: str | os.PathLike[str] | None = None,
         resume: bool = False,
         overwrite: bool = False,
@@ -89,9 +97,7 @@ class Simulation:
         comm: Any = fd.COMM_WORLD,
     ):
         started = time.perf_counter()
-        if not isinstance(problem, Problem):
-            raise InputError(f"expected a problem from sglib.load_problem, not {quote(problem)}")
-        self.problem = override(problem, eps, t_end, boundary)
+        self.problem = override(checked(problem), eps, t_end, boundary)
         self.settings = Settings.resolve(
             self.problem,
             n=n,
@@ -102,6 +108,8 @@ class Simulation:
             scheme=scheme,
             transfer=transfer,
             viscosity=viscosity,
+            parcels=parcels,
+            tolerance=tolerance,
         )
         if resume and out is None:
             raise InputError("resume needs out, the folder of the run to continue")
@@ -112,27 +120,38 @@ class Simulation:
         with stop_annotating():
             self.stepper = Stepper(self.problem, self.settings, comm)
             self._diagnostics = Diagnostics(self.stepper)
-        self.mesh = self.stepper.view.mesh
         self.density_space = self.stepper.view.alpha_space
-        self.potential_space = self.stepper.view.psi_space
         self.eps = self.stepper.eps  # a Function, so that it can be a pyadjoint Control
         self._start: dict[str, str] = {}  # what a run's own alpha0 changes in its description
         self._unreported_setup = time.perf_counter() - started
 
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        """The mesh of the last level solved. `density_space` stays behind if the box grows."""
+        return self.stepper.view.mesh
+
+    @property
+    def potential_space(self) -> fd.FunctionSpace:
+        return self.stepper.view.psi_space
+
     def initial_density(self) -> fd.Function:
         """The problem's own α₀, as a new Function on `density_space`."""
-        constant, slope = self.stepper.initial
+        constant, slope = self._initial_on_mesh
         alpha = fd.Function(self.density_space, name="alpha0")
         alpha.dat.data_wo[:] = constant + self.stepper.inner_eps * slope
         return alpha
+
+    @cached_property
+    @no_annotations
+    def _initial_on_mesh(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.stepper.first_parts.transport.initial_on_mesh()
 
     def field(self, function: fd.Function) -> Field:
         """A Function on `density_space` as a `Field`, to plot or to evaluate anywhere."""
         if function.function_space() != self.density_space:
             raise InputError("field takes a Function on this simulation's density_space")
-        return self.stepper.spaces.alpha_nodes.gather(function.dat.data_ro).over(
-            self.problem.domain
-        )
+        nodes = self.stepper.first_parts.spaces.alpha_nodes
+        return nodes.gather(function.dat.data_ro).over(self.problem.domain)
 
     def solve_initial(
         self, alpha0: fd.Function | None = None, guess: Snapshot | str | None = None
@@ -151,14 +170,16 @@ class Simulation:
         alpha0: fd.Function | None = None,
         callback: Callable[[Level], object] | None = None,
         snapshots: Iterable[float] = (),
+        guess: Snapshot | str | None = None,
     ) -> Result:
         """Run from `alpha0`, or from the problem's own density, to the final time.
 
         `callback` gets every time level. The result keeps the levels nearest to the times
-        `snapshots`. A resumed run gives neither for the levels before its checkpoint.
+        `snapshots`. A resumed run gives neither for the levels before its checkpoint. `guess` is
+        as for `solve_initial`.
         """
         try:
-            return self._run(alpha0, callback, self._steps_at(snapshots))
+            return self._run(alpha0, callback, self._steps_at(snapshots), guess)
         finally:
             if self._recorder:
                 self._recorder.release()
@@ -168,13 +189,14 @@ class Simulation:
         alpha0: fd.Function | None,
         callback: Callable[[Level], object] | None,
         wanted: set[int],
+        guess: Snapshot | str | None,
     ) -> Result:
         stepper, recorder, started = self.stepper, self._recorder, time.perf_counter()
         kept: list[Snapshot] = []
         self._prepare(alpha0)
         rows = recorder.begin(stepper, self.describe(), self._diagnostics) if recorder else []
         if not rows:
-            stepper.start()
+            stepper.start(guess)
 
         def observe() -> None:
             with stepper.timing("diagnostics"):
@@ -215,7 +237,7 @@ class Simulation:
     def describe(self) -> dict[str, Any]:
         """The resolved problem and settings, as plain data."""
         problem = self.problem.describe() | {"eps": float(self.eps)} | self._start
-        return {"problem": problem, "settings": asdict(self.settings)}
+        return {"problem": problem, "settings": self.settings.describe()}
 
     def _prepare(self, alpha0: fd.Function | None) -> None:
         self.stepper.set_density(alpha0)

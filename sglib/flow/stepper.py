@@ -12,26 +12,25 @@ from itertools import chain
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from pyadjoint import annotate_tape, no_annotations
+from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
 from ..errors import InputError, ResolutionWarning, positive
+from ..model.basins import Box
 from ..model.exact import ExactSolution
 from ..model.frame import Frame
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..numerics.assembly import fill, number, owned, suits_the_tape
 from ..numerics.lattice import Field
-from ..numerics.parallel import norm, together
+from ..numerics.parallel import dot, norm, together
 from ..numerics.spaces import Spaces
-from ..potential import Potential
-from ..potential.adjoint import PotentialAdjoint
-from ..results.snapshot import Snapshot
-from ..transport.carrier import Sample, carrier_for
-from .blocks import InitialBlock, PotentialBlock, TransportBlock
+from ..results.snapshot import Parcels, Snapshot
+from ..transport.carrier import Sample
+from .blocks import InitialBlock, MapBlock, PotentialBlock
+from .parts import KEPT, Parts
+from .schemes import scheme_for
 from .tape import CarryBlock, InputBlock, StartBlock, end_timestep
-from .view import UserView
 
-_KEPT = 3  # time levels: two for the second-order scheme, and three for ∂ψ/∂t
 _BACKWARD_DIFFERENCES = {2: (1.0, -1.0), 3: (1.5, -2.0, 0.5)}
 
 
@@ -45,24 +44,35 @@ class Stepper:
     def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm):
         self.problem, self.settings, self.comm = problem, settings, comm
         self.frame = frame = Frame.of(problem)
-        self.inner = inner = frame.inward(problem)
         settings = replace(settings, viscosity=settings.viscosity / frame.scale**2)
-        self.spaces = spaces = Spaces(inner.domain, settings, comm)
-        self.transport = carrier_for(inner, settings, spaces)
-        self.potential = Potential(inner, settings, spaces, self.transport, frame.scale**2)
-        self.adjoint = PotentialAdjoint(self.potential)
-        self.view = UserView(frame, self.potential.nodal)
+        self.first_parts = Parts(frame.inward(problem), settings, frame, comm)
+        self._use(self.first_parts)
+        self._scheme = scheme_for(settings.scheme, self.timing)
         self.eps = fd.Function(
             fd.FunctionSpace(self.view.mesh, "R", 0), val=problem.eps, name="eps"
         )
-        self._eps = fd.Function(fd.FunctionSpace(spaces.mesh, "R", 0), val=inner.eps)
+        self._eps = fd.Function(fd.FunctionSpace(self.spaces.mesh, "R", 0), val=self.inner.eps)
         self.alpha = fd.Function(self.transport.space, name="alpha")
         self.warnings = list(problem.warnings)  # those given while setting up
         self.changes = 0  # how often the present level has been replaced
         self.step = 0
         self.seconds: dict[str, float] = defaultdict(float)  # spent in each stage
-        self._states = [fd.Function(spaces.state) for _ in range(_KEPT)]
-        self._densities: deque[np.ndarray] = deque(maxlen=_KEPT)  # newest first
+        self._densities: deque[np.ndarray] = deque(maxlen=KEPT)  # newest first
+        self._jumps = 0.0  # what the box's growth has added to the invariant
+
+    def _use(self, parts: Parts) -> None:
+        self.parts, self.inner, self.spaces = parts, parts.problem, parts.spaces
+        self.transport, self.potential, self.view = parts.transport, parts.potential, parts.view
+        self.adjoint = parts.adjoint
+
+    @property
+    def domain(self) -> Box:
+        """The present box, in the user's coordinates."""
+        if self.parts is self.first_parts:
+            return self.problem.domain
+        return Box(
+            self.frame.origin[:, None] + self.frame.scale * np.array(self.inner.domain.sides)
+        )
 
     @property
     def t(self) -> float:
@@ -77,14 +87,14 @@ class Stepper:
 
     def state(self, back: int = 0) -> fd.Function:
         """The potential's unknown, `back` levels ago."""
-        return self._states[(self.step - back) % _KEPT]
+        return self.parts.states[(self.step - back) % KEPT]
 
     @cached_property
     @no_annotations
     def initial(self) -> tuple[np.ndarray, np.ndarray]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ResolutionWarning)
-            initial = self.transport.initial()
+            initial = self.first_parts.transport.initial()
         for warning in caught:
             warnings.warn(warning.message, stacklevel=2)
         self.warnings += [str(w.message) for w in caught if w.category is ResolutionWarning]
@@ -103,7 +113,8 @@ class Stepper:
     def _check_density(self, alpha: np.ndarray) -> None:
         if not np.isfinite(norm(self.comm, alpha)):
             raise InputError("alpha0 holds a value that is not finite")
-        mass = self.transport.mass(alpha) * self.frame.scale**self.problem.dim
+        volumes = self.first_parts.spaces.volumes
+        mass = dot(self.comm, volumes, alpha) * self.frame.scale**self.problem.dim
         self.problem.check_mass(mass, "scale alpha0 to match")
 
     def set_density(self, alpha0: fd.Function | None) -> None:
@@ -114,33 +125,38 @@ class Stepper:
             )
         if annotate_tape() and not suits_the_tape(self.spaces.mesh):
             raise InputError("call enable_disk_checkpointing before you make the Simulation")
-        eps = self._read_eps()
+        self._use(self.first_parts)
+        eps, transport = self._read_eps(), self.transport
+        space = transport.space if alpha0 is None else transport.given_space
+        if space != self.alpha.function_space():
+            self.alpha = fd.Function(space, name="alpha")
         if alpha0 is None:
             constant, slope = self.initial
             InitialBlock(constant, slope, self.spaces).apply(self.alpha, eps)
         elif isinstance(alpha0, fd.Function) and alpha0.function_space() == self.view.alpha_space:
-            InputBlock(self._check_density).apply(self.alpha, alpha0)
+            values = InputBlock(self._check_density).apply(fd.Function(self.spaces.alpha), alpha0)
+            MapBlock(transport.from_mesh, transport.from_mesh_adjoint).apply(self.alpha, values)
         else:
             raise InputError("alpha0 must be a Function on this simulation's density_space")
         StartBlock().apply(self.alpha, self.alpha)
-        self.step, self.changes = 0, self.changes + 1
+        self.step, self.changes, self._jumps = 0, self.changes + 1, 0.0
         self._densities.clear()
         self._densities.append(owned(self.alpha))
         self.transport.begin(owned(self.alpha))
 
     def start(self, guess: Snapshot | str | None = None) -> None:
-        """Solve for the initial potential."""
-        block = PotentialBlock(self.adjoint, 0.0)
+        """Solve for the present density's potential, with no earlier level to go by."""
+        block = PotentialBlock(self.adjoint, self.t)
         if guess:
-            block.first = self.potential.nodal.state_of(*self._at_nodes(guess))
+            with stop_annotating():
+                block.first = self.potential.nodal.state_of(*self._at_nodes(guess))
         block.apply(self.state(), self._eps, self.alpha)
 
     def _at_nodes(self, guess: Snapshot | str) -> tuple[np.ndarray, np.ndarray]:
         """A guess's ψ and D²ψ."""
         X, dim, frame = self.spaces.psi_nodes.coordinates, self.problem.dim, self.frame
         if not isinstance(guess, str):
-            guess = guess.inward(frame)
-            return guess.psi(X), guess.hessian(X)
+            return guess.inward(frame).continued(X)
         formula = frame.moved(ExactSolution(guess, dim))
         with together(self.comm):
             values = formula.evaluate([formula.psi, *chain(*formula.hessian)], X, 0.0, 0.0)
@@ -152,20 +168,34 @@ class Stepper:
             if annotate_tape() and self.step:
                 end_timestep()
             t = self.time_of(self.step + 1)
-            count = 2 if self.transport.second_order and self.step else 1
-            states = [self.state(back) for back in range(count)]
             if annotate_tape():
-                for function in (self.alpha, *states):
+                for function in (self.alpha, *self._driving_states()):
                     CarryBlock().apply(function, function)
             eps = self._read_eps()
             self.changes += 1
-            with self.timing("transport"):
-                TransportBlock(self.transport, t).apply(self.alpha, eps, self.alpha, *states)
-            with self.timing("potential"):
-                PotentialBlock(self.adjoint, t).apply(self.state(-1), eps, self.alpha, states[0])
+            if self.problem.grows:
+                with self.timing("growth"):
+                    self._grow()
+            self._scheme(self.parts, t, eps, self.alpha, self._driving_states(), self.state(-1))
             self.step += 1
             self._densities.appendleft(owned(self.alpha))
             yield self.step
+
+    def _driving_states(self) -> list[fd.Function]:
+        count = min(len(self._densities), 2 if self.transport.second_order else 1)
+        return [self.state(back) for back in range(count)]
+
+    def _grow(self) -> None:
+        """Move to a larger box if the next step needs one. The earlier levels stay behind."""
+        reach = self.transport.reach(owned(self.alpha), Spaces.psi_part(owned(self.state())))
+        larger = self.parts.with_room_for(reach)
+        if larger is self.parts:
+            return
+        guess, before = self.snapshot(), self.measure()[1]
+        self._use(larger)
+        self._densities = deque([self._densities[0]], maxlen=KEPT)
+        self.start(guess)
+        self._jumps += self.measure()[1] - before
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
@@ -183,17 +213,23 @@ class Stepper:
             rate = gather(derivatives(change / self.transport.dt)[1])
         psi, gradient, hessian = map(gather, derivatives(owned(self.state())))
         alpha = self.transport.field(owned(self.alpha))
-        inner = Snapshot(self.t, self.inner.basin, alpha, psi, gradient, hessian, rate)
-        return inner.outward(self.frame, self.problem.domain, self.problem.basin)
+        parcels = Parcels.of_rows(self.transport.parcels(owned(self.alpha)))
+        inner = Snapshot(self.t, self.inner.basin, alpha, psi, gradient, hessian, rate, parcels)
+        return inner.outward(self.frame, self.domain, self.problem.basin)
 
     def density(self) -> Field:
-        return self.transport.field(owned(self.alpha)).over(self.problem.domain)
+        return self.transport.field(owned(self.alpha)).over(self.domain)
 
     def density_function(self) -> fd.Function:
-        return self.view.alpha(self.transport.function(self.alpha))
+        block = MapBlock(self.transport.to_mesh, self.transport.to_mesh_adjoint)
+        return block.apply(fd.Function(self.view.alpha_space, name="alpha"), self.alpha)
 
-    def sample(self) -> Sample:
-        return self.view.sample(self.transport.sample(owned(self.alpha), owned(self.state())))
+    @no_annotations
+    def measure(self) -> tuple[Sample, float]:
+        """The present level as point masses, and its invariant."""
+        state = owned(self.state())
+        sample = self.transport.sample(owned(self.alpha), state)
+        return self.view.sample(sample), self.parts.invariant(sample, state) - self._jumps
 
     def residual(self) -> float:
         """The Euclidean norm of the potential's residual at the present level."""
@@ -208,6 +244,9 @@ class Stepper:
         nodal, points = np.array(states), self.spaces.psi_nodes.lattice.points
         nodal[..., -1] = self.frame.outer_psi(nodal[..., -1], points)
         saved = {"step": np.array(self.step), "states": nodal}
+        if self.parts is not self.first_parts:  # the box, in the frame's units
+            saved |= {"box": np.array(self.inner.domain.sides), "jumps": np.array(self._jumps)}
+            saved["cells"] = self.spaces.psi_nodes.lattice.cells
         return saved | self.transport.save(self._densities)
 
     def restore(self, saved: Mapping[str, np.ndarray]) -> None:
@@ -215,7 +254,10 @@ class Stepper:
         if annotate_tape():
             raise InputError("a resumed run has no tape of its earlier steps, so no gradient")
         self.step = int(saved["step"])
-        self._densities = deque(self.transport.restore(saved), maxlen=_KEPT)
+        if "box" in saved:
+            self._use(self.parts.on(Box(saved["box"]), saved["cells"]))
+            self._jumps = float(saved["jumps"])
+        self._densities = deque(self.transport.restore(saved), maxlen=KEPT)
         for back, alpha in reversed(list(enumerate(self._densities))):
             nodal = saved["states"][back][self.spaces.psi_nodes.index]
             nodal[:, -1] = self.frame.inner_psi(nodal[:, -1], self.spaces.psi_nodes.coordinates)

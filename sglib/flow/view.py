@@ -30,9 +30,6 @@ class UserView:
             for space in (self._inner.alpha, self._inner.psi, self._inner.state)
         )
 
-    def alpha(self, alpha: fd.Function) -> fd.Function:
-        return CopyBlock().apply(fd.Function(self.alpha_space, name="alpha"), alpha)
-
     def psi(self, state: fd.Function) -> fd.Function:
         block = PsiBlock(self.frame.scale**2, self._plane)
         return block.apply(fd.Function(self.psi_space, name="psi"), state)

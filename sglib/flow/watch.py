@@ -14,15 +14,18 @@ from .signs import Gauge, Signs
 
 EDGE_MASS = 0.03  # the share of the mass at the edge of the box that draws a warning by itself
 EDGE_CLUE = 5e-3  # and the share that makes the box the cause of a drift
+OUTSIDE_MASS = 1e-5  # the share that parcels may take out of the box without one
 CONVEX_MASS = 0.8  # the least share of the mass under a convex ψ that draws none
 LAYER_NODES = 0.15  # the fewest nodes across the layer of width √(ε/|D²ψ|) that draw none
 MISFIT = 0.35  # how far the fluid may be from filling its basin
 # How far each invariant may drift. Even a perfect run keeps the energy only as ε → 0.
-DRIFTS = {"orbit": 0.05, "mass": 0.01, "energy": 0.25}
+DRIFTS = {"orbit": 0.05, "mass": 0.01, "invariant": 0.1, "energy": 0.25}
+PARCEL_DRIFTS = DRIFTS | {"invariant": 0.02}
 
 _SYMPTOMS = {
     "orbit": "the centre of mass is off its exact orbit by {:.1%} of the radius",
     "mass": "the mass has changed by {:.1%}",
+    "invariant": "the invariant has changed by {:.1%} of the kinetic energy",
     "energy": "the energy has changed by {:.0%} of its kinetic part",
 }
 _REMEDIES = {
@@ -68,7 +71,14 @@ class Watch:
                 f"eps = {self._eps:g} is too small for this mesh, which resolves about "
                 f"{least:.2g}: raise eps or n",
             )
-        drifted = [name for name, limit in DRIFTS.items() if getattr(signs, name) > limit]
+        limits = PARCEL_DRIFTS if self.settings.parcels else DRIFTS
+        drifted = [name for name, limit in limits.items() if getattr(signs, name) > limit]
+        if signs.outside > OUTSIDE_MASS:
+            self._warn(
+                "edge",
+                f"parcels have left the box {at} ({100 * signs.outside:.2g}% of the mass). They are "
+                "kept, but act from its edge: enlarge the domain, or leave it out",
+            )
         if signs.edge > (EDGE_CLUE if drifted else EDGE_MASS):
             self._warn(
                 "edge",
@@ -99,7 +109,9 @@ class Watch:
     def _cause_of(self, symptom: str, signs: Signs) -> str:
         """Which of ε, the step and the mesh is large enough to explain this drift."""
         drift = getattr(signs, symptom)
-        by_eps = {"orbit": signs.steered, "mass": 0, "energy": signs.misfit}[symptom]
+        if symptom == "energy" and signs.invariant < drift / 4:  # the mesh and the step move both
+            return "eps"
+        by_eps = {"orbit": signs.steered, "energy": signs.misfit}.get(symptom, 0)
         if by_eps > max(drift / 2, signs.stepped):
             return "eps"
         # The midpoint rule keeps area, and so mass, far better than it keeps the rest.

@@ -1,5 +1,6 @@
 """What is solved: the domain, the data and ε. Nothing here depends on a mesh."""
 
+import copy
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -12,7 +13,8 @@ from ..errors import InputError, choice, point_text, positive, quote
 from .basins import Basin, Box
 from .exact import ExactSolution
 from .formula import Formula
-from .methods import BOUNDARIES
+from .methods import BOUNDARIES, WALLS
+from .support import box_for, survey
 
 MASS_TOLERANCE = 0.01  # how far the mass may be from the basin's area, as a fraction of it
 
@@ -37,7 +39,7 @@ class Problem:
     Without a basin, `boundary="dirichlet"` gives ψ and Δψ on ∂U in place of their normal
     derivatives. `normalise` scales the density to the basin's area. A `smooth` density is
     interpolated, and any other is projected. `defaults` holds the settings that a run takes unless
-    told otherwise.
+    told otherwise. With `domain=None` a box is chosen round the density, and grows with it.
     """
 
     domain: Box
@@ -52,20 +54,28 @@ class Problem:
     defaults: Mapping[str, Any] = field(default_factory=dict)
     boundary: str = "neumann"
     warnings: tuple[str, ...] = ()  # from reading its files; each run's result repeats them
+    grows: bool = False  # whether the box grows as the density spreads
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "eps", positive("eps", self.eps))
         object.__setattr__(self, "t_end", positive("t_end", self.t_end))
+        if self.domain is None:
+            if not (self.density and self.basin):
+                raise InputError("only a problem with a density and a basin may have no domain")
+            object.__setattr__(self, "domain", box_for(self.sample, self.density, self.basin))
+            object.__setattr__(self, "grows", True)
         if not isinstance(self.domain, Box):
             object.__setattr__(self, "domain", Box(self.domain))
         if (self.exact is None) == (self.density is None) or (self.exact and self.basin):
             raise InputError("a problem has either a density and a basin, or an exact solution")
-        choice("boundary", self.boundary, [name for name in BOUNDARIES if name != "basin"])
-        if self.basin and self.boundary != "neumann":
+        choice("boundary", self.boundary, BOUNDARIES | WALLS)
+        if self.basin and self.boundary not in WALLS:
             raise InputError(
                 f"boundary {quote(self.boundary)} is for a problem with no basin: "
                 "a basin sets the conditions itself"
             )
+        if not self.basin and self.boundary not in BOUNDARIES:
+            raise InputError(f"boundary {quote(self.boundary)} is for a problem with a basin")
         if self.exact and len(self.exact.X) != self.dim:
             raise InputError(f"the exact solution is not {self.dim}-D, as the domain is")
         if self.basin and self.basin.dim != self.dim:
@@ -75,6 +85,13 @@ class Problem:
             )
         if self.density is not None and self.mass > 0 and not self.normalise:
             self.check_mass(self.mass, "set normalise = true to scale it")
+
+    def changed(self, **changes: Any) -> "Problem":
+        """As `dataclasses.replace`, for changes that leave the density's mass as it is."""
+        problem = copy.copy(self)
+        vars(problem).update(changes)
+        problem.__post_init__()
+        return problem
 
     @property
     def dim(self) -> int:
@@ -91,21 +108,19 @@ class Problem:
             raise InputError(f"the density is {value:g} at {where}; it must be finite and ≥ 0")
         return values
 
-    @cached_property
+    @property
     def mass(self) -> float:
-        """The mass of the density as given: the midpoint rule, on a box round its support."""
-        box, cells = self.domain, 768 if self.dim == 2 else 96
-        for _ in range(2):
-            points = box.grid(cells).reshape(-1, self.dim)
-            values = self.sample(points)
-            if not values.any():
-                raise InputError("the density is zero throughout the domain")
-            mass = float(values.mean() * box.area)
-            support, margin = points[values > 1e-12 * values.max()], box.lengths / cells
-            lower = np.maximum(support.min(axis=0) - margin, box.lower)
-            upper = np.minimum(support.max(axis=0) + margin, box.upper)
-            box = Box(list(zip(lower, upper, strict=True)))
-        return mass
+        """The mass of the density as given."""
+        return self._survey[0]
+
+    @property
+    def support(self) -> Box:
+        """A box round the density's support."""
+        return self._survey[1]
+
+    @cached_property
+    def _survey(self) -> tuple[float, Box]:
+        return survey(self.sample, self.domain)
 
     @cached_property
     def fingerprint(self) -> str | None:
@@ -138,6 +153,7 @@ class Problem:
             "density": getattr(self.density, "text", self.density and "a Python function"),
             "fingerprint": self.fingerprint,
             "boundary": self.boundary,
+            "grows": self.grows,
             "normalise": self.normalise,
             "exact": self.exact
             and {"psi": self.exact.formula.text, "regularised": self.exact.regularised},

@@ -1,30 +1,35 @@
 """How a problem is discretised, and whether that fits the machine."""
 
+import itertools
 import math
-from dataclasses import dataclass, fields
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 
-from ..errors import InputError, choice, finite, integer
+from ..errors import InputError, choice, finite, integer, positive, quote
 from .methods import CARRIERS
 from .problem import Problem
 
 # Each C¹ formulation's Firedrake family, degree, and unknowns per square of the mesh.
 C1_ELEMENTS = {"argyris": ("Argyris", 5, 9), "bell": ("Bell", 5, 6), "hct": ("HCT", 3, 6)}
 FORMULATIONS = ("mixed", *C1_ELEMENTS)
-SCHEMES = ("paper", "second-order")
+ORDERS = {"paper": 1, "second-order": 2, "rk4": 4}  # of each scheme, in Δt
+SCHEMES = tuple(ORDERS)
 TRANSFERS = tuple(CARRIERS)
 MAX_UNKNOWNS = 50_000_000
 MAX_STEPS = 10_000_000
+TOLERANCE = 1e-10  # of Newton's method: on the error that remains, relative to the solution
 
 
 @dataclass(frozen=True)
 class Settings:
     """The discretisation. docs/reference.md explains each field."""
 
-    n: int
+    n: int | tuple[int, ...]
     steps: int
     formulation: str
     degree: int
@@ -32,6 +37,8 @@ class Settings:
     scheme: str
     transfer: str
     viscosity: float
+    parcels: int | None = None
+    tolerance: float = TOLERANCE
 
     @classmethod
     def resolve(cls, problem: Problem, **given: Any) -> "Settings":
@@ -43,6 +50,8 @@ class Settings:
         usual = defaults.get("formulation", "mixed")
         if given.get("formulation", usual) != usual:
             defaults.pop("degree", None)  # it belongs to the formulation that was overridden
+        if given.get("transfer", "parcels") != "parcels":  # likewise
+            defaults = {k: v for k, v in defaults.items() if k != "parcels" and v != "rk4"}
         get = (defaults | given).get
 
         formulation = choice("formulation", get("formulation", "mixed"), FORMULATIONS)
@@ -61,7 +70,7 @@ class Settings:
             raise InputError(f"viscosity must not be negative, but is {viscosity:g}")
         steps = get("steps", max(1, round(min(problem.t_end / get("dt", 0.05), 1e18))))
         settings = cls(
-            n=integer("n", get("n", 32 if problem.dim == 2 else 8), 1, MAX_UNKNOWNS),
+            n=_cells(get("n", 32 if problem.dim == 2 else 8), problem.dim),
             steps=integer("steps", steps, 1, MAX_STEPS),
             formulation=formulation,
             degree=degree,
@@ -69,19 +78,52 @@ class Settings:
             scheme=choice("scheme", get("scheme", "second-order"), SCHEMES),
             transfer=choice("transfer", get("transfer", "project"), CARRIERS),
             viscosity=viscosity,
+            parcels=get("parcels"),
+            tolerance=positive("tolerance", get("tolerance", TOLERANCE)),
         )
-        settings._check_size(problem.dim)
+        if not 1e-14 <= settings.tolerance <= 1e-3:
+            raise InputError(f"tolerance must be from 1e-14 to 1e-3, not {settings.tolerance:g}")
+        settings = settings._for_carrier(problem)
+        settings.check_size(problem.dim)
         return settings
+
+    def _for_carrier(self, problem: Problem) -> "Settings":
+        """Refuse what the transfer cannot do, and give parcels their number."""
+        if self.transfer != "parcels":
+            for asked, what in (
+                (self.parcels is not None, "a number of parcels"),
+                (self.scheme == "rk4", "scheme 'rk4'"),
+                (problem.grows, "a problem with no domain.box"),
+            ):
+                if asked:
+                    raise InputError(f"{what} needs transfer 'parcels', not '{self.transfer}'")
+            return self
+        if problem.basin is None:
+            raise InputError("transfer 'parcels' needs a problem with a basin, and so no inflow")
+        if self.viscosity:
+            raise InputError("parcels have no viscosity: leave it out, or use transfer 'project'")
+        nodes = math.prod(min(self.degree, 3) * n for n in self.cells(problem.dim).tolist())
+        count = max(nodes, 2000) if self.parcels is None else self.parcels
+        return replace(self, parcels=integer("parcels", count, 64, MAX_UNKNOWNS * 100))
 
     @property
     def mixed(self) -> bool:
         return self.formulation == "mixed"
 
+    def cells(self, dim: int) -> np.ndarray:
+        """The number of cells along each axis."""
+        return np.broadcast_to(self.n, dim)
+
+    def describe(self) -> dict[str, Any]:
+        """The settings as plain data, for the record of a run."""
+        return asdict(self) | {"n": np.array(self.n).tolist()}
+
     def unknowns(self, dim: int) -> int:
         """About how many unknowns the potential has."""
+        cells = self.cells(dim).tolist()
         if self.mixed:
-            return (1 + dim * (dim + 1) // 2) * (self.degree * self.n + 1) ** dim
-        return C1_ELEMENTS[self.formulation][2] * (self.n + 1) ** 2
+            return (1 + dim * (dim + 1) // 2) * math.prod(self.degree * n + 1 for n in cells)
+        return C1_ELEMENTS[self.formulation][2] * math.prod(n + 1 for n in cells)
 
     def memory(self, dim: int) -> float:
         """Estimate a run's peak memory in bytes.
@@ -89,24 +131,53 @@ class Settings:
         The growth is that of nested dissection's fill; the constants are fitted to the benchmarks.
         """
         unknowns, density = self.unknowns(dim), self.degree / 2 if self.mixed else 3
+        base = 3.5e8 + 1200 * (self.parcels or 0)
         if dim == 3:
-            return 3.5e8 + unknowns * (7000 * density**2 + 110 * unknowns ** (1 / 3))
-        return 3.5e8 + 35e3 * self.n**2 + 260 * density * unknowns * math.log2(unknowns)
+            return base + unknowns * (7000 * density**2 + 110 * unknowns ** (1 / 3))
+        squares = int(self.cells(dim).prod())
+        return base + 35e3 * squares + 260 * density * unknowns * math.log2(unknowns)
 
-    def _check_size(self, dim: int) -> None:
+    def check_size(self, dim: int, why: str = "") -> None:
+        """Refuse a run that is too large. `why` begins the message."""
         if self.unknowns(dim) > MAX_UNKNOWNS:
             raise InputError(
-                f"n = {self.n} at degree {self.degree} is over the limit of "
+                f"{why}n = {self.n} at degree {self.degree} is over the limit of "
                 f"{MAX_UNKNOWNS:,} unknowns: lower n or the degree"
             )
         if self.memory(dim) > machine_memory():
             raise InputError(
-                f"this run needs about {self.memory(dim) / 1e9:,.0f} GB of memory and the machine "
-                f"has {machine_memory() / 1e9:.0f} GB: lower n or the degree"
+                f"{why}this run needs about {self.memory(dim) / 1e9:,.0f} GB of memory and the "
+                f"machine has {machine_memory() / 1e9:.0f} GB: lower n or the degree"
+                + (", or use fewer parcels" if self.parcels else "")
             )
 
 
 NAMES = tuple(field.name for field in fields(Settings))
+
+
+def falling(eps: Any) -> list[float]:
+    """Check the values of ε to extrapolate from, and give them largest first."""
+    listed = isinstance(eps, Iterable) and not isinstance(eps, str)
+    values = sorted(
+        (positive("each eps", value) for value in (eps if listed else [eps])), reverse=True
+    )
+    if len(values) < 3:
+        raise InputError("extrapolation finds the power of eps, so it needs three values or more")
+    if any(larger < 1.2 * smaller for larger, smaller in itertools.pairwise(values)):
+        raise InputError("the values of eps must differ by a factor of 1.2 or more: 2 is usual")
+    return values
+
+
+def _cells(n: Any, dim: int) -> int | tuple[int, ...]:
+    """One number if every axis has it, so that a mesh has one description."""
+    if not isinstance(n, list | tuple | np.ndarray):
+        return integer("n", n, 1, MAX_UNKNOWNS)
+    if np.ndim(n := np.array(n, dtype=object)) != 1 or len(n) != dim:
+        raise InputError(
+            f"n must be one number, or {dim}: one for each axis, not {quote(n.tolist())}"
+        )
+    counts = tuple(integer("each number in n", count, 1, MAX_UNKNOWNS) for count in n)
+    return counts if len(set(counts)) > 1 else counts[0]
 
 
 def machine_memory() -> float:

@@ -132,6 +132,18 @@ def dirichlet_determinant(psi: Expr, w: Expr, g: Expr, nu: Expr, h: Expr, ds: Me
     return (psi - g) * (flux - DIRICHLET_PENALTIES[1] / h * w) * ds
 
 
+def potential_energy(
+    psi: Expr, hessian: Expr, g: Expr, eps: Expr, X: Expr, nu: Expr, dx: Measure, ds: Measure
+) -> Form:
+    """(Q, det D²ψ) − (ε/2)(Δψ, Δψ) − ⟨Q, (∂ψ/∂ν − g)(cof D²ψ)_νν⟩, with Q = ½|∇ψ|² − X·∇ψ + ψ.
+
+    The boundary's term makes up for what a weak condition leaves of ∂ψ/∂ν − g.
+    """
+    Q = dot(grad(psi) / 2 - X, grad(psi)) + psi
+    mismatch = (dot(grad(psi), nu) - g) * dot(nu, dot(ufl.cofac(hessian), nu))
+    return (Q * det(hessian) - eps / 2 * ufl.tr(hessian) ** 2) * dx - Q * mismatch * ds
+
+
 def reduced_jacobian(trial: Expr, test: Expr, sigma: Expr, eps: Expr, dx: Measure) -> Form:
     """The linearised equation in u = Δψ and ψ alone, which preconditions the mixed one.
 

@@ -6,12 +6,14 @@ kept in lattice order is also the same on any number of MPI ranks.
 """
 
 import itertools
+import math
 import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..errors import InputError
 from ..model.basins import Box
@@ -21,15 +23,24 @@ _BATCH = 8192  # points whose temporaries fit in cache
 
 @dataclass(frozen=True)
 class Lattice:
-    """The nodes of continuous elements of the given degree, on n cells per side."""
+    """The nodes of continuous elements of the given degree, on n cells along each axis."""
 
     domain: Box
-    n: int
+    n: int | tuple[int, ...]
     degree: int
 
-    @property
+    @cached_property
+    def cells(self) -> np.ndarray:
+        return np.broadcast_to(self.n, self.domain.dim)
+
+    @cached_property
     def shape(self) -> tuple[int, ...]:
-        return (self.n * self.degree + 1,) * self.domain.dim
+        return tuple((self.cells * self.degree + 1).tolist())
+
+    @cached_property
+    def spacing(self) -> np.ndarray:
+        """The distance between neighbouring nodes, along each axis."""
+        return self.domain.lengths / (self.cells * self.degree)
 
     @property
     def size(self) -> int:
@@ -37,7 +48,8 @@ class Lattice:
 
     @property
     def axes(self) -> list[np.ndarray]:
-        return [np.linspace(lower, upper, self.shape[0]) for lower, upper in self.domain.sides]
+        sides = self.domain.sides
+        return [np.linspace(a, b, count) for (a, b), count in zip(sides, self.shape, strict=True)]
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -46,7 +58,7 @@ class Lattice:
 
     def index(self, nodes: np.ndarray) -> np.ndarray:
         """The place of each node in lattice order."""
-        steps = (nodes - self.domain.lower) / self.domain.lengths * (self.shape[0] - 1)
+        steps = (nodes - self.domain.lower) / self.spacing
         return np.ravel_multi_index(tuple(np.rint(steps).astype(int).T), self.shape)
 
     def evaluate(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -61,7 +73,7 @@ class Lattice:
         """The gradient of a scalar field at points of the box, one per row."""
         result = np.empty(points.shape)
         for batch, cells in self._locate(points):
-            result[batch] = cells.gradient(values) * self.n / self.domain.lengths
+            result[batch] = cells.gradient(values) * self.cells / self.domain.lengths
         return result
 
     def spread(self, weights: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -72,13 +84,25 @@ class Lattice:
                 np.add.at(result, node, weight * weights[batch])
         return result
 
+    def matrix(self, points: np.ndarray) -> csr_array:
+        """The matrix of `evaluate`, for points that several fields are to be read at."""
+        count = math.comb(self.degree + self.domain.dim, self.degree)
+        nodes, weights = np.empty((len(points), count), np.int32), np.empty((len(points), count))
+        for batch, cells in self._locate(points):
+            for column, (node, weight) in enumerate(cells.basis()):
+                nodes[batch, column], weights[batch, column] = node, weight
+        starts = np.arange(0, nodes.size + 1, count, dtype=np.int32)
+        return csr_array((weights.ravel(), nodes.ravel(), starts), shape=(len(points), self.size))
+
     def _locate(self, points: np.ndarray) -> Iterator[tuple[slice, "_Cells"]]:
-        scale, lower = self.n / self.domain.lengths, self.domain.lower
+        scale, lower = self.cells / self.domain.lengths, self.domain.lower
         slack = 1e-9 + (scale * self.domain.rounding).max()
         for start in range(0, len(points), _BATCH):
             batch = slice(start, start + _BATCH)
             position = (np.array(points[batch].T, order="C") - lower[:, None]) * scale[:, None]
-            if not (position.min() >= -slack and position.max() <= self.n + slack):
+            if not (
+                position.min() >= -slack and (position.max(axis=1) <= self.cells + slack).all()
+            ):
                 where = points[batch][np.argmin(self.domain.contains(points[batch]))]
                 raise InputError(f"the point {where.tolist()} is outside the domain")
             yield batch, _Cells(self, position)
@@ -93,8 +117,8 @@ class _Cells:
 
     def __init__(self, lattice: Lattice, position: np.ndarray):
         dim, k = len(position), lattice.degree
-        self.strides = lattice.shape[0] ** np.arange(dim)[::-1]
-        cube = np.minimum(position.astype(np.intp), lattice.n - 1)
+        self.strides = np.cumprod([1, *lattice.shape[:0:-1]])[::-1]
+        cube = np.minimum(position.astype(np.intp), lattice.cells[:, None] - 1)
         self.corner: np.ndarray = k * (self.strides[:, None] * cube).sum(axis=0)
         fractions, self.walk = list(position - cube), list(self.strides)
         for i, j in itertools.combinations(range(dim), 2):

@@ -11,10 +11,10 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 
+from ..model.settings import TOLERANCE
 from .linear import Singular
 from .parallel import norm, total
 
-TOLERANCE = 1e-10  # on the error that remains, relative to the solution
 ROUNDING = 1e-8  # corrections that stall below this are rounding error
 MAX_FACTORISATIONS = 12  # in one solve
 _SLOW = 0.8  # a worse contraction than this asks for new factors
@@ -175,3 +175,18 @@ class Predictor:
         least = int(np.argmin(sizes))
         count = len(sizes) if least == len(sizes) - 1 else max(least, 1)
         return np.sum(self.differences[:count], axis=0)
+
+
+class Predictors:
+    """A predictor for each stage of a time step. One starts anew when its time does not go on."""
+
+    def __init__(self, comm: MPI.Comm):
+        self.comm = comm
+        self._last: dict[int, tuple[float, Predictor]] = {}
+
+    def of(self, stage: int, t: float) -> Predictor:
+        before, predictor = self._last.get(stage, (np.inf, None))
+        if predictor is None or t <= before:
+            predictor = Predictor(self.comm)
+        self._last[stage] = t, predictor
+        return predictor

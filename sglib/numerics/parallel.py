@@ -44,3 +44,13 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     for found in comm.allgather(failure) if comm.size > 1 else [failure]:
         if found is not None:
             raise found
+
+
+def block_sizes(comm: MPI.Comm, count: int) -> np.ndarray:
+    """How many of that many rows each rank has."""
+    return (count + np.arange(comm.size)[::-1]) // comm.size
+
+
+def block_of(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """This rank's rows."""
+    return np.split(rows, np.cumsum(block_sizes(comm, len(rows))))[comm.rank]

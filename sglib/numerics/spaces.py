@@ -12,8 +12,10 @@ from ufl.core.expr import Expr
 from ..model.basins import Box
 from ..model.settings import C1_ELEMENTS, Settings
 from .assembly import Operator, assembler, fill, for_the_tape, owned
+from .forms import psi_and_hessian
 from .lattice import Field, Lattice
-from .parallel import total
+from .nodal import NodalValues
+from .parallel import block_sizes, total
 from .quadrature import nodal_rule, symmetric_rule
 
 
@@ -141,6 +143,22 @@ class Spaces:
         """The matrix of (α, w)."""
         return Operator(fd.TrialFunction(self.alpha) * fd.TestFunction(self.psi) * self.dx)
 
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """The integral of each of α's basis functions."""
+        degree = self.alpha_nodes.lattice.degree
+        return owned(fd.assemble(fd.TestFunction(self.alpha) * fd.dx(degree=degree)))
+
+    @cached_property
+    def state_integrals(self) -> np.ndarray:
+        """Likewise for a state: its dot product with this is ∫ψ."""
+        w, _ = psi_and_hessian(fd.TestFunction(self.state), self.dim)
+        return owned(fd.assemble(w * self.dx))
+
+    @cached_property
+    def nodal(self) -> NodalValues:
+        return NodalValues(self)
+
     @staticmethod
     def psi_part(state: np.ndarray) -> np.ndarray:
         """A view of ψ's values among those of the whole unknown."""
@@ -160,7 +178,17 @@ def as_functions(fields: dict[str, Field]) -> dict[str, fd.Function]:
     return functions
 
 
-def _mesh(domain: Box, n: int, comm: MPI.Comm) -> fd.MeshGeometry:
+def row_space(count: int, width: int, comm: MPI.Comm) -> fd.FunctionSpace:
+    """A space whose Functions are tables, split as `block_of` splits them, for the tape to hold."""
+    distribution = {
+        "partition": (block_sizes(comm, count), np.arange(count)) if comm.size > 1 else False,
+        "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0),
+    }
+    mesh = fd.UnitIntervalMesh(count, distribution, reorder=False, comm=comm, name="rows")
+    return fd.VectorFunctionSpace(for_the_tape(mesh), "DG", 0, dim=width)
+
+
+def _mesh(domain: Box, n: int | tuple[int, ...], comm: MPI.Comm) -> fd.MeshGeometry:
     """Simplices that share each cube's main diagonal, as `Lattice` assumes."""
     axes = Lattice(domain, n, 1).axes
     if domain.dim == 2:

@@ -9,7 +9,7 @@ from ufl import adjoint
 
 from ..errors import ConvergenceError
 from ..numerics.assembly import assembler, fill
-from ..numerics.newton import NewtonFailure, Predictor
+from ..numerics.newton import NewtonFailure, Predictors
 from ..numerics.parallel import dot
 from .solver import Potential
 
@@ -21,7 +21,7 @@ class PotentialAdjoint:
 
     def __init__(self, potential: Potential):
         self.potential, self.comm = potential, potential.comm
-        self._predictor, self._t = Predictor(self.comm), -np.inf
+        self._predictors = Predictors(self.comm)
 
     @cached_property
     def _transposed_jacobian(self) -> tuple[fd.Function, Callable[[], np.ndarray]]:
@@ -36,6 +36,7 @@ class PotentialAdjoint:
         t: float,
         eps: float,
         eps_wanted: bool,
+        stage: int = 0,
     ) -> tuple[float, np.ndarray]:
         """Pull a derivative with respect to the state back to ε, if that is wanted, and to α."""
         potential, linear = self.potential, self.potential.linear
@@ -47,15 +48,14 @@ class PotentialAdjoint:
             fill(function, linear.admissible(y))
             return linear.solve_transposed(seed - action())
 
-        if t >= self._t:  # a new sweep
-            self._predictor = Predictor(self.comm)
-        y = self._predictor.predict() if self._predictor.differences else np.zeros_like(seed)
+        predictor = self._predictors.of(stage, -t)  # a sweep goes back in time
+        y = predictor.predict() if predictor.differences else np.zeros_like(seed)
         try:
             y = potential.newton.solve(correction, lambda _: potential.factor(state), y, _TOLERANCE)
         except NewtonFailure as failure:
             raise ConvergenceError(f"the adjoint failed at t = {t:g}: {failure}", t) from None
-        y, self._t = linear.admissible(y), t
-        self._predictor.add(y)
+        y = linear.admissible(y)
+        predictor.add(y)
 
         share = linear.load_share(potential.multiplier_of(potential.residual(state)))
         by_alpha = potential.source.load_adjoint(share * potential.spaces.psi_part(y), alpha)

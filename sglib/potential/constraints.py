@@ -4,12 +4,9 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Protocol
 
-import firedrake as fd
 import numpy as np
 
 from ..model.exact import ExactSolution
-from ..numerics.assembly import owned
-from ..numerics.forms import psi_and_hessian
 from ..numerics.linear import BorderedSolver, Pinnable
 from ..numerics.nodal import NodalValues
 from ..numerics.parallel import dot, together
@@ -49,8 +46,7 @@ class Multiplier(BorderedSolver):
 
     def __init__(self, factor: Pinnable, nodal: NodalValues, exact: ExactSolution | None):
         spaces, self.exact, self.box = nodal.spaces, exact, nodal.spaces.domain
-        w, _ = psi_and_hessian(fd.TestFunction(spaces.state), spaces.dim)
-        super().__init__(factor, owned(fd.assemble(w * spaces.dx)), nodal.one, spaces.comm)
+        super().__init__(factor, spaces.state_integrals, nodal.one, spaces.comm)
         self.column = self.c  # what λ multiplies
 
     def impose(self, state: np.ndarray, t: float) -> np.ndarray:

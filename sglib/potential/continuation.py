@@ -7,7 +7,8 @@ import numpy as np
 
 from ..errors import ConvergenceError
 from ..model.problem import Problem
-from ..numerics.newton import TOLERANCE, NewtonFailure
+from ..model.settings import Settings
+from ..numerics.newton import NewtonFailure
 from .boundaries import Boundary
 
 _STAGE_TOLERANCE = 1e-4  # enough for a stage, which only starts the next
@@ -17,6 +18,7 @@ class Family(Protocol):
     """A problem whose ε can be raised, and whose basin can be blended with its bounding box."""
 
     problem: Problem
+    settings: Settings
     boundary: Boundary
     eps_unit: float
 
@@ -46,7 +48,7 @@ class Continuation:
                 state = self._follow(state, lambda s: (top, s), 2)
             ratio = self.eps / top
             state = self._follow(state, lambda s: (top * ratio**s, 1), -np.log(ratio) / np.log(4))
-            return self.family.solve_stage(state, self.eps, 1, TOLERANCE)
+            return self.family.solve_stage(state, self.eps, 1, self.family.settings.tolerance)
         except NewtonFailure as failure:
             raise ConvergenceError(self._explain(failure), self.t, self.reached) from None
 

@@ -8,9 +8,8 @@ import numpy as np
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..numerics.assembly import ChangingMatrix
-from ..numerics.linear import PinnedFactor
-from ..numerics.newton import TOLERANCE, Newton, NewtonFailure, Predictor
-from ..numerics.nodal import NodalValues
+from ..numerics.linear import PinnedFactor, PlanarFactor
+from ..numerics.newton import Newton, NewtonFailure, Predictor, Predictors
 from ..numerics.parallel import dot, norm
 from ..numerics.spaces import Spaces
 from .continuation import Continuation
@@ -32,13 +31,13 @@ class Potential(Equation):
     ):
         """`eps_unit` turns this problem's ε into the user's, for messages."""
         super().__init__(problem, spaces, source)
-        self.settings, self.nodal = settings, NodalValues(spaces)
+        self.settings, self.nodal = settings, spaces.nodal
         self.eps_unit = eps_unit
         self.multiplier = 0.0  # of the last solve
         self._jacobian = ChangingMatrix(self.jacobian_form)
         matrix, s = self._jacobian.matrix, self.symbols
         self.linear = self.boundary.constraint(
-            PinnedFactor(matrix)
+            (PinnedFactor if self.comm.size > 1 else PlanarFactor)(matrix)
             if problem.dim == 2
             else SchurFactor(
                 matrix, spaces, s.hessian, s.eps, s.dx, partial(self.boundary.reduced, s)
@@ -47,6 +46,7 @@ class Potential(Equation):
         )
         self.newton = Newton(self.comm)
         self._predictor = Predictor(self.comm)
+        self._stages = Predictors(self.comm)
 
     def set_data(self, alpha: np.ndarray, t: float, eps: float) -> None:
         super().set_data(alpha, t, eps)
@@ -74,8 +74,19 @@ class Potential(Equation):
         self._predictor.add(state)
         return state
 
-    def iterate(self, state: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
+    def advance_stage(
+        self, alpha: np.ndarray, t: float, eps: float, previous: np.ndarray, stage: int
+    ) -> np.ndarray:
+        """Solve for the stage after `previous`, with its change guessed from the last steps'."""
+        changes = self._stages.of(stage, t)
+        guess = previous + changes.predict() if changes.differences else previous
+        state = self.solve(alpha, t, eps, guess)
+        changes.add(state - previous)
+        return state
+
+    def iterate(self, state: np.ndarray, tolerance: float | None = None) -> np.ndarray:
         """Newton's method from `state`, for the data as they stand."""
+        tolerance = tolerance or self.settings.tolerance
         return self.newton.solve(self.correction, self.factor, state, tolerance)
 
     def factor(self, state: np.ndarray) -> None:

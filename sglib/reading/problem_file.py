@@ -6,7 +6,6 @@ import tomllib
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +59,7 @@ def override(
     """The problem with another ε, final time or boundary condition, where one is given."""
     changes: dict[str, Any] = {"eps": eps, "t_end": t_end, "boundary": boundary}
     changes = {name: value for name, value in changes.items() if value is not None}
-    return replace(problem, **changes) if changes else problem
+    return problem.changed(**changes) if changes else problem
 
 
 def _unquoted(value: Any, depth: int = 2) -> Any:
@@ -156,8 +155,10 @@ class _ProblemFile:
             return override(problem, None, None, self.values.get("boundary"))
 
     def flow(self) -> Problem:
-        with self.at("domain.box"):
-            domain = Box(self.need("domain.box"))
+        domain: Any = None
+        if {"domain", "exact"} & set(self.values) or not {"basin", "density"} & set(self.values):
+            with self.at("domain.box"):
+                domain = Box(self.need("domain.box"))
         data: dict[str, Any] = {"eps": self.number("eps"), "t_end": self.number("t_end")}
         data["defaults"] = {
             key.removeprefix("solver."): self.number(key) if key == "solver.dt" else value
@@ -180,9 +181,10 @@ class _ProblemFile:
         with self.at("density.normalise"):
             if not isinstance(data["normalise"], bool):
                 raise InputError(f"expected true or false, not {quote(data['normalise'])}")
-        basin, density = self.basin(), self.density(domain)
+        basin = self.basin()
+        density = self.density(domain, (domain or basin).dim)
         data["warnings"] = tuple(self.warnings)
-        with self.at("density" if basin.dim == domain.dim else "basin"):
+        with self.at("density" if basin.dim == (domain or basin).dim else "basin"):
             return Problem(domain, density=density, basin=basin, name=self.path.stem, **data)
 
     def basin(self) -> Basin:
@@ -194,7 +196,7 @@ class _ProblemFile:
             value = self.values[f"basin.{kind}"]
             return Box(value) if kind == "box" else Polygon(value)
 
-    def density(self, domain: Box) -> Density:
+    def density(self, domain: Box | None, dim: int) -> Density:
         kind = self.one_of("density", ("formula", "file"))
         value = self.values[f"density.{kind}"]
         given = {
@@ -207,12 +209,14 @@ class _ProblemFile:
                     raise InputError("it describes a file, so it has no use beside a formula")
         with self.at(f"density.{kind}"):
             if kind == "formula":
-                return Formula(value, list("xyz"[: domain.dim]))
+                return Formula(value, list("xyz"[:dim]))
             if not isinstance(value, str) or not value.isprintable():
                 raise InputError(f"expected a file's name in quotes, not {quote(value)}")
             grid = read_density(self.path.parent / value.replace("\\", "/"), Layout(**given))
-            if len(grid.axes) != domain.dim:
-                raise InputError(f"the grid is {len(grid.axes)}-D but the domain is {domain.dim}-D")
+            if len(grid.axes) != dim:
+                raise InputError(f"the grid is {len(grid.axes)}-D but the domain is {dim}-D")
+        if domain is None:
+            return grid
         for axis, held, (lower, upper) in zip(
             grid.axes, grid.values.nonzero(), domain.sides, strict=True
         ):

@@ -3,10 +3,10 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..errors import InputError, integer, positive
 from ..model.frame import Frame
+from .legendre import dual_points
 from .snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -29,41 +29,19 @@ def _rotate(vectors: np.ndarray) -> np.ndarray:
     return turned
 
 
-def dual_points(snapshot: Snapshot, x: np.ndarray) -> np.ndarray:
-    """The X that maximises X·x − ψ(X) for each x, so that ∇ψ(X) = x."""
-    nodes, box = snapshot.psi.lattice.points, snapshot.domain
-    # The best node is the nearest one once each is lifted to this height.
-    lift = 2 * snapshot.psi.values - (nodes**2).sum(axis=1)
-    # Firedrake's kernels make the process flush tiny numbers to zero. A balanced tree then recurses
-    # for ever on points that share the coordinate 0.
-    tree = KDTree(np.column_stack([nodes, np.sqrt(lift - lift.min())]), balanced_tree=False)
-    X = nodes[tree.query(np.column_stack([x, np.zeros(len(x))]))[1]]
-
-    # Newton's method then refines it, in steps of at most a node's spacing that must each help.
-    reach = np.full(len(x), box.lengths.max() / (snapshot.psi.lattice.shape[0] - 1))
-    floor = 1e-6 * np.abs(snapshot.hessian.values).max()
-    gap = x - snapshot.gradient(X)
-    for _ in range(20):
-        curvatures, axes = np.linalg.eigh(snapshot.hessian(X))
-        along = np.einsum("pij,pi->pj", axes, gap) / np.maximum(curvatures, floor)
-        step = np.einsum("pij,pj->pi", axes, along)
-        length = np.linalg.norm(step, axis=1)
-        step *= (reach / np.maximum(length, reach))[:, None]
-        trial = np.clip(X + step, box.lower, box.upper)
-        trial_gap = x - snapshot.gradient(trial)
-        better = (trial_gap**2).sum(axis=1) < (gap**2).sum(axis=1)
-        X[better], gap[better] = trial[better], trial_gap[better]
-        reach[~better] = np.maximum(np.minimum(reach, length)[~better] / 2, 1e-300)
-    return X
-
-
 def physical_fields(
-    snapshot: Snapshot, points: np.ndarray, f: float = 1.0, theta0: float = 300.0, g: float = 9.81
+    snapshot: Snapshot,
+    points: np.ndarray,
+    f: float = 1.0,
+    theta0: float = 300.0,
+    g: float = 9.81,
+    in_fluid: bool | None = None,
 ) -> dict[str, np.ndarray]:
     """The physical fields at points of the basin, one per row.
 
     `f` is the Coriolis parameter; the run's time is in units of 1/f. `theta0` and `g` scale the
     temperature, which exists in 3-D. The velocity needs an earlier step, so t = 0 has none.
+    `in_fluid` gives a point at the rim the fields of the fluid's edge, and is on for parcels.
     """
     f, theta0, g = positive("f", f), positive("theta0", theta0), positive("g", g)
     x, dim = np.asarray(points, dtype=float), snapshot.domain.dim
@@ -74,7 +52,7 @@ def physical_fields(
     # Far from the origin, these formulas would lose all their digits in the user's coordinates.
     frame = Frame.around(snapshot.domain, snapshot.basin)
     inner, y, scale = snapshot.inward(frame), (x - frame.tilt) / frame.scale, frame.scale
-    Y = dual_points(inner, y)
+    Y = dual_points(inner, y, snapshot.parcels is not None if in_fluid is None else in_fluid)
     if not snapshot.basin:  # the basin is then whatever ∇ψ covers
         missed = np.linalg.norm(inner.gradient(Y) - y, axis=1)
         if missed.max(initial=0) > 1e-3 * np.ptp(inner.gradient.values, axis=0).max():
@@ -98,7 +76,12 @@ def physical_fields(
 
 
 def physical_grid(
-    snapshot: Snapshot, n: int | None = None, f: float = 1.0, theta0: float = 300.0, g: float = 9.81
+    snapshot: Snapshot,
+    n: int | None = None,
+    f: float = 1.0,
+    theta0: float = 300.0,
+    g: float = 9.81,
+    in_fluid: bool | None = None,
 ) -> "xarray.Dataset":
     """The physical fields at the centres of n cells per side, with NaN outside the basin."""
     import xarray
@@ -110,7 +93,7 @@ def physical_grid(
     grid, names = basin.bounds.grid(n), list("xyz"[:dim])
     inside = basin.contains(grid)
     variables = {}
-    for name, values in physical_fields(snapshot, grid[inside], f, theta0, g).items():
+    for name, values in physical_fields(snapshot, grid[inside], f, theta0, g, in_fluid).items():
         whole = np.full(inside.shape + values.shape[1:], np.nan)
         whole[inside] = values
         dims = [*names, "component"][: whole.ndim]

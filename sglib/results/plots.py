@@ -61,6 +61,27 @@ def dual_map(
         axes.figure.colorbar(image, ax=axes, label=label, shrink=0.8)
 
 
+def parcel_map(
+    axes: Axes,
+    snapshot: Snapshot,
+    label: str = "density α",
+    colours: np.ndarray | None = None,
+    bar: bool = True,
+    **style: Any,
+) -> None:
+    """The parcels from above, coloured by their α or by `colours`. `style` goes to `scatter`."""
+    parcels, box = snapshot.parcels, snapshot.domain
+    assert parcels is not None
+    style = {"s": min(8000 / len(parcels.X), 12), "linewidths": 0, "rasterized": True} | style
+    if colours is None:
+        colours, style = parcels.alpha, {"vmin": 0} | style
+    order = np.argsort(np.abs(parcels.mass))  # the heaviest on top
+    dots = axes.scatter(*parcels.X[order, :2].T, c=colours[order], **style)
+    axes.set(xlabel="X", ylabel="Y", xlim=box.sides[0], ylim=box.sides[1], aspect="equal")
+    if bar:
+        axes.figure.colorbar(dots, ax=axes, label=label, shrink=0.8)
+
+
 def surface(axes: Any, field: Field, label: str) -> None:
     """A 2-D scalar field as a surface, on axes made with projection="3d"."""
     points, _ = _plane(field, 61, None)
@@ -78,34 +99,17 @@ def outline(axes: Axes, field: Field, level: float) -> None:
     axes.contour(x, y, field(points), [level], colors="white", linewidths=0.9, linestyles="--")
 
 
-def fluid_grid(snapshot: Snapshot, n: int, f: float = 1.0) -> Any:
-    """`physical_grid`, left blank at the rim where it has no fluid to describe.
-
-    ε keeps the fluid a little short of the wall. Points beyond it map to empty dual space, and
-    their winds and temperatures mean nothing.
-    """
-    grid = physical_grid(snapshot, n, f)
-    X = grid.dual_point.to_numpy()
-    inside, alpha = np.isfinite(X[..., 0]), np.zeros(X.shape[:-1])
-    alpha[inside] = snapshot.alpha(X[inside])
-    # Ripples reach as far above zero as below it.
-    empty = max(0.01 * snapshot.alpha.values.max(), -snapshot.alpha.values.min())
-    return grid.where(grid.pressure.copy(data=alpha > empty))
-
-
 def weather_map(
     axes: Axes, snapshot: Snapshot, f: float = 1.0, top_speed: float | None = None
 ) -> None:
-    """Isobars and the geostrophic wind over the basin, at mid-height in 3-D. Grey has no fluid."""
+    """Isobars and the geostrophic wind over the basin, at mid-height in 3-D."""
     assert snapshot.basin is not None
-    grid = fluid_grid(snapshot, 72 if snapshot.domain.dim == 2 else 24, f)
+    grid = physical_grid(snapshot, 72 if snapshot.domain.dim == 2 else 24, f, in_fluid=True)
     if "z" in grid.dims:
         grid = grid.isel(z=grid.sizes["z"] // 2)
     u, v = grid.geostrophic_wind.to_numpy().T[:2]
     speed = np.hypot(u, v)
-    # Beside the empty rim X is ill-determined, so the few highest speeds do not set the scale.
-    top_speed = top_speed or float(np.nan_to_num(np.nanpercentile(speed, 98))) or 1.0
-    axes.fill(*snapshot.basin.outline().T, color="0.85", zorder=0)
+    top_speed = top_speed or float(np.nanmax(speed)) or 1.0
     u, v = (component / np.maximum(speed / top_speed, 1) for component in (u, v))
     shading = axes.pcolormesh(grid.x, grid.y, speed, cmap="YlGnBu", vmin=0, vmax=top_speed)
     axes.contour(grid.x, grid.y, grid.pressure.T, 12, colors="0.2", linewidths=0.6, linestyles="-")
@@ -125,7 +129,7 @@ def weather_map(
     axes.use_sticky_edges = False
     axes.margins(0.02)
     axes.set(xlabel="x", ylabel="y", aspect="equal")
-    axes.figure.colorbar(shading, ax=axes, label="geostrophic wind speed", shrink=0.8, extend="max")
+    axes.figure.colorbar(shading, ax=axes, label="geostrophic wind speed", shrink=0.8)
 
 
 def convergence(
@@ -187,11 +191,16 @@ def error_panels(table: Any, x: str, xlabel: str, by: str, slopes: Sequence[floa
 
 
 def drift(axes: Axes, diagnostics: Any) -> None:
-    """The change of mass and of energy since t = 0."""
+    """The change of mass and of energy since t = 0, and that of the invariant over the energy."""
     for name in ("mass", "energy"):
         axes.plot(
             diagnostics.t, 100 * (diagnostics[name] / diagnostics[name].iloc[0] - 1), label=name
         )
+    if "invariant" in diagnostics and diagnostics.invariant.notna().all():
+        change = (diagnostics.invariant - diagnostics.invariant.iloc[0]) / diagnostics.energy.iloc[
+            0
+        ]
+        axes.plot(diagnostics.t, 100 * change, "--", label="invariant")
     axes.set(xlabel="t", ylabel="change (%)")
     axes.grid(alpha=0.3)
     axes.legend()
@@ -201,7 +210,10 @@ def summary(result: Result, f: float = 1.0) -> Figure:
     """The final density and potential, and for a basin its weather map and invariants."""
     final = result.final
     figure, axes = panels(2 if final.basin else 1, 2, size=4)
-    dual_map(axes[0], final.alpha, "density α")
+    if final.parcels and final.domain.dim == 2:
+        parcel_map(axes[0], final, cmap="plasma_r")
+    else:
+        dual_map(axes[0], final.alpha, "density α")
     dual_map(axes[1], final.psi, "potential ψ", cmap="cividis")
     if final.basin:
         weather_map(axes[2], final, f)

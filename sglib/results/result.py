@@ -64,26 +64,18 @@ class Result:
             self.functions.update(as_functions(fields))
         return self.functions[name]
 
-    def physical_fields(self, points: np.ndarray, **constants: float) -> dict[str, np.ndarray]:
+    def physical_fields(self, points: np.ndarray, **constants: Any) -> dict[str, np.ndarray]:
         """The physical fields at points of the basin. The constants are f, theta0 and g."""
         return physical_fields(self.final, points, **constants)
 
-    def physical_grid(self, n: int | None = None, **constants: float) -> "xarray.Dataset":
+    def physical_grid(self, n: int | None = None, **constants: Any) -> "xarray.Dataset":
         """The physical fields on a grid over the basin."""
         return physical_grid(self.final, n, **constants)
 
     def summary(self) -> dict[str, Any]:
         """The figures of the final time, as `sglib solve --json` prints them."""
-        row = {
-            k: float(v) if math.isfinite(v) else None for k, v in self.diagnostics.iloc[-1].items()
-        }
-        axes = "xyz"[: self.final.domain.dim]
-        rest = ("multiplier", "alpha_min", "alpha_max", "hessian_min", "convex_mass")
         return {
-            **{name: row[name] for name in ("t", "mass", "energy")},
-            "centre": [row[f"centre_{a}"] for a in axes],
-            "covariance": [[row[f"covariance_{min(a, b)}{max(a, b)}"] for a in axes] for b in axes],
-            **{name: row[name] for name in rest},
+            **figures(self.diagnostics.iloc[-1]),
             "seconds": self.seconds,
             "warnings": self.warnings,
             **({"errors": self.errors} if self.errors else {}),
@@ -104,6 +96,19 @@ class Result:
             "snapshots": len(self.snapshots),
         }
         write_archive(Path(path), "result", header, arrays)
+
+
+def figures(diagnostics: pd.Series) -> dict[str, Any]:
+    """A row of diagnostics, with its centre as a list and its covariance as a matrix."""
+    row = {name: float(v) if math.isfinite(v) else None for name, v in diagnostics.items()}
+    axes = [a for a in "xyz" if f"centre_{a}" in row]
+    rest = ("multiplier", "alpha_min", "alpha_max", "hessian_min", "convex_mass")
+    return {
+        **{name: row[name] for name in ("t", "mass", "energy")},
+        "centre": [row[f"centre_{a}"] for a in axes],
+        "covariance": [[row[f"covariance_{min(a, b)}{max(a, b)}"] for a in axes] for b in axes],
+        **{name: row.get(name) for name in (*rest, "invariant", "rms_v")},  # format 1 lacks these
+    }
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

@@ -1,6 +1,6 @@
 """The flow at one time, as plain arrays that need no Firedrake and no particular ranks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +13,29 @@ _FIELDS = ("alpha", "psi", "gradient", "hessian", "gradient_rate")
 
 
 @dataclass(frozen=True, eq=False)
+class Parcels:
+    """Each parcel's position X, one per row, its mass, and the value of α that it carries."""
+
+    X: np.ndarray
+    mass: np.ndarray
+    alpha: np.ndarray
+
+    @classmethod
+    def of_rows(cls, rows: np.ndarray | None) -> "Parcels | None":
+        """From rows of a position, a mass and a volume."""
+        return None if rows is None else cls(rows[:, :-2], rows[:, -2], rows[:, -2] / rows[:, -1])
+
+    def moved(self, origin: np.ndarray, scale: float) -> "Parcels":
+        """The same in the coordinates origin + scale X."""
+        return Parcels(origin + scale * self.X, self.mass * scale ** len(origin), self.alpha)
+
+
+@dataclass(frozen=True, eq=False)
 class Snapshot:
-    """α, ψ, ∇ψ, D²ψ and ∂∇ψ/∂t. The last is a backward difference, so it is None at t = 0."""
+    """α, ψ, ∇ψ, D²ψ and ∂∇ψ/∂t. The last is a backward difference, so it is None at t = 0.
+
+    If the run had `parcels`, α is a smoothed picture of them.
+    """
 
     t: float
     basin: Basin | None
@@ -23,6 +44,7 @@ class Snapshot:
     gradient: Field
     hessian: Field
     gradient_rate: Field | None = None
+    parcels: Parcels | None = None
 
     @property
     def domain(self) -> Box:
@@ -33,13 +55,19 @@ class Snapshot:
         """The least eigenvalue of D²ψ, which is negative where ψ is not convex."""
         return Field(self.hessian.lattice, np.linalg.eigvalsh(self.hessian.values)[:, 0])
 
+    def continued(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """ψ and D²ψ at points, which may lie beyond the box: ψ goes on along its slope there."""
+        nearest = np.clip(points, self.domain.lower, self.domain.upper)
+        beyond = ((points - nearest) * self.gradient(nearest)).sum(axis=1)
+        return self.psi(nearest) + beyond, self.hessian(nearest)
+
     def outward(self, frame: Frame, domain: Box, basin: Basin | None) -> "Snapshot":
         """From the frame's coordinates to the user's, in which these are the domain and basin."""
         if frame.is_identity:
             return self
         psi = frame.outer_psi(self.psi.values, self.psi.lattice.points)
         gradient = frame.tilt + frame.scale * self.gradient.values
-        return self._over(domain, basin, psi, gradient, frame.scale)
+        return self._over(domain, basin, psi, gradient, frame.origin, frame.scale)
 
     def inward(self, frame: Frame) -> "Snapshot":
         """The inverse of `outward`."""
@@ -49,10 +77,18 @@ class Snapshot:
         basin = self.basin and self.basin.moved(frame.tilt, frame.scale)
         psi = frame.inner_psi(self.psi.values, self.psi.over(domain).lattice.points)
         gradient = (self.gradient.values - frame.tilt) / frame.scale
-        return self._over(domain, basin, psi, gradient, 1 / frame.scale)
+        return self._over(
+            domain, basin, psi, gradient, -frame.origin / frame.scale, 1 / frame.scale
+        )
 
     def _over(
-        self, domain: Box, basin: Basin | None, psi: np.ndarray, gradient: np.ndarray, scale: float
+        self,
+        domain: Box,
+        basin: Basin | None,
+        psi: np.ndarray,
+        gradient: np.ndarray,
+        origin: np.ndarray,
+        scale: float,
     ) -> "Snapshot":
         rate = self.gradient_rate
         return Snapshot(
@@ -63,19 +99,34 @@ class Snapshot:
             self.gradient.over(domain, gradient),
             self.hessian.over(domain),
             rate and rate.over(domain, scale * rate.values),
+            self.parcels and self.parcels.moved(origin, scale),
         )
 
     def arrays(self) -> dict[str, np.ndarray]:
         fields = {name: getattr(self, name) for name in _FIELDS}
-        return {"t": np.array(self.t)} | {name: f.grid for name, f in fields.items() if f}
+        arrays = {"t": np.array(self.t)} | {name: f.grid for name, f in fields.items() if f}
+        if self.parcels:  # their box may have grown
+            arrays |= {"box": np.array(self.domain.sides), "cells": self.psi.lattice.cells}
+            arrays |= {f"parcel_{name}": values for name, values in vars(self.parcels).items()}
+        return arrays
 
     @classmethod
     def from_arrays(
-        cls, arrays: Mapping[str, np.ndarray], domain: Box, basin: Basin | None, n: int
+        cls,
+        arrays: Mapping[str, np.ndarray],
+        domain: Box,
+        basin: Basin | None,
+        n: int | Sequence[int],
     ) -> "Snapshot":
+        parcels = None
+        if "parcel_X" in arrays:
+            domain, n = Box(arrays["box"]), arrays["cells"].tolist()
+            parcels = Parcels(*(arrays[f"parcel_{name}"] for name in ("X", "mass", "alpha")))
+        cells = n if isinstance(n, int) else tuple(n)
+
         def field(grid: np.ndarray) -> Field:
-            lattice = Lattice(domain, n, (len(grid) - 1) // n)
+            lattice = Lattice(domain, cells, (len(grid) - 1) // int(np.ravel(cells)[0]))
             return Field(lattice, grid.reshape(lattice.size, *grid.shape[domain.dim :]))
 
         fields = {name: field(arrays[name]) for name in _FIELDS if name in arrays}
-        return cls(float(arrays["t"]), basin, **fields)
+        return cls(float(arrays["t"]), basin, **fields, parcels=parcels)

@@ -14,14 +14,19 @@ from ..errors import InputError
 
 # Raise a version when its format changes, and teach the reader the older ones.
 VERSIONS = {
-    "diagnostics": 1,
+    "diagnostics": 2,
     "result": 2,
     "checkpoint": 2,
     "run": 2,
-    "frames": 1,
+    "frames": 2,
     "physical": 2,
     "record": 2,
     "report": 1,
+}
+# What the description of a run has gained since format 1, with the values that older runs had.
+_ADDED: dict[str, dict[str, Any]] = {
+    "problem": {"boundary": "neumann", "fingerprint": None, "grows": False},
+    "settings": {"parcels": None, "tolerance": 1e-10},
 }
 PARTIAL = ".partial"
 
@@ -63,10 +68,10 @@ def check_stamp(header: Any, kind: str, path: Path) -> None:
 def upgraded(header: Any, kind: str, path: Path) -> dict[str, Any]:
     """The header of a result, a checkpoint or a run's record, in today's format."""
     check_stamp(header, kind, path)
-    if header["format_version"] == 1:  # it had one kind of boundary condition, and no fingerprint
-        header.get("parameters", header).get("problem", {}).update(
-            boundary="neumann", fingerprint=None
-        )
+    parameters = header.get("parameters", header)
+    for section, entries in _ADDED.items():
+        if section in parameters:
+            parameters[section] = entries | parameters[section]
     return header
 
 

@@ -58,9 +58,7 @@ def stored_runs() -> pd.DataFrame:
         else:
             problem = parameters["problem"]
             rows.append(row | problem | parameters["settings"] | {"case": problem["name"]})
-    return pd.DataFrame(rows, columns=_COLUMNS).astype(
-        {"current": bool, "n": "Int64", "steps": "Int64"}
-    )
+    return pd.DataFrame(rows, columns=_COLUMNS).astype({"current": bool, "steps": "Int64"})
 
 
 def prune_store(everything: bool = False) -> pd.DataFrame:

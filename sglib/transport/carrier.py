@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pkgutil import resolve_name
 
 import firedrake as fd
@@ -20,7 +21,8 @@ class Sample:
     """This rank's share of the density as point masses, with ψ's derivatives at the points.
 
     A point is a column. `hessian` has a row for each entry of the upper triangle, and `values`
-    holds values of α among which are its extremes.
+    holds values of α among which are its extremes. `outside` marks the points that have left the
+    box, if the carrier keeps such.
     """
 
     X: np.ndarray
@@ -28,12 +30,12 @@ class Sample:
     gradient: np.ndarray
     hessian: np.ndarray
     values: np.ndarray
+    outside: np.ndarray | None = None
 
 
 class Carrier(ABC):
     """Carries a density, which to everything else is an array: a Function's values on `space`."""
 
-    space: fd.FunctionSpace
     no_derivative = ""  # why a run cannot go on the tape, if it cannot
 
     def __init__(self, problem: Problem, settings: Settings, spaces: Spaces):
@@ -41,12 +43,24 @@ class Carrier(ABC):
         self.dt = problem.t_end / settings.steps
         self.second_order = settings.scheme == "second-order"
 
+    @cached_property
+    def space(self) -> fd.FunctionSpace:
+        return self.spaces.alpha
+
+    @cached_property
+    def given_space(self) -> fd.FunctionSpace:
+        """The space of a density that `from_mesh` made."""
+        return self.space
+
     @abstractmethod
     def initial(self) -> tuple[np.ndarray, np.ndarray]:
         """The problem's own density at ε = 0, and its slope in ε."""
 
-    @abstractmethod
-    def begin(self, alpha: np.ndarray) -> None:
+    def initial_on_mesh(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same, as nodal values."""
+        return self.initial()
+
+    def begin(self, alpha: np.ndarray) -> None:  # noqa: B027
         """Start a run from this density."""
 
     @abstractmethod
@@ -75,13 +89,41 @@ class Carrier(ABC):
     def sample(self, alpha: np.ndarray, state: np.ndarray) -> Sample:
         """What the moments and the energy are summed over."""
 
-    @abstractmethod
+    def velocity(self, alpha: np.ndarray, psi: np.ndarray) -> np.ndarray:
+        """The density's rate of change, which Runge–Kutta steps need."""
+        raise NotImplementedError
+
+    def velocity_adjoint(
+        self, seed: np.ndarray, alpha: np.ndarray, psi: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Pull a derivative with respect to that back to α and ψ."""
+        raise NotImplementedError
+
+    def reach(self, alpha: np.ndarray, psi: np.ndarray) -> np.ndarray:
+        """For a box that grows: the range of each coordinate, up to the end of the next step."""
+        raise NotImplementedError
+
+    def to_mesh(self, alpha: np.ndarray) -> np.ndarray:
+        """The density's nodal values."""
+        return alpha
+
+    def to_mesh_adjoint(self, seed: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+        return seed
+
+    def from_mesh(self, values: np.ndarray) -> np.ndarray:
+        """The density that has these nodal values."""
+        return values
+
+    def from_mesh_adjoint(self, seed: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return seed
+
     def field(self, alpha: np.ndarray) -> Field:
         """The density on the lattice, whole on every rank."""
+        return self.spaces.alpha_nodes.gather(self.to_mesh(alpha))
 
-    @abstractmethod
-    def function(self, alpha: fd.Function) -> fd.Function:
-        """The density as a Function on the mesh, through operations that pyadjoint records."""
+    def parcels(self, alpha: np.ndarray) -> np.ndarray | None:
+        """Every parcel's position, mass and volume, if the density is made of parcels."""
+        return None
 
     @abstractmethod
     def save(self, levels: Sequence[np.ndarray]) -> dict[str, np.ndarray]:

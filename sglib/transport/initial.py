@@ -36,7 +36,8 @@ def initial_density(problem: Problem, transport: OnMesh) -> tuple[np.ndarray, np
         values = problem.sample(X)
     # Projection keeps the moments of a rough density, but it overshoots the bounds.
     if not (problem.smooth or transport.limiter):
-        values = _project(problem, transport)
+        solver = None if transport.solver.diffusion else transport.solver
+        values = projected_density(problem, transport.spaces, solver)
 
     mass = transport.mass(values)
     held = f"the mesh holds {mass / problem.mass:.0%} of the density's mass: raise n"
@@ -49,12 +50,15 @@ def initial_density(problem: Problem, transport: OnMesh) -> tuple[np.ndarray, np
     return values, np.zeros_like(values)
 
 
-def _project(problem: Problem, transport: OnMesh) -> np.ndarray:
-    spaces, degree = transport.spaces, 20 if problem.dim == 2 else 6
+def projected_density(
+    problem: Problem, spaces: Spaces, solver: DensitySolver | None = None
+) -> np.ndarray:
+    """The nodal values of α₀'s projection. A `solver` with no diffusion spares a factorisation."""
+    degree = 20 if problem.dim == 2 else 6
     points = Points.of_rule(spaces.mesh, symmetric_rule(problem.dim, degree), degree)
     X = points.coordinates
     with together(spaces.comm):
         sampled = problem.sample(X)
     integrand = fill(fd.Function(points.space), sampled) * fd.TestFunction(spaces.alpha)
-    solver = DensitySolver(spaces) if transport.solver.diffusion else transport.solver
+    solver = solver or DensitySolver(spaces)
     return solver.solve(owned(fd.assemble(integrand * points.dx)), 0.0)

@@ -2,13 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
-import firedrake as fd
 import numpy as np
 
 from ..model.problem import Problem
 from ..model.settings import Settings
-from ..numerics.assembly import owned
-from ..numerics.lattice import Field
 from ..numerics.parallel import dot, extremes, together, total
 from ..numerics.spaces import Spaces
 from ..potential.load import MeshLoad
@@ -27,12 +24,10 @@ class Transport(MeshLoad, Carrier):
 
     def __init__(self, problem: Problem, settings: Settings, spaces: Spaces):
         Carrier.__init__(self, problem, settings, spaces)
-        self.exact, self.space, self.nodes = problem.exact, spaces.alpha, spaces.alpha_nodes
+        self.exact, self.nodes, self.volumes = problem.exact, spaces.alpha_nodes, spaces.volumes
         self.transfer = Transfer(settings, spaces, self.dt)
         self.solver = self.transfer.solver
         self.tracer = Tracer(spaces, self.transfer.arrivals, self.dt, self.second_order)
-        test = fd.TestFunction(spaces.alpha)
-        self.volumes = owned(fd.assemble(test * fd.dx(degree=settings.density_degree)))
         self.limiter = Limiter(spaces) if settings.transfer == "bounded" else None
         if self.limiter:
             self.no_derivative = "transfer 'bounded' clips the density, so it has no derivative"
@@ -86,12 +81,6 @@ class Transport(MeshLoad, Carrier):
 
     def sample(self, alpha: np.ndarray, state: np.ndarray) -> Sample:
         return self._sampler(alpha, state)
-
-    def field(self, alpha: np.ndarray) -> Field:
-        return self.nodes.gather(alpha)
-
-    def function(self, alpha: fd.Function) -> fd.Function:
-        return alpha
 
     def save(self, levels: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         densities = np.array([self.field(alpha).values for alpha in levels])

@@ -4,7 +4,7 @@ from pkgutil import resolve_name
 
 from ufl.core.expr import Expr
 
-from ...model.methods import BOUNDARIES
+from ...model.methods import BOUNDARIES, WALLS
 from ...model.problem import Problem
 from .base import Boundary, Symbols
 
@@ -12,7 +12,7 @@ __all__ = ["Boundary", "Symbols", "boundary_data", "boundary_for"]
 
 
 def boundary_for(problem: Problem) -> Boundary:
-    return resolve_name(BOUNDARIES["basin" if problem.basin else problem.boundary])(problem)
+    return resolve_name((WALLS if problem.basin else BOUNDARIES)[problem.boundary])(problem)
 
 
 def boundary_data(

@@ -35,6 +35,7 @@ class Boundary(ABC):
     """A problem's two conditions on ∂U: their forms, their constraint, and a first guess."""
 
     curved = False
+    conservative = False  # whether the regularised flow has an invariant
     advice = "Try a larger eps, a finer mesh (n), or more steps"  # when no solution is found
 
     def __init__(self, problem: Problem):

@@ -39,11 +39,12 @@ class BasinWall(Neumann):
         super().__init__(problem)
         assert problem.basin is not None
         self.basin, self.curved = problem.basin, is_oblique(problem)
+        self.conservative = self.conservative or not self.curved
 
     def data(
         self, psi: Expr, X: Expr, nu: Expr, t: Expr, eps: Expr, blend: Expr
     ) -> tuple[Expr, Expr]:
-        return _basin_datum(self.basin, ufl.grad(psi), nu, blend), ufl.zero()
+        return basin_datum(self.basin, ufl.grad(psi), nu, blend), ufl.zero()
 
     def constraint(self, factor: Pinnable, nodal: NodalValues) -> Constraint:
         return WeightedMultiplier(factor, nodal, exact=None)
@@ -52,7 +53,7 @@ class BasinWall(Neumann):
         return self.basin.bounds.lower, self.basin.bounds.upper
 
 
-def _basin_datum(basin: Basin, gradient: Expr, nu: Expr, blend: Expr) -> Expr:
+def basin_datum(basin: Basin, gradient: Expr, nu: Expr, blend: Expr) -> Expr:
     """The basin's numbers are Constants, so that another basin of its kind needs no new kernel."""
     g, sides = ufl.zero(), fd.Constant(basin.bounds.sides)
     for axis in range(basin.dim):

@@ -1,0 +1,77 @@
+"""All that is built on one mesh, and the larger mesh that a growing box moves on to."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from pyadjoint import no_annotations
+
+from ..model.basins import Box
+from ..model.frame import Frame
+from ..model.problem import Problem
+from ..model.settings import Settings
+from ..numerics.parallel import dot, total
+from ..numerics.spaces import Spaces
+from ..potential import Potential
+from ..potential.adjoint import PotentialAdjoint
+from ..potential.energy import Energy, energy_of
+from ..transport.carrier import Sample, carrier_for
+from .view import UserView
+
+KEPT = 3  # time levels: two for the second-order scheme, and three for ∂ψ/∂t
+_LEAST_ROOM, _NEW_ROOM = 0.05, 0.2  # between the density and the box's edge, over its width
+
+
+class Parts:
+    """The problem and the settings are in the frame's coordinates."""
+
+    @no_annotations
+    def __init__(self, problem: Problem, settings: Settings, frame: Frame, comm: MPI.Comm):
+        self.problem, self.settings, self.frame, self.comm = problem, settings, frame, comm
+        self.spaces = spaces = Spaces(problem.domain, settings, comm)
+        self.transport = carrier_for(problem, settings, spaces)
+        self.potential = Potential(problem, settings, spaces, self.transport, frame.scale**2)
+        self.adjoint = PotentialAdjoint(self.potential)
+        self.view = UserView(frame, spaces.nodal)
+        self.states = [fd.Function(spaces.state) for _ in range(KEPT)]
+
+    def on(self, box: Box, cells: np.ndarray) -> "Parts":
+        """The same on another mesh."""
+        settings = replace(self.settings, n=tuple(cells.tolist()))
+        settings.check_size(box.dim, "the box has grown: ")
+        return Parts(self.problem.changed(domain=box), settings, self.frame, self.comm)
+
+    def with_room_for(self, reach: np.ndarray) -> "Parts":
+        """These parts, or new ones with more cells of the same size, if the density nears the edge.
+
+        `reach` has its least and greatest coordinate along each axis.
+        """
+        box, cells = self.problem.domain, self.settings.cells(self.problem.dim)
+        outward, width = np.array([-1, 1]), np.ptp(reach, axis=1, keepdims=True)
+        room = (np.array(box.sides) - reach) * outward
+        if (room >= _LEAST_ROOM * width)[:2].all():  # nothing moves along a third axis
+            return self
+        size = (box.lengths / cells)[:, None]
+        more = np.ceil(np.maximum(_NEW_ROOM * width - room, 0) / size).astype(int)
+        more[2:] = 0
+        return self.on(Box(box.sides + more * outward * size), cells + more.sum(axis=1))
+
+    @cached_property
+    def _energy(self) -> Energy | None:
+        return None if self.settings.viscosity else energy_of(self.potential)
+
+    @no_annotations
+    def invariant(self, sample: Sample, state: np.ndarray) -> float:
+        """H in the user's units, or NaN if the flow has none, just after `state` was solved for."""
+        if self._energy is None or self.problem.basin is None:
+            return np.nan
+        frame, X = self.frame, sample.X
+        # The frame's shift along a third axis adds to H, as it does to the energy.
+        heights = frame.tilt[2:] @ (frame.origin[2:, None] + frame.scale * X[2:]) / frame.scale**2
+        own = (X[:2] ** 2).sum(axis=0) / 2 - heights
+        mass, own = total(self.comm, [sample.mass.sum(), sample.mass @ own])
+        # The potential scales the density to fill the basin, so H does too.
+        own = (own - dot(self.comm, self.potential.load, state)) * self.problem.basin.area / mass
+        return (own + self._energy(state)) * frame.scale ** (2 + self.problem.dim)

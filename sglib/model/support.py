@@ -1,0 +1,72 @@
+"""Finding where a density is, from its values alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import InputError
+from .basins import Basin, Box
+
+Sampler = Callable[[np.ndarray], np.ndarray]
+
+_FAINT = 1e-6  # of its peak: a box that is chosen holds the density down to this
+_ROOM = 1 / 6  # on each side of it, over its width
+_REACH = 4.0 ** np.arange(1, 9)  # the widths to search, over the basin's
+
+
+def _on_grid(sample: Sampler, box: Box, cells: int) -> np.ndarray:
+    return sample(box.grid(cells).reshape(-1, box.dim)).reshape((cells,) * box.dim)
+
+
+def _around(held: np.ndarray, box: Box) -> Box:
+    """The part of the box that has these cells of its grid, and half a cell more."""
+    sides = []
+    for axis, (lower, upper) in enumerate(box.sides):
+        found = np.flatnonzero(np.moveaxis(held, axis, 0).reshape(len(held), -1).any(axis=1))
+        ends = np.clip((found[[0, -1]] + [-0.5, 1.5]) / len(held), 0, 1)
+        sides.append(lower + (upper - lower) * ends)
+    return Box(sides)
+
+
+def survey(sample: Sampler, box: Box) -> tuple[float, Box]:
+    """The mass in the box, and a box round the support: the midpoint rule, and again on that."""
+    for _ in range(2):
+        values = _on_grid(sample, box, 768 if box.dim == 2 else 96)
+        if not values.any():
+            raise InputError("the density is zero throughout the domain")
+        mass, box = float(values.mean() * box.area), _around(values > 1e-12 * values.max(), box)
+    return mass, box
+
+
+def box_for(sample: Sampler, density: object, basin: Basin) -> Box:
+    """A box that holds the density with room to spare, and to turn about its own middle."""
+    if hasattr(density, "axes"):  # a grid
+        found = Box([(axis[0], axis[-1]) for axis in density.axes])
+    else:
+        found = _search(sample, basin.bounds)
+    values = _on_grid(sample, found, 256 if found.dim == 2 else 64)
+    if not values.any():
+        raise InputError("the density is zero throughout its grid")
+    found = _around(values > _FAINT * values.max(), found)
+    half = (0.5 + _ROOM) * np.append([found.lengths[:2].max()] * 2, found.lengths[2:])
+    return Box(np.column_stack([found.centroid - half, found.centroid + half]))
+
+
+def _search(sample: Sampler, basin: Box) -> Box:
+    """Look ever further from the basin, until the density ends and a wider look finds no more."""
+    found, peak = None, 0.0
+    for width in basin.lengths.max() * _REACH:
+        box = Box(np.column_stack([basin.centroid - width / 2, basin.centroid + width / 2]))
+        cells = 256 if box.dim == 2 else 64
+        values = _on_grid(sample, box, cells)
+        peak = max(peak, values.max())
+        held = values > _FAINT * peak
+        if found and found.contains(box.grid(cells)[held]).all():
+            return found
+        if held.any():
+            found = _around(held, box)
+    raise InputError(
+        "no box can be chosen for a density that "
+        + ("does not fall to zero far from the basin" if found else "is not found near the basin")
+        + ": give domain.box"
+    )

@@ -1,0 +1,65 @@
+"""Inverting x = ∇ψ(X), over the whole box or over the fluid alone."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .snapshot import Snapshot
+
+_THIN = 0.005  # the share of the mass, where α is least, that does not count as fluid
+
+
+def _least_fluid(alpha: np.ndarray, mass: np.ndarray) -> float:
+    """The α below which there is next to no mass, or nothing but ripples."""
+    order = np.argsort(alpha)
+    # Ripples hold as much mass above zero as below it, and are as high.
+    spare = _THIN * mass.sum() - mass[mass < 0].sum()
+    level = alpha[order][np.argmax(np.cumsum(mass[order]) > spare)]
+    return max(level / 2, min(level, -1.5 * alpha.min()))
+
+
+def _fluid(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
+    """Points all over the fluid, and for each the least α that still counts as fluid near it."""
+    if parcels := snapshot.parcels:
+        X = parcels.X[parcels.alpha >= _least_fluid(parcels.alpha, parcels.mass)]
+        X = np.clip(X, snapshot.domain.lower, snapshot.domain.upper)
+        return X, 0.75 * snapshot.alpha(X)
+    alpha = snapshot.alpha.values
+    least = _least_fluid(alpha, alpha)
+    X = snapshot.alpha.lattice.points[alpha >= least]
+    return X, np.full(len(X), least)
+
+
+def dual_points(snapshot: Snapshot, x: np.ndarray, in_fluid: bool = False) -> np.ndarray:
+    """The X that maximises X·x − ψ(X) for each x, so that ∇ψ(X) = x.
+
+    ε keeps the fluid a little short of the basin's wall, so the X of a point at the rim is in empty
+    dual space. With `in_fluid` it stops at the fluid's edge, as it does when ε = 0.
+    """
+    box = snapshot.domain
+    nodes, least = _fluid(snapshot) if in_fluid else (snapshot.psi.lattice.points, None)
+    # The best node is the nearest one once each is lifted to this height.
+    lift = 2 * snapshot.psi(nodes) - (nodes**2).sum(axis=1)
+    # Firedrake's kernels make the process flush tiny numbers to zero. A balanced tree then recurses
+    # for ever on points that share the coordinate 0.
+    tree = KDTree(np.column_stack([nodes, np.sqrt(lift - lift.min())]), balanced_tree=False)
+    best = tree.query(np.column_stack([x, np.zeros(len(x))]))[1]
+    X = nodes[best]
+
+    # Newton's method then refines it, in steps of at most a node's spacing that must each help.
+    reach = np.full(len(x), snapshot.psi.lattice.spacing.max())
+    floor = 1e-6 * np.abs(snapshot.hessian.values).max()
+    gap = x - snapshot.gradient(X)
+    for _ in range(20):
+        curvatures, axes = np.linalg.eigh(snapshot.hessian(X))
+        along = np.einsum("pij,pi->pj", axes, gap) / np.maximum(curvatures, floor)
+        step = np.einsum("pij,pj->pi", axes, along)
+        length = np.linalg.norm(step, axis=1)
+        step *= (reach / np.maximum(length, reach))[:, None]
+        trial = np.clip(X + step, box.lower, box.upper)
+        trial_gap = x - snapshot.gradient(trial)
+        better = (trial_gap**2).sum(axis=1) < (gap**2).sum(axis=1)
+        if least is not None:
+            better &= snapshot.alpha(trial) >= least[best]
+        X[better], gap[better] = trial[better], trial_gap[better]
+        reach[~better] = np.maximum(np.minimum(reach, length)[~better] / 2, 1e-300)
+    return X

@@ -1,0 +1,100 @@
+"""Turning a density into parcels that keep its moments.
+
+The density's support is cut into bins. Each bin gets 2^dim parcels with its own mass, centre and
+covariance, which for a uniform bin are Gauss's points. So the whole has these moments right however
+rough the density is, and its higher ones to fourth order in the bins' size.
+
+A parcel is a row: its position, its mass, and its volume, which is the mass over the α it carries.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..model.basins import Box
+from ..model.problem import Density, Problem
+
+_FAINT = 1e-7  # a bin with less than this share of the fullest one's mass gets no parcels
+_ROUGH = 1e-3  # a cell whose rules differ by this share of a parcel's mass is split
+_LEVELS, _MOST_CELLS = 4, 12_000  # of that splitting
+_LATTICE_RULE = 101, (1, 39, 29)  # a rank-1 rule's size and generator
+
+
+def _corners(values: list[float], dim: int) -> np.ndarray:
+    return np.array(list(itertools.product(values, repeat=dim)))
+
+
+def _bins(box: Box, count: float) -> tuple[np.ndarray, np.ndarray]:
+    """The centres and the size of about `count` bins, which have the box's own proportions."""
+    along = max(1, round(count ** (1 / box.dim)))
+    return box.grid(along).reshape(-1, box.dim), box.lengths / along
+
+
+def gauss_points(box: Box, count: int) -> tuple[np.ndarray, float]:
+    """About `count` points of a Gauss rule over the whole box, and the weight of each."""
+    centres, size = _bins(box, count / 2**box.dim)
+    points = centres[:, None] + size * _corners([-(12**-0.5), 12**-0.5], box.dim)
+    return points.reshape(-1, box.dim), size.prod() / 2**box.dim
+
+
+def place(problem: Problem, count: int) -> np.ndarray:
+    """About `count` parcels for the problem's density, as it is given."""
+    box, dim = problem.support, problem.dim
+    values = problem.sample(box.grid(64 if dim == 2 else 24).reshape(-1, dim))
+    filled = max(np.mean(values > _FAINT * values.max()), 0.01)
+    centres, size = _bins(box, count / 2**dim / filled)
+
+    # Of each bin: the integrals of α (1, y) (1, y)ᵀ, with y measured from its centre, and of α².
+    moments, squares = np.zeros((len(centres), dim + 1, dim + 1)), np.zeros(len(centres))
+    tolerance = _ROUGH * problem.mass / count
+    for bins, cells, offsets, alpha, weights in _rules(problem.sample, centres, size, tolerance):
+        arms = np.column_stack([np.ones(len(offsets)), offsets / size])
+        local = (alpha * weights) @ (arms[:, :, None] * arms[:, None]).reshape(len(arms), -1)
+        shift = np.tile(np.eye(dim + 1), (len(bins), 1, 1))
+        shift[:, 1:, 0] = (cells - centres[bins]) / size
+        np.add.at(moments, bins, shift @ local.reshape(shift.shape) @ shift.transpose(0, 2, 1))
+        np.add.at(squares, bins, alpha**2 @ weights)
+
+    kept = moments[:, 0, 0] > _FAINT * moments[:, 0, 0].max()
+    mass = moments[kept, 0, 0]
+    mean, second = moments[kept, 0, 1:] / mass[:, None], moments[kept, 1:, 1:] / mass[:, None, None]
+    variances, axes = np.linalg.eigh(second - mean[:, :, None] * mean[:, None])
+    root = axes * np.sqrt(np.maximum(variances, 0))[:, None] @ axes.transpose(0, 2, 1)
+    X = centres[kept, None] + size * (mean[:, None] + _corners([-1, 1], dim) @ root)
+    carried = np.repeat(np.column_stack([mass, mass**2 / squares[kept]]) / 2**dim, 2**dim, axis=0)
+    return np.hstack([X.reshape(-1, dim), carried])
+
+
+def _rules(
+    density: Density, centres: np.ndarray, size: np.ndarray, tolerance: float
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """Integrate the density over bins, and split the cells in which it is rough.
+
+    It gives batches of equal cells: their bins, their centres, the rule's offsets, the density at
+    those, and the rule's weights.
+    """
+    dim, bins = len(size), np.arange(len(centres))
+
+    def at(offsets: np.ndarray) -> np.ndarray:
+        return density((centres[:, None] + offsets).reshape(-1, dim)).reshape(-1, len(offsets))
+
+    # Simpson's rule has the corners, so it sees a jump that only clips a cell.
+    nodes = _corners([-0.5, 0, 0.5], dim) * (1 - 1e-9)
+    simpson, trapezoid = (_corners(w, dim).prod(axis=1) for w in ([1, 4, 1], [1.5, 3, 1.5]))
+    for level in range(_LEVELS + 1):
+        alpha, volume = at(size * nodes), size.prod() / 6**dim
+        rough = np.abs(alpha @ (simpson - trapezoid)) * volume > tolerance / 2**level
+        yield bins[~rough], centres[~rough], size * nodes, alpha[~rough], simpson * volume
+        bins, centres = bins[rough], centres[rough]
+        if not 0 < len(bins) * 2**dim <= _MOST_CELLS or level == _LEVELS:
+            break
+        centres = (centres[:, None] + size * _corners([-0.25, 0.25], dim)).reshape(-1, dim)
+        bins, size = np.repeat(bins, 2**dim), size / 2
+
+    # No two points of this rule share a coordinate, so it places a jump along an axis well too.
+    count, generator = _LATTICE_RULE
+    offsets = size * ((np.outer(range(count), generator[:dim]) + count // 2) % count - count // 2)
+    if len(bins):
+        weights = np.full(count, size.prod() / count)
+        yield bins, centres, offsets / count, at(offsets / count), weights
