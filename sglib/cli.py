@@ -1,11 +1,13 @@
 """The `sglib` command. It checks its input before it imports Firedrake."""
 
 import argparse
+import gc
 import json
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -63,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--scheme", help="paper (Algorithm 1), second-order, or with parcels rk4")
     add("--transfer", help="project (the default), interpolate, bounded or parcels")
     add("--parcels", type=int, metavar="N", help="about how many, with --transfer parcels")
-    add("--tolerance", type=float, help="of Newton's method (default 1e-10)")
+    add("--tolerance", type=float, help="of Newton's method in each step")
     add("--viscosity", type=float, help="the coefficient of −Δα in the transport (default 0)")
     add("--out", metavar="DIR", help="write results and checkpoints here")
     add("--resume", action="store_true", help="continue the run in --out")
@@ -100,6 +102,17 @@ def _is_first_rank() -> bool:
     return next((os.environ[name] for name in _RANKS if name in os.environ), "0") == "0"
 
 
+@contextmanager
+def _kept_from_the_collector() -> Iterator[None]:
+    """Firedrake's import makes a million objects that last. Searching them for garbage is slow."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _solve(args: argparse.Namespace) -> int:
     from .model.settings import NAMES, Settings, falling
     from .reading.problem_file import load_problem
@@ -120,8 +133,9 @@ def _solve(args: argparse.Namespace) -> int:
         )
 
     del sys.argv[1:]  # PETSc would take our flags for its own
-    from .flow.extrapolation import extrapolate
-    from .flow.simulation import Simulation
+    with _kept_from_the_collector():
+        from .flow.extrapolation import extrapolate
+        from .flow.simulation import Simulation
 
     output = {name: getattr(args, name) for name in ("out", "resume", "overwrite", "frames", "f")}
     if args.extrapolate:

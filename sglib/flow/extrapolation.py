@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from mpi4py import MPI
-from scipy.interpolate import make_interp_spline
 
 from ..errors import ConvergenceError, InputError, ResolutionWarning
 from ..model.problem import Problem
@@ -24,6 +23,7 @@ from .simulation import Simulation, checked
 
 TOLERANCE = 1e-6  # Newton's, unless one is given: the limit is far less certain than this
 _SMOOTH = ("mass", "energy", "invariant", "rms_v", "centre", "covariance")  # in ε
+_MARGIN = 2  # on the control's distance, since a series amplifies the runs' errors
 _COARSER = 3 / 4  # the control's mesh, which about doubles the error
 
 
@@ -73,13 +73,13 @@ def extrapolate(problem: Problem, eps: Iterable[float], **options: Any) -> Extra
     if control.final.domain != problem.domain:
         # ε's effect depends a little on the box, so every run takes the one that this grew to.
         box, spare = control.final.domain, [control]
-        cells = np.ceil(settings.cells(box.dim) * box.lengths / problem.domain.lengths - 1e-9)
+        cells = settings.cells_for(box, problem.domain)
         problem = problem.changed(domain=box, grows=False)
-        settings = Settings.resolve(problem, **settings.describe() | {"n": cells.astype(int)})
+        settings = Settings.resolve(problem, **settings.describe() | {"n": cells})
         control = runner.control(problem, settings, values[-1], "control-grown")
     elif problem.grows:
         problem = problem.changed(grows=False)
-    runs = runner.series(problem, settings, values)
+    runs = runner.series(problem, settings, values, control)
 
     diagnostics, uncertainty, powers, doubts = _tables(np.array(values), runs, control)
     for message in doubts:
@@ -105,35 +105,38 @@ class _Runner:
         self, problem: Problem, settings: Settings, eps: float, folder: str = "control"
     ) -> Result:
         def run(ratio: float, folder: str) -> Result:
-            # Whatever the scheme's order, a coarser control has three times the step's error.
-            longer = 3 ** (np.sign(1 - ratio) / ORDERS[settings.scheme])
+            # Whatever the scheme's order, a coarser control has twice the step's error.
+            longer = 2 ** (np.sign(1 - ratio) / ORDERS[settings.scheme])
             scaled = {
                 "n": np.maximum(np.rint(ratio * settings.cells(problem.dim)), 1).astype(int),
                 "steps": max(round(settings.steps / longer), 1),
+                "tolerance": min(settings.tolerance / ratio**4, 1e-3),
                 "parcels": settings.parcels and max(int(settings.parcels * ratio**problem.dim), 64),
             }
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ResolutionWarning)  # it is meant to be poor
                 return self._simulation(
                     problem, folder, eps=eps, **settings.describe() | scaled
-                ).run()
+                ).run(snapshots=[0])
 
         try:
             return run(_COARSER, folder)
         except (ConvergenceError, InputError):  # a cause that is not the mesh comes up again
             return run(1 / _COARSER, f"{folder}-finer")
 
-    def series(self, problem: Problem, settings: Settings, eps: Sequence[float]) -> list[Result]:
+    def series(
+        self, problem: Problem, settings: Settings, eps: Sequence[float], control: Result
+    ) -> list[Result]:
         """The runs share their set-up, unless they are recorded. Each guesses for the next."""
-        runs: list[Result] = []
-        for value in eps:
-            if self.out or not runs:
+        runs = [control]
+        for value in reversed(eps):
+            if self.out or len(runs) == 1:
                 folder = f"eps-{value!r}"
                 simulation = self._simulation(problem, folder, eps=value, **settings.describe())
             simulation.eps.assign(value)
-            guess = runs[-1].snapshots[0] if runs and runs[-1].snapshots else None
+            guess = runs[-1].snapshots[0] if runs[-1].snapshots else None  # none if it was resumed
             runs.append(simulation.run(snapshots=[0], guess=guess))
-        return runs
+        return runs[:0:-1]
 
     def write(self, tables: dict[str, pd.DataFrame]) -> None:
         comm = self.options.get("comm", MPI.COMM_WORLD)
@@ -169,7 +172,7 @@ def _tables(
             found[:, own], remainder = result.value, result.remainder
             unclean += [name] * bool(np.isnan(result.power))
         # An error passes through zero by chance, so its greatest size so far counts.
-        doubt[:, own] = np.fmax.accumulate(remainder.max(axis=1, keepdims=True)) + error
+        doubt[:, own] = np.fmax.accumulate(remainder.max(axis=1, keepdims=True)) + _MARGIN * error
 
     diagnostics, uncertainty = last.copy(), last.copy()
     diagnostics[columns], uncertainty[columns] = found, doubt
@@ -186,6 +189,8 @@ def _control_error(
     t: np.ndarray, values: np.ndarray, control: pd.DataFrame, columns: pd.Index
 ) -> np.ndarray:
     """How far the control has been from the run, up to each time."""
+    from scipy.interpolate import make_interp_spline  # slow to load
+
     known = np.isfinite(values).all(axis=0)
     spline = make_interp_spline(t, values[:, known], k=min(5, len(t) - 1))
     gaps = np.fmax.accumulate(np.abs(spline(control.t) - control[columns[known]].to_numpy()))

@@ -21,7 +21,7 @@ from ..transport.carrier import Sample, carrier_for
 from .view import UserView
 
 KEPT = 3  # time levels: two for the second-order scheme, and three for ∂ψ/∂t
-_LEAST_ROOM, _NEW_ROOM = 0.05, 0.2  # between the density and the box's edge, over its width
+_LEAST_ROOM, _NEW_ROOM = 0.03, 0.15  # between the density and the box's edge, over its width
 
 
 class Parts:
@@ -44,19 +44,19 @@ class Parts:
         return Parts(self.problem.changed(domain=box), settings, self.frame, self.comm)
 
     def with_room_for(self, reach: np.ndarray) -> "Parts":
-        """These parts, or new ones with more cells of the same size, if the density nears the edge.
+        """These parts, or new ones with more cells of about the same size, if the density nears the edge.
 
         `reach` has its least and greatest coordinate along each axis.
         """
-        box, cells = self.problem.domain, self.settings.cells(self.problem.dim)
+        box = self.problem.domain
         outward, width = np.array([-1, 1]), np.ptp(reach, axis=1, keepdims=True)
         room = (np.array(box.sides) - reach) * outward
         if (room >= _LEAST_ROOM * width)[:2].all():  # nothing moves along a third axis
             return self
-        size = (box.lengths / cells)[:, None]
-        more = np.ceil(np.maximum(_NEW_ROOM * width - room, 0) / size).astype(int)
+        more = np.maximum(_NEW_ROOM * width - room, 0)
         more[2:] = 0
-        return self.on(Box(box.sides + more * outward * size), cells + more.sum(axis=1))
+        larger = Box(box.sides + more * outward)
+        return self.on(larger, self.settings.cells_for(larger, box))
 
     @cached_property
     def _energy(self) -> Energy | None:

@@ -121,12 +121,13 @@ class Recorder:
             except (OSError, ValueError):
                 raise InputError(f"{self.folder} holds no run that can be resumed") from None
             self._check_same(
-                upgraded(record, "run", self.folder / _RUN), ignored=("name", "fingerprint")
+                upgraded(record, "run", self.folder / _RUN),
+                ignored=("name", "fingerprint", "tolerance"),
             )
             return None
         header, saved = read_archive(path, "checkpoint")
         # The values decide, and not how they are described.
-        self._check_same(header, ignored=("name", "density", "fingerprint"))
+        self._check_same(header, ignored=("name", "density", "fingerprint", "tolerance"))
         if np.abs(saved["initial"] - self._initial).max() > 1e-9 * np.abs(self._initial).max():
             raise InputError(
                 f"{self.folder} holds a different problem: its initial density differs"

@@ -76,8 +76,8 @@ class Watch:
         if signs.outside > OUTSIDE_MASS:
             self._warn(
                 "edge",
-                f"parcels have left the box {at} ({100 * signs.outside:.2g}% of the mass). They are "
-                "kept, but act from its edge: enlarge the domain, or leave it out",
+                f"parcels have left the box {at} ({100 * signs.outside:.2g}% of the mass). They "
+                "are kept, but act from its edge: enlarge the domain, or leave it out",
             )
         if signs.edge > (EDGE_CLUE if drifted else EDGE_MASS):
             self._warn(

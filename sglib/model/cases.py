@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from .basins import Box, Ellipse
 from .exact import ExactSolution
 from .formula import Formula
 from .problem import Problem
+
+_PATCH_BOX = Box([(-2.5, 2.5)] * 2)
 
 
 def _radial_test(name: str, regularised: bool) -> Problem:
@@ -55,13 +58,15 @@ def _vortex(name: str, dim: int) -> Problem:
 
 
 def elliptical_patch(
-    basin: tuple[float, float] = (1.2, 0.8), patch: tuple[float, float] = (0.9, 1.5)
+    basin: tuple[float, float] = (1.2, 0.8),
+    patch: tuple[float, float] = (0.9, 1.5),
+    domain: Any = _PATCH_BOX,
 ) -> Problem:
     """A uniform elliptical patch in an elliptical basin, each given by its semi-axes."""
     height = math.prod(basin) / math.prod(patch)
     inside = f"max(0, sign(1 - (x / {patch[0]})^2 - (y / {patch[1]})^2))"
     return Problem(
-        Box([(-2.5, 2.5)] * 2),
+        domain,
         eps=0.0003,
         t_end=5.0,
         density=Formula(f"{height} * {inside}", "xy"),

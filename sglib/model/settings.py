@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 
 from ..errors import InputError, choice, finite, integer, positive, quote
+from .basins import Box
 from .methods import CARRIERS
 from .problem import Problem
 
@@ -23,6 +24,8 @@ TRANSFERS = tuple(CARRIERS)
 MAX_UNKNOWNS = 50_000_000
 MAX_STEPS = 10_000_000
 TOLERANCE = 1e-10  # of Newton's method: on the error that remains, relative to the solution
+# A basin's discretisation errs by 1e-4 or more, so more digits are worth having only while cheap.
+_LARGE, _LARGE_TOLERANCE = 15_000, 1e-6
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,8 @@ class Settings:
         )
         if not 1e-14 <= settings.tolerance <= 1e-3:
             raise InputError(f"tolerance must be from 1e-14 to 1e-3, not {settings.tolerance:g}")
+        if get("tolerance") is None and problem.basin and settings.unknowns(problem.dim) > _LARGE:
+            settings = replace(settings, tolerance=_LARGE_TOLERANCE)
         settings = settings._for_carrier(problem)
         settings.check_size(problem.dim)
         return settings
@@ -113,6 +118,10 @@ class Settings:
     def cells(self, dim: int) -> np.ndarray:
         """The number of cells along each axis."""
         return np.broadcast_to(self.n, dim)
+
+    def cells_for(self, larger: Box, box: Box) -> np.ndarray:
+        """The cells that a larger box needs, for them to be as wide as these are on `box`."""
+        return np.rint(self.cells(box.dim) * larger.lengths / box.lengths).astype(int)
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain data, for the record of a run."""

@@ -10,12 +10,17 @@ from .basins import Basin, Box
 Sampler = Callable[[np.ndarray], np.ndarray]
 
 _FAINT = 1e-6  # of its peak: a box that is chosen holds the density down to this
-_ROOM = 1 / 6  # on each side of it, over its width
+_ROOM = 0.25  # on each side of it, over its width
 _REACH = 4.0 ** np.arange(1, 9)  # the widths to search, over the basin's
 
 
 def _on_grid(sample: Sampler, box: Box, cells: int) -> np.ndarray:
-    return sample(box.grid(cells).reshape(-1, box.dim)).reshape((cells,) * box.dim)
+    """The density at the centres of `box.grid`, in slabs that fit in the processor's cache."""
+    first, *rest = (a + (b - a) * (np.arange(cells) + 0.5) / cells for a, b in box.sides)
+    slabs = np.array_split(first, min(cells, 1 + cells**box.dim // 30_000))
+    grids = (np.meshgrid(slab, *rest, indexing="ij", copy=False) for slab in slabs)
+    values = [sample(np.reshape(grid, (box.dim, -1)).T) for grid in grids]
+    return np.concatenate(values).reshape((cells,) * box.dim)
 
 
 def _around(held: np.ndarray, box: Box) -> Box:

@@ -4,12 +4,14 @@ Between Firedrake calls a field travels as the numpy array of the values that th
 """
 
 from collections.abc import Callable
+from functools import cache, partial
 
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint_utils.checkpointing import checkpointable_mesh, current_checkpoint_file
 from firedrake.assemble import get_assembler
 from pyadjoint import get_working_tape
+from pyop2.global_kernel import compile_global_kernel
 
 
 def owned(function: fd.Function | fd.Cofunction) -> np.ndarray:
@@ -32,7 +34,30 @@ def assembler(form: fd.Form) -> Callable[[], np.ndarray]:
     """A function that assembles a linear form anew, without `assemble`'s overhead on each call."""
     prepared = get_assembler(form)
     tensor = prepared.allocate()
-    return lambda: owned(prepared.assemble(tensor=tensor))
+    if tensor.comm.size > 1:
+        return lambda: owned(prepared.assemble(tensor=tensor))
+
+    # One rank has no halos to exchange. PyOP2's care for them takes longer than a small form does.
+    @cache
+    def kernels() -> list[Callable[[], None]]:
+        return [
+            partial(
+                compile_global_kernel(loop.global_kernel, loop.comm),
+                0,
+                loop.iterset.size,
+                *loop.arglist,
+            )
+            for loop in prepared.parloops(tensor)
+        ]
+
+    def assemble() -> np.ndarray:
+        values = tensor.dat.data_wo
+        values.fill(0)
+        for kernel in kernels():
+            kernel()
+        return values.copy()
+
+    return assemble
 
 
 def _tape_uses_a_shared_file() -> bool:

@@ -6,14 +6,12 @@ kept in lattice order is also the same on any number of MPI ranks.
 """
 
 import itertools
-import math
 import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..errors import InputError
 from ..model.basins import Box
@@ -84,15 +82,11 @@ class Lattice:
                 np.add.at(result, node, weight * weights[batch])
         return result
 
-    def matrix(self, points: np.ndarray) -> csr_array:
-        """The matrix of `evaluate`, for points that several fields are to be read at."""
-        count = math.comb(self.degree + self.domain.dim, self.degree)
-        nodes, weights = np.empty((len(points), count), np.int32), np.empty((len(points), count))
-        for batch, cells in self._locate(points):
-            for column, (node, weight) in enumerate(cells.basis()):
-                nodes[batch, column], weights[batch, column] = node, weight
-        starts = np.arange(0, nodes.size + 1, count, dtype=np.int32)
-        return csr_array((weights.ravel(), nodes.ravel(), starts), shape=(len(points), self.size))
+    def basis(self, points: np.ndarray) -> "Basis":
+        """The basis functions at points that are to be read or spread from more than once."""
+        batches = [cells.whole_basis() for _, cells in self._locate(points)]
+        nodes, weights = zip(*batches or [(np.zeros((1, 0), int), np.zeros((1, 0)))], strict=True)
+        return Basis(np.hstack(nodes), np.hstack(weights), self.size)
 
     def _locate(self, points: np.ndarray) -> Iterator[tuple[slice, "_Cells"]]:
         scale, lower = self.cells / self.domain.lengths, self.domain.lower
@@ -106,6 +100,33 @@ class Lattice:
                 where = points[batch][np.argmin(self.domain.contains(points[batch]))]
                 raise InputError(f"the point {where.tolist()} is outside the domain")
             yield batch, _Cells(self, position)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """A column for each point: the nodes of its cell, and their basis functions' values there."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    size: int
+
+    def evaluate(self, values: np.ndarray) -> np.ndarray:
+        if values.ndim > 1:
+            return np.column_stack([self.evaluate(entry) for entry in values.T])
+        return np.einsum("kp,kp->p", self.weights, values.take(self.nodes))
+
+    def spread(self, weights: np.ndarray) -> np.ndarray:
+        """The transpose of `evaluate`."""
+        if weights.ndim > 1:
+            return np.column_stack([self.spread(entry) for entry in weights.T])
+        return np.bincount(self.nodes.ravel(), (self.weights * weights).ravel(), self.size)
+
+
+@cache
+def _multi_indices(degree: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each node of a simplex: its steps along the simplex's walk, and its barycentric index."""
+    steps = np.array(list(itertools.combinations_with_replacement(range(degree, -1, -1), dim)))
+    return steps, -np.diff(steps, prepend=degree, append=0)
 
 
 class _Cells:
@@ -137,10 +158,8 @@ class _Cells:
 
     def _nodes(self) -> Iterator[tuple[np.ndarray, list[int]]]:
         """Each node's place in the lattice, and its barycentric multi-index."""
-        falling = range(self.degree, -1, -1)
-        for counts in itertools.combinations_with_replacement(falling, len(self.walk)):
+        for counts, powers in zip(*_multi_indices(self.degree, len(self.walk)), strict=True):
             steps = (count * step for count, step in zip(counts, self.walk, strict=True) if count)
-            powers = [a - b for a, b in itertools.pairwise([self.degree, *counts, 0])]
             yield sum(steps, self.corner), powers
 
     def _product(self, powers: list[int], skip: int = -1) -> list[np.ndarray]:
@@ -150,6 +169,16 @@ class _Cells:
         """Each node's place in the lattice, and its basis function's value."""
         for node, powers in self._nodes():
             yield node, reduce(operator.mul, self._product(powers))
+
+    def whole_basis(self) -> tuple[np.ndarray, np.ndarray]:
+        """All that `basis` gives, in a few operations on larger arrays."""
+        steps, powers = _multi_indices(self.degree, len(self.walk))
+        nodes = (steps @ np.array(self.walk, dtype=float)).astype(np.intp) + self.corner
+        one = np.ones(len(self.corner))
+        tables = (
+            np.array([one, *row[1:]])[a] for row, a in zip(self.factors, powers.T, strict=True)
+        )
+        return nodes, reduce(operator.imul, tables)
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         slopes: list[list] = [[0.0, 1.0] for _ in self.scaled]

@@ -13,6 +13,7 @@ _WORKSPACE_ERRORS = (-8, -9, -11, -12, -14, -15, -17, -20)  # MUMPS' codes
 _ALLOCATION_ERRORS = (-5, -7, -13, -19)
 _MOST_WORKSPACE = 20_000
 _SMALL, _BREAK_EVEN = 10_000, 0.2  # unknowns, and solves over their square root
+_COST = 0.4  # likewise
 
 
 class Singular(ArithmeticError):
@@ -105,7 +106,7 @@ class _BlockFactor(Factor):
 
     def _configure(self, kind: str) -> None:
         self._pc.setType(kind)
-        self._pc.setFactorOrdering("amd")
+        self._pc.setFactorOrdering("metisnd" if self._blocked else "amd")
         self._pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
 
     def update(self) -> None:
@@ -124,6 +125,8 @@ class _BlockFactor(Factor):
 
 class PinnedFactor(Factor):
     """The factors of a singular matrix, made regular by pinning one unknown or fixing several."""
+
+    cost = 20.0
 
     def fix_and_update(self, fixed: np.ndarray) -> None:
         """Factor the matrix, which has just been assembled, with these unknowns left out."""
@@ -152,6 +155,7 @@ class PlanarFactor(PinnedFactor):
         super().__init__(matrix)
         size = matrix.size[0]
         self._break_even = 0.0 if size < _SMALL else _BREAK_EVEN * size**0.5  # in solves
+        self.cost = _COST * size**0.5  # of PETSc's factors, in Newton's iterations
         self._served = 0
         self._block: _BlockFactor | None = None
         self._use_block = False
@@ -180,6 +184,8 @@ class PlanarFactor(PinnedFactor):
 
 
 class Pinnable(Protocol):
+    cost: float  # of an update, in iterations of Newton's method
+
     def pin_and_update(self, pin: np.ndarray) -> None: ...
 
     def fix_and_update(self, fixed: np.ndarray) -> None: ...

@@ -5,11 +5,11 @@ step. So the factors are kept across solves, and renewed only when that pays. Pr
 on the correction, not the residual, which makes the tests independent of how equations are scaled.
 """
 
-from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
+from scipy.linalg.lapack import dposv
 
 from ..model.settings import TOLERANCE
 from .linear import Singular
@@ -18,11 +18,43 @@ from .parallel import norm, total
 ROUNDING = 1e-8  # corrections that stall below this are rounding error
 MAX_FACTORISATIONS = 12  # in one solve
 _SLOW = 0.8  # a worse contraction than this asks for new factors
-_COST = 20  # of a factorisation, in iterations
-_MEMORY = 8  # of Anderson's method
+_COST = 20  # of a factorisation, in iterations, unless it is known better
+_PATIENCE = 25  # one slow step is borne for so much of that cost
+_MEMORY = 16  # of Anderson's method
 _SHORT, _KEPT = 6, 4  # a solve of so few iterations hands this many secants on
 
-Secant = tuple[np.ndarray, np.ndarray]  # a change in the correction, and in the corrected iterate
+
+class _Secants:
+    """Anderson's memory: the latest changes in the correction, and in the corrected iterate."""
+
+    def __init__(self, comm: MPI.Comm, size: int):
+        self.comm, self.count = comm, 0  # those in the rows count % _MEMORY and on are the oldest
+        self.changes, self.steps = np.empty((2, _MEMORY, size))
+        self.gram = np.empty((_MEMORY, _MEMORY))
+
+    def add(self, change: np.ndarray, step: np.ndarray) -> None:
+        row, held = self.count % _MEMORY, min(self.count + 1, _MEMORY)
+        size = norm(self.comm, change)
+        self.changes[row], self.steps[row] = change.ravel() / size, step.ravel() / size
+        products = total(self.comm, self.changes[:held] @ self.changes[row])
+        products[row] += 1e-10  # secants can be nearly dependent
+        self.gram[row, :held] = self.gram[:held, row] = products
+        self.count += 1
+
+    def keep(self, count: int) -> None:
+        """Drop all but so many of the latest."""
+        if self.count > count:
+            rows = np.arange(self.count - count, self.count) % _MEMORY
+            self.changes[:count], self.steps[:count] = self.changes[rows], self.steps[rows]
+            self.gram[:count, :count], self.count = self.gram[np.ix_(rows, rows)], count
+
+    def step(self, delta: np.ndarray) -> np.ndarray:
+        """The step that they suggest would leave the least correction."""
+        if not (held := min(self.count, _MEMORY)):
+            return delta
+        rhs = total(self.comm, self.changes[:held] @ delta.ravel())
+        weights = dposv(self.gram[:held, :held], rhs)[1]
+        return delta - (weights @ self.steps[:held]).reshape(delta.shape)
 
 
 class NewtonFailure(ArithmeticError):
@@ -35,11 +67,13 @@ class Newton:
     The choice rests on counts, never on the clock, so that runs repeat exactly.
     """
 
-    def __init__(self, comm: MPI.Comm):
-        self.comm = comm
+    def __init__(self, comm: MPI.Comm, cost: float = _COST):
+        """`cost` is that of a factorisation, in iterations."""
+        self.comm, self.cost = comm, round(cost)
         self.iterations = self.factorisations = 0
         self._stale = True
-        self._kept: tuple[object, list[Secant]] = None, []  # the last solve's map and secants
+        self._secants = _Secants(comm, 0)
+        self._last_map: object = None  # that the secants belong to
         self._spent = self._solves = 0  # since the last factorisation
 
     def forget(self) -> None:
@@ -64,15 +98,18 @@ class Newton:
             delta = correction(u)
             return delta, norm(self.comm, delta)
 
+        if self._secants.changes.shape[1] != u.size:
+            self._secants = _Secants(self.comm, u.size)
         for _ in range(MAX_FACTORISATIONS):
-            fresh, (last_map, kept) = self._stale, self._kept
-            secants = deque(kept if last_map == correction and not fresh else [], _MEMORY)
+            fresh, secants = self._stale, self._secants
+            if fresh or self._last_map != correction:
+                secants.keep(0)
             self._stale, before = True, self.iterations  # unless this attempt converges
             try:
                 if fresh:
                     factor(u)
                     self.factorisations += 1
-                    self._spent, self._solves = _COST, 0
+                    self._spent, self._solves = self.cost, 0
                 u, converged = self._iterate(measured, u, fresh, tolerance, secants)
             except Singular as error:
                 raise NewtonFailure(f"the Jacobian is singular: {error}") from None
@@ -82,7 +119,8 @@ class Newton:
                 self._spent, self._solves = self._spent + used, self._solves + 1
                 self._stale = used > 1 + self._spent / self._solves
                 # After a short solve the next one's error lies in much the same directions.
-                self._kept = correction, list(secants)[-_KEPT:] if used <= _SHORT else []
+                secants.keep(_KEPT if used <= _SHORT else 0)
+                self._last_map = correction
                 return u
         raise NewtonFailure(f"no convergence in {MAX_FACTORISATIONS} Newton steps")
 
@@ -92,7 +130,7 @@ class Newton:
         u: np.ndarray,
         fresh: bool,
         tolerance: float,
-        secants: deque[Secant],
+        secants: _Secants,
     ) -> tuple[np.ndarray, bool]:
         """Go as far as the current factors allow. Gives the best iterate, and if it converged."""
         delta, size = measured(u)
@@ -101,10 +139,11 @@ class Newton:
             if fresh:
                 raise NewtonFailure("the residual is not finite")
             return u, False
-        inherited = bool(secants)
+        inherited = bool(secants.count)
         contraction = 1.0
-        for _ in range(_COST + 10):
-            trial = u + self._anderson(delta, secants)
+        patience = self.cost // _PATIENCE  # Anderson's steps need not all gain
+        for _ in range(max(self.cost, _COST) + 10):
+            trial = u + secants.step(delta)
             if size * contraction <= tolerance * scale:
                 return trial, True
             new_delta, new_size = measured(trial)
@@ -112,31 +151,20 @@ class Newton:
             if contraction > 0.5 and max(size, new_size) <= ROUNDING * scale:
                 return trial, True
             if inherited and not contraction < _SLOW:  # the earlier solves may be to blame
-                secants.clear()
+                secants.keep(0)
                 inherited, contraction = False, 1.0
                 continue
-            if not contraction < _SLOW:
-                if fresh and not secants:
+            if _SLOW <= contraction < 2 and patience and secants.count:
+                patience -= 1
+            elif not contraction < _SLOW:
+                if fresh and not secants.count:
                     return self._damp(measured, u, delta, size), False
                 return (trial if contraction < 1 else u), False
-            secants.append((new_delta - delta, trial + new_delta - u - delta))
+            secants.add(new_delta - delta, trial + new_delta - u - delta)
             u, delta, size = trial, new_delta, new_size
             if inherited:  # they took out the easy part of the error, so the next step gains less
                 inherited, contraction = False, contraction**0.5
         return u, False
-
-    def _anderson(self, delta: np.ndarray, secants: deque) -> np.ndarray:
-        """The step that earlier corrections suggest would leave the least correction."""
-        if not secants:
-            return delta
-        changes = np.array([change.ravel() for change, _ in secants])
-        gram = total(self.comm, changes @ changes.T)
-        sizes = np.sqrt(np.diag(gram))
-        rhs = total(self.comm, changes @ delta.ravel()) / sizes
-        weights = np.linalg.lstsq(gram / np.outer(sizes, sizes), rhs, rcond=1e-10)[0] / sizes
-        return delta - sum(
-            weight * step for weight, (_, step) in zip(weights, secants, strict=True)
-        )
 
     @staticmethod
     def _damp(

@@ -19,7 +19,7 @@ def total(comm: MPI.Comm, values: Any) -> Any:
 
 
 def dot(comm: MPI.Comm, a: np.ndarray, b: np.ndarray) -> float:
-    return float(total(comm, np.vdot(a, b)))
+    return float(total(comm, np.vdot(a, b)) if comm.size > 1 else np.vdot(a, b))
 
 
 def norm(comm: MPI.Comm, a: np.ndarray) -> float:

@@ -7,20 +7,17 @@ import numpy as np
 
 from ..errors import ConvergenceError
 from ..model.problem import Problem
-from ..model.settings import Settings
 from ..numerics.newton import NewtonFailure
 from .boundaries import Boundary
-
-_STAGE_TOLERANCE = 1e-4  # enough for a stage, which only starts the next
 
 
 class Family(Protocol):
     """A problem whose ε can be raised, and whose basin can be blended with its bounding box."""
 
     problem: Problem
-    settings: Settings
     boundary: Boundary
     eps_unit: float
+    cold_tolerance: float
 
     def time_and_eps(self) -> tuple[float, float]: ...
 
@@ -48,14 +45,14 @@ class Continuation:
                 state = self._follow(state, lambda s: (top, s), 2)
             ratio = self.eps / top
             state = self._follow(state, lambda s: (top * ratio**s, 1), -np.log(ratio) / np.log(4))
-            return self.family.solve_stage(state, self.eps, 1, self.family.settings.tolerance)
+            return self.family.solve_stage(state, self.eps, 1, self.family.cold_tolerance)
         except NewtonFailure as failure:
             raise ConvergenceError(self._explain(failure), self.t, self.reached) from None
 
     def _stage(
         self, state: np.ndarray, eps: float, blend: float, afresh: bool = False
     ) -> np.ndarray:
-        state = self.family.solve_stage(state, eps, blend, _STAGE_TOLERANCE, afresh)
+        state = self.family.solve_stage(state, eps, blend, self.boundary.stage_tolerance, afresh)
         if blend == 1:
             self.reached = float(eps) * self.family.eps_unit
         return state

@@ -23,6 +23,8 @@ _ENTRY_WEIGHTS = (1, 2, 2, 1, 2, 1)  # how often each entry of σ's upper triang
 class SchurFactor:
     """Stands in for the Jacobian's `PinnedFactor`."""
 
+    cost = PinnedFactor.cost
+
     def __init__(
         self,
         matrix: PETSc.Mat,

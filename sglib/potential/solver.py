@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from ..model.problem import Problem
-from ..model.settings import Settings
+from ..model.settings import TOLERANCE, Settings
 from ..numerics.assembly import ChangingMatrix
-from ..numerics.linear import PinnedFactor, PlanarFactor
+from ..numerics.linear import Pinnable, PinnedFactor, PlanarFactor
 from ..numerics.newton import Newton, NewtonFailure, Predictor, Predictors
 from ..numerics.parallel import dot, norm
 from ..numerics.spaces import Spaces
@@ -33,18 +33,19 @@ class Potential(Equation):
         super().__init__(problem, spaces, source)
         self.settings, self.nodal = settings, spaces.nodal
         self.eps_unit = eps_unit
+        # A solve that is no step of a run is rare, and may be all that its caller wants.
+        self.cold_tolerance = min(max(settings.tolerance / 1000, TOLERANCE), settings.tolerance)
         self.multiplier = 0.0  # of the last solve
         self._jacobian = ChangingMatrix(self.jacobian_form)
         matrix, s = self._jacobian.matrix, self.symbols
-        self.linear = self.boundary.constraint(
-            (PinnedFactor if self.comm.size > 1 else PlanarFactor)(matrix)
-            if problem.dim == 2
-            else SchurFactor(
-                matrix, spaces, s.hessian, s.eps, s.dx, partial(self.boundary.reduced, s)
-            ),
-            self.nodal,
-        )
-        self.newton = Newton(self.comm)
+        factor: Pinnable
+        if problem.dim == 3:
+            reduced = partial(self.boundary.reduced, s)
+            factor = SchurFactor(matrix, spaces, s.hessian, s.eps, s.dx, reduced)
+        else:
+            factor = PinnedFactor(matrix) if self.comm.size > 1 else PlanarFactor(matrix)
+        self.linear = self.boundary.constraint(factor, self.nodal)
+        self.newton = Newton(self.comm, factor.cost)
         self._predictor = Predictor(self.comm)
         self._stages = Predictors(self.comm)
 
@@ -53,13 +54,18 @@ class Potential(Equation):
         self.linear.set_load(self.load)
 
     def solve(
-        self, alpha: np.ndarray, t: float, eps: float, guess: np.ndarray | None = None
+        self,
+        alpha: np.ndarray,
+        t: float,
+        eps: float,
+        guess: np.ndarray | None = None,
+        tolerance: float | None = None,
     ) -> np.ndarray:
         """The state for this density. Without a guess, it needs no earlier solve."""
         self.set_data(alpha, t, eps)
         with suppress(NewtonFailure):
             if guess is not None:
-                return self.iterate(self.linear.impose(guess, t))
+                return self.iterate(self.linear.impose(guess, t), tolerance)
             self.newton.forget()
             if self.boundary.guess_is_close:
                 return self.iterate(self.first_guess())
@@ -70,7 +76,7 @@ class Potential(Equation):
         if not self._predictor.continues(previous):
             self._predictor = Predictor(self.comm)
             self._predictor.add(previous)
-        state = self.solve(alpha, t, eps, self._predictor.predict())
+        state = self.solve(alpha, t, eps, self._predictor.predict(), self.settings.tolerance)
         self._predictor.add(state)
         return state
 
@@ -80,13 +86,13 @@ class Potential(Equation):
         """Solve for the stage after `previous`, with its change guessed from the last steps'."""
         changes = self._stages.of(stage, t)
         guess = previous + changes.predict() if changes.differences else previous
-        state = self.solve(alpha, t, eps, guess)
+        state = self.solve(alpha, t, eps, guess, self.settings.tolerance)
         changes.add(state - previous)
         return state
 
     def iterate(self, state: np.ndarray, tolerance: float | None = None) -> np.ndarray:
         """Newton's method from `state`, for the data as they stand."""
-        tolerance = tolerance or self.settings.tolerance
+        tolerance = tolerance or self.cold_tolerance
         return self.newton.solve(self.correction, self.factor, state, tolerance)
 
     def factor(self, state: np.ndarray) -> None:

@@ -7,7 +7,6 @@ that series starts depends on the flow, and is read from the values.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 CLEAN = 0.2  # how near a multiple of ½ the measured power must be
 _ALIGNED = 0.9  # the least cosine between successive changes that one power explains
@@ -26,6 +25,8 @@ class Limit:
 
 def measured_power(eps: np.ndarray, values: np.ndarray) -> float:
     """The p with which a + bε^p goes through the last three values, or NaN if none does."""
+    from scipy.optimize import brentq  # slow to load
+
     (a, b, c), (first, second) = eps[-3:] / eps[-1], np.diff(values[-3:], axis=0)
     sizes = np.linalg.norm(first), np.linalg.norm(second)
     if not np.vdot(first, second) > _ALIGNED * sizes[0] * sizes[1]:
@@ -57,6 +58,6 @@ def limit(eps: np.ndarray, values: np.ndarray) -> Limit:
     terms = min(len(eps) - 1, 3)  # more would only amplify the mesh's error
     sums = [_through(eps, values, power, count) for count in range(terms - 2, terms + 1)]
     earlier, last = np.abs(np.diff(sums, axis=0))
-    # The next term is taken to fall from the last as that fell from the one before, with a margin.
+    # The next term is taken to fall from the last as that fell from the one before.
     ratio = np.linalg.norm(last) / np.linalg.norm(earlier)
-    return Limit(sums[-1], min(1.5 * ratio, 1.0) * last, measured, float(power))
+    return Limit(sums[-1], min(ratio, 1.0) * last, measured, float(power))

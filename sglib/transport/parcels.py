@@ -9,12 +9,11 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-from scipy.sparse import csr_array
 
 from ..errors import ConvergenceError
 from ..model.problem import Problem
 from ..model.settings import Settings
-from ..numerics.lattice import Field
+from ..numerics.lattice import Basis, Field
 from ..numerics.parallel import block_of, dot, extremes, together, total
 from ..numerics.spaces import Spaces, row_space
 from .carrier import Carrier, Sample
@@ -38,7 +37,7 @@ class ParcelTransport(Carrier):
         # The velocity reads ∇ψ averaged at the nodes, which is continuous for every element.
         self._gradient = self.nodes.sampler(fd.as_vector([psi.dx(i) for i in range(self.dim)]))
         self._values = None if spaces.mixed else self.nodes.sampler(fd.as_vector([psi]))
-        self._located: tuple[np.ndarray, csr_array] | None = None
+        self._located: tuple[np.ndarray, Basis] | None = None
 
     @cached_property
     def _own(self) -> np.ndarray:
@@ -88,15 +87,15 @@ class ParcelTransport(Carrier):
         pulled[:, : self.dim] = by_nearest * (self._in_box(alpha) == alpha[:, : self.dim])
         return pulled
 
-    def _basis(self, alpha: np.ndarray) -> csr_array:
+    def _basis(self, alpha: np.ndarray) -> Basis:
         """ψ's nodal basis at the parcels. It is kept, since a load's velocity follows it."""
         points = self._in_box(alpha)
         if self._located is None or not np.array_equal(self._located[0], points):
-            self._located = points, self.nodes.lattice.matrix(points)
+            self._located = points, self.nodes.lattice.basis(points)
         return self._located[1]
 
     def _spread(self, weights: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-        return total(self.comm, self._basis(alpha).T @ weights)[self.nodes.index]
+        return total(self.comm, self._basis(alpha).spread(weights))[self.nodes.index]
 
     def load(self, alpha: np.ndarray) -> np.ndarray:
         if not total(self.comm, np.abs(alpha).sum()) < 1e100:
@@ -107,7 +106,7 @@ class ParcelTransport(Carrier):
     def load_adjoint(self, seed: np.ndarray, alpha: np.ndarray) -> np.ndarray:
         field = self.nodes.gather(self._values(seed) if self._values else seed)
         pulled = self._by_position(alpha[:, [MASS]] * field.slopes(self._in_box(alpha)), alpha)
-        pulled[:, MASS] = self._basis(alpha) @ field.values
+        pulled[:, MASS] = self._basis(alpha).evaluate(field.values)
         return pulled
 
     def _gradient_field(self, psi: np.ndarray) -> Field:
@@ -115,8 +114,8 @@ class ParcelTransport(Carrier):
 
     def velocity(self, alpha: np.ndarray, psi: np.ndarray) -> np.ndarray:
         rate = np.zeros_like(alpha)
-        gradient = self._basis(alpha) @ self._gradient_field(psi).values
-        rate[:, :2] = (alpha[:, :2] - gradient[:, :2]) @ J.T
+        gradient = self._basis(alpha).evaluate(self._gradient_field(psi).values[:, :2])
+        rate[:, :2] = (alpha[:, :2] - gradient) @ J.T
         return rate
 
     def velocity_adjoint(
@@ -157,7 +156,7 @@ class ParcelTransport(Carrier):
     def sample(self, alpha: np.ndarray, state: np.ndarray) -> Sample:
         _, gradient, hessian = self.spaces.nodal.derivatives(state)
         nodal = np.hstack([gradient, hessian[:, *np.triu_indices(self.dim)]])
-        found = (self._basis(alpha) @ self.nodes.gather(nodal).values).T
+        found = self._basis(alpha).evaluate(self.nodes.gather(nodal).values).T
         X, mass, values = alpha[:, : self.dim], alpha[:, MASS], alpha[:, MASS] / alpha[:, VOLUME]
         outside = (self._in_box(alpha) != X).any(axis=1)
         return Sample(X.T, mass, found[: self.dim], found[self.dim :], values, outside)

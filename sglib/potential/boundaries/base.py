@@ -35,6 +35,7 @@ class Boundary(ABC):
     """A problem's two conditions on ∂U: their forms, their constraint, and a first guess."""
 
     curved = False
+    stage_tolerance = 1e-4  # enough for a stage of continuation, which only starts the next
     conservative = False  # whether the regularised flow has an invariant
     advice = "Try a larger eps, a finer mesh (n), or more steps"  # when no solution is found
 

@@ -35,6 +35,8 @@ def is_oblique(problem: Problem) -> bool:
 class BasinWall(Neumann):
     """Neumann conditions whose g keeps ∇ψ on the basin's wall."""
 
+    stage_tolerance = 1e-2  # no fold lies on the way, to be hopped over
+
     def __init__(self, problem: Problem):
         super().__init__(problem)
         assert problem.basin is not None

@@ -1,0 +1,63 @@
+"""sglib's peer: the semi-discrete geometric method, on the flows that the two are compared on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from laguerre import Cells, Shape, march
+from pysdot.domain_types import ConvexPolyhedraAssembly
+
+J = np.array([[0.0, -1.0], [1.0, 0.0]])
+WALL = 2**64 - 1  # pysdot's default is -1, which NumPy 2 will not cast
+
+
+def polygon(axes: np.ndarray, count: int) -> Shape:
+    """A polygon with the ellipse's area, as a function of the frame."""
+    angle = 2 * np.pi * (np.arange(count) + 0.5) / count
+    ray = np.column_stack([np.cos(angle), np.sin(angle)])
+    apothem = np.sqrt(np.pi / (count * np.tan(np.pi / count)))
+
+    def build(frame: np.ndarray) -> Any:
+        normal = ray / axes @ np.linalg.inv(frame)
+        sides = np.hstack([apothem * ray * axes @ frame, normal / np.hypot(*normal.T)[:, None]])
+        domain = ConvexPolyhedraAssembly()
+        domain.add_convex_polyhedron(sides, cut_id=WALL)
+        return domain
+
+    return build
+
+
+def ellipse(
+    basin_axes: Sequence[float],
+    patch_axes: Sequence[float],
+    particles: int,
+    steps: int,
+    scheme: str = "rk4",
+    tol: float = 0.03,
+    lloyd: int = 0,
+    sides: int = 32,
+) -> np.ndarray:
+    """Σ(5) of an elliptical patch. `tol` is the greatest relative error of a cell's area."""
+    basin, patch, n = np.array(basin_axes), np.array(patch_axes), particles
+
+    # A sunflower lattice, relaxed by equal-area Lloyd steps where the map is the identity.
+    middle, k = np.sqrt(basin * patch), np.arange(n) + 0.5
+    spiral = np.sqrt(k / n) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * k)
+    z = np.column_stack([spiral.real, spiral.imag]) * middle
+    if lloyd:
+        mass, zeros = np.pi * middle.prod() / n, np.zeros(n)
+        relaxing = Cells(polygon(middle, sides), mass, z, zeros, lambda _: zeros, 1e-3)
+        for _ in range(lloyd):
+            z = relaxing.move_to(z)
+    z = (z - z.mean(axis=0)) / middle  # now give them the patch's exact mean and covariance
+    values, vectors = np.linalg.eigh(4 * z.T @ z / n)
+    z = z @ vectors @ np.diag(values**-0.5) @ vectors.T * patch
+
+    def safe_weights(seeds: np.ndarray) -> np.ndarray:
+        """The weights of a linear map that takes all the seeds into the basin."""
+        return (1 - 0.99 / np.hypot(*(seeds / basin).T).max()) * (seeds**2).sum(axis=1)
+
+    mass, weights = np.pi * basin.prod() / n, z**2 @ (1 - basin / patch)
+    cells = Cells(polygon(basin, sides), mass, z, weights, safe_weights, tol)
+    *_, z = march(lambda z: (z - cells.move_to(z)) @ J.T, z, 5 / steps, steps, scheme)
+    return 4 * np.cov(z.T, bias=True)
