@@ -26,7 +26,7 @@ PATCHES: list[Patch] = [
     ((1.0, 0.7), (1.3, 0.8)),
     ((1.5, 0.9), (1.0, 1.2)),
 ]
-METHOD = {"transfer": "parcels", "scheme": "rk4", "formulation": "argyris"}
+METHOD: dict[str, Any] = {"transfer": "parcels", "scheme": "rk4", "formulation": "argyris"}
 # For each error that is aimed at: sglib's one set of settings, and the peer's to choose from.
 OURS: dict[float, dict[str, Any]] = {
     5e-4: dict(eps=[7e-3, 3.5e-3, 1.75e-3], n=8, steps=18, parcels=800, tolerance=3e-5),
@@ -96,7 +96,10 @@ def patches() -> None:
         rows = []
         for patch in PATCHES:
             chosen = peer_settings(patch, target)
-            runs = [partial(ours, patch, **settings), *(partial(peer, patch, *c) for c in chosen)]
+            runs: list = [
+                partial(ours, patch, **settings),
+                *(partial(peer, patch, *c) for c in chosen),
+            ]
             mine, steady, lucky = seconds(runs, 3 if target > 2e-4 else 1)
             found = ours(patch, **settings)
             row = {"patch": patch, "error": error(shape_of(found.summary()), patch), "s": mine}
@@ -106,7 +109,7 @@ def patches() -> None:
         show(f"Σ(5) within {target:g}: sglib's time over the peer's", rows)
 
 
-def uncertainty(seeds: range = range(100, 120)) -> None:
+def uncertainty(seeds: range = range(200, 220)) -> None:
     """These seeds had no part in choosing the estimate's constants."""
     rows = []
     for seed in seeds:

@@ -11,6 +11,8 @@ from sglib.suite.sweeps import child_environment
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "data" / "examples"
 SMALL = {"n": 12, "steps": 4, "t_end": 0.4, "eps": 0.01}  # a cheap run of the case ellipse
+# A flow on parcels whose box must grow.
+ORBITING = ROOT / "tests" / "flow" / "orbiting.toml"
 
 
 def simulation(case, name="mixed2", **options):

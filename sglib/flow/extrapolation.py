@@ -11,20 +11,18 @@ import numpy as np
 import pandas as pd
 from mpi4py import MPI
 
-from ..errors import ConvergenceError, InputError, ResolutionWarning
+from ..errors import ConvergenceError, ResolutionWarning
 from ..model.problem import Problem
 from ..model.settings import NAMES, ORDERS, Settings, falling
 from ..numerics.parallel import together
 from ..reading.problem_file import override
-from ..results.limit import limit
+from ..results.limit import tables
 from ..results.result import Result, figures
 from ..results.storage import write_text
 from .simulation import Simulation, checked
 
 TOLERANCE = 1e-6  # Newton's, unless one is given: the limit is far less certain than this
-_SMOOTH = ("mass", "energy", "invariant", "rms_v", "centre", "covariance")  # in ε
-_MARGIN = 2  # on the control's distance, since a series amplifies the runs' errors
-_COARSER = 3 / 4  # the control's mesh, which about doubles the error
+_COARSER = 3 / 4  # the control's mesh
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,7 +79,9 @@ def extrapolate(problem: Problem, eps: Iterable[float], **options: Any) -> Extra
         problem = problem.changed(grows=False)
     runs = runner.series(problem, settings, values, control)
 
-    diagnostics, uncertainty, powers, doubts = _tables(np.array(values), runs, control)
+    diagnostics, uncertainty, powers, doubts = tables(
+        np.array(values), [run.diagnostics for run in runs], control.diagnostics, _margin(settings)
+    )
     for message in doubts:
         warnings.warn(message, ResolutionWarning, stacklevel=2)
     seconds = {
@@ -90,6 +90,14 @@ def extrapolate(problem: Problem, eps: Iterable[float], **options: Any) -> Extra
     messages = list(dict.fromkeys([*(m for run in runs for m in run.warnings), *doubts]))
     runner.write({"extrapolated.csv": diagnostics, "uncertainty.csv": uncertainty})
     return Extrapolation(diagnostics, uncertainty, powers, runs, control, seconds, messages)
+
+
+def _margin(settings: Settings) -> float:
+    """The limit's error over the control's distance.
+
+    A series about doubles the mesh's error. The control doubles it too, or at high degree triples.
+    """
+    return 2.0 if settings.degree <= 3 else 1.0
 
 
 class _Runner:
@@ -105,8 +113,8 @@ class _Runner:
         self, problem: Problem, settings: Settings, eps: float, folder: str = "control"
     ) -> Result:
         def run(ratio: float, folder: str) -> Result:
-            # Whatever the scheme's order, a coarser control has twice the step's error.
-            longer = 2 ** (np.sign(1 - ratio) / ORDERS[settings.scheme])
+            # Whatever the scheme's order, the uncertainty then has twice the step's error.
+            longer = (1 + 2 / _margin(settings)) ** (np.sign(1 - ratio) / ORDERS[settings.scheme])
             scaled = {
                 "n": np.maximum(np.rint(ratio * settings.cells(problem.dim)), 1).astype(int),
                 "steps": max(round(settings.steps / longer), 1),
@@ -121,7 +129,7 @@ class _Runner:
 
         try:
             return run(_COARSER, folder)
-        except (ConvergenceError, InputError):  # a cause that is not the mesh comes up again
+        except ConvergenceError:  # a cause that is not the mesh comes up again
             return run(1 / _COARSER, f"{folder}-finer")
 
     def series(
@@ -144,64 +152,3 @@ class _Runner:
             for name, table in tables.items():
                 if self.out and comm.rank == 0:
                     write_text(self.out / name, table.to_csv(index=False))
-
-
-def _tables(
-    eps: np.ndarray, runs: Sequence[Result], control: Result
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, list[str]]:
-    """The limit, its uncertainty, the powers of ε, and a warning for each that is not clean."""
-    last = runs[-1].diagnostics
-    columns = last.columns.drop(["step", "t"])
-    values = np.array([run.diagnostics[columns] for run in runs])
-    coarse = _control_error(last.t.to_numpy(), values[-1], control.diagnostics, columns)
-    # A bound or an extreme has no series: it is the least ε's, and as uncertain as it varies.
-    found, doubt = values[-1].copy(), np.ptp(values, axis=0) + coarse
-    powers, unclean = {}, []
-    for name in _SMOOTH:
-        own = columns.str.startswith(name)
-        series, error = values[..., own], coarse[:, own].max(axis=1, keepdims=True)
-        if not np.isfinite(series).all() or not np.isfinite(error).all():
-            continue
-        result = limit(eps, series)
-        spread = np.ptp(series, axis=0)
-        hidden = spread.max() <= error.max() + TOLERANCE * np.abs(values[-1, :, :2]).max()
-        powers[name] = {"measured": result.measured, "used": result.power}
-        if np.isnan(result.power) and hidden:  # ε does less than the mesh does
-            remainder = spread
-        else:
-            found[:, own], remainder = result.value, result.remainder
-            unclean += [name] * bool(np.isnan(result.power))
-        # An error passes through zero by chance, so its greatest size so far counts.
-        doubt[:, own] = np.fmax.accumulate(remainder.max(axis=1, keepdims=True)) + _MARGIN * error
-
-    diagnostics, uncertainty = last.copy(), last.copy()
-    diagnostics[columns], uncertainty[columns] = found, doubt
-    table = pd.DataFrame.from_dict(powers, orient="index", columns=["measured", "used"])
-    return (
-        diagnostics,
-        uncertainty,
-        table,
-        [_no_clean_power(table.measured[unclean])] * bool(unclean),
-    )
-
-
-def _control_error(
-    t: np.ndarray, values: np.ndarray, control: pd.DataFrame, columns: pd.Index
-) -> np.ndarray:
-    """How far the control has been from the run, up to each time."""
-    from scipy.interpolate import make_interp_spline  # slow to load
-
-    known = np.isfinite(values).all(axis=0)
-    spline = make_interp_spline(t, values[:, known], k=min(5, len(t) - 1))
-    gaps = np.fmax.accumulate(np.abs(spline(control.t) - control[columns[known]].to_numpy()))
-    error = np.full(values.shape, np.nan)
-    error[:, known] = gaps[np.minimum(np.searchsorted(control.t, t * (1 - 1e-9)), len(gaps) - 1)]
-    return error
-
-
-def _no_clean_power(measured: pd.Series) -> str:
-    found = (f"{name} ({'none' if np.isnan(p) else f'{p:.2f}'})" for name, p in measured.items())
-    return (
-        f"the runs show no clean power of eps for {', '.join(found)}, so the uncertainty is wide: "
-        "use smaller eps, or raise n if the mesh does not resolve the least"
-    )

@@ -44,7 +44,7 @@ class Parts:
         return Parts(self.problem.changed(domain=box), settings, self.frame, self.comm)
 
     def with_room_for(self, reach: np.ndarray) -> "Parts":
-        """These parts, or new ones with more cells of about the same size, if the density nears the edge.
+        """These parts, or if the density nears the edge, new ones with more such cells.
 
         `reach` has its least and greatest coordinate along each axis.
         """

@@ -30,7 +30,7 @@ def _pairs(what: str, values: Any) -> tuple[tuple[float, ...], ...]:
 class Box:
     """A box with one (lower, upper) pair per axis. It is also the shape of the domain U."""
 
-    sides: Sequence[Sequence[float]]
+    sides: Any  # pairs of any kind, which are kept as tuples
 
     def __post_init__(self) -> None:
         sides = _pairs("a box", self.sides)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, choice, point_text, positive, quote
-from .basins import Basin, Box
+from .basins import Basin, Box, Polygon
 from .exact import ExactSolution
 from .formula import Formula
 from .methods import BOUNDARIES, WALLS
@@ -76,6 +76,8 @@ class Problem:
             )
         if not self.basin and self.boundary not in BOUNDARIES:
             raise InputError(f"boundary {quote(self.boundary)} is for a problem with a basin")
+        if self.boundary == "natural" and isinstance(self.basin, Polygon):
+            raise InputError("boundary 'natural' is not for a polygon: its corners defeat Newton")
         if self.exact and len(self.exact.X) != self.dim:
             raise InputError(f"the exact solution is not {self.dim}-D, as the domain is")
         if self.basin and self.basin.dim != self.dim:

@@ -39,20 +39,27 @@ class Continuation:
         self.reached: float | None = None  # the least ε solved so far, in the user's units
 
     def solve(self) -> np.ndarray:
-        try:
-            state, top = self._start(0.0 if self.boundary.curved else 1.0)
-            if self.boundary.curved:
-                state = self._follow(state, lambda s: (top, s), 2)
-            ratio = self.eps / top
-            state = self._follow(state, lambda s: (top * ratio**s, 1), -np.log(ratio) / np.log(4))
-            return self.family.solve_stage(state, self.eps, 1, self.family.cold_tolerance)
-        except NewtonFailure as failure:
-            raise ConvergenceError(self._explain(failure), self.t, self.reached) from None
+        for tolerance in self.boundary.stage_tolerances:
+            self._tolerance = tolerance
+            try:
+                return self._attempt()
+            except NewtonFailure as failure:
+                message = self._explain(failure)
+        raise ConvergenceError(message, self.t, self.reached)
+
+    def _attempt(self) -> np.ndarray:
+        self.reached = None
+        state, top = self._start(0.0 if self.boundary.curved else 1.0)
+        if self.boundary.curved:
+            state = self._follow(state, lambda s: (top, s), 2)
+        ratio = self.eps / top
+        state = self._follow(state, lambda s: (top * ratio**s, 1), -np.log(ratio) / np.log(4))
+        return self.family.solve_stage(state, self.eps, 1, self.family.cold_tolerance)
 
     def _stage(
         self, state: np.ndarray, eps: float, blend: float, afresh: bool = False
     ) -> np.ndarray:
-        state = self.family.solve_stage(state, eps, blend, self.boundary.stage_tolerance, afresh)
+        state = self.family.solve_stage(state, eps, blend, self._tolerance, afresh)
         if blend == 1:
             self.reached = float(eps) * self.family.eps_unit
         return state

@@ -4,13 +4,17 @@
 that series starts depends on the flow, and is read from the values.
 """
 
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 CLEAN = 0.2  # how near a multiple of ½ the measured power must be
 _ALIGNED = 0.9  # the least cosine between successive changes that one power explains
 _POWERS = 0.05, 4.0  # the range that is searched
+_SMOOTH = ("mass", "energy", "invariant", "rms_v", "centre", "covariance")  # in ε
+_NOISE = 1e-6  # a change of this share of a quantity is none
 
 
 @dataclass(frozen=True)
@@ -45,11 +49,14 @@ def _through(eps: np.ndarray, values: np.ndarray, power: float, terms: int) -> n
     return np.tensordot(weights, values[-terms - 1 :], 1)
 
 
-def limit(eps: np.ndarray, values: np.ndarray) -> Limit:
-    """`eps` falls, and has at least three entries. `values` has an array for each."""
+def limit(eps: np.ndarray, values: np.ndarray, shown: Collection[float] = ()) -> Limit:
+    """`eps` falls, and has at least three entries. `values` has an array for each.
+
+    A power that the flow's other quantities have `shown` need only be the nearest.
+    """
     measured = measured_power(eps, values)
     power = np.round(2 * measured) / 2
-    if not (power > 0 and abs(measured - power) <= CLEAN):
+    if not (power > 0 and (abs(measured - power) <= CLEAN or power in shown)):
         # Trust no more than the last values, and allow for the slowest series.
         slowest = min(measured, 0.5) if measured > 0 else 0.5
         value = _through(eps, values, measured, 1) if measured >= 0.5 else values[-1]
@@ -61,3 +68,60 @@ def limit(eps: np.ndarray, values: np.ndarray) -> Limit:
     # The next term is taken to fall from the last as that fell from the one before.
     ratio = np.linalg.norm(last) / np.linalg.norm(earlier)
     return Limit(sums[-1], min(ratio, 1.0) * last, measured, float(power))
+
+
+def tables(
+    eps: np.ndarray, runs: Sequence[pd.DataFrame], control: pd.DataFrame, margin: float
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, list[str]]:
+    """From the runs' diagnostics: the limit, its uncertainty, the powers of ε, and warnings.
+
+    `margin` times the distance of the coarser `control` from the last run is its own error.
+    """
+    last = runs[-1]
+    columns = last.columns.drop(["step", "t"])
+    values = np.array([run[columns] for run in runs])
+    coarse = margin * _distance(last.t.to_numpy(), values[-1], control, columns)
+    # A bound or an extreme has no series: it is the least ε's, and as uncertain as it varies.
+    found, doubt = values[-1].copy(), np.ptp(values, axis=0) + coarse
+    groups = {name: columns.str.startswith(name) for name in _SMOOTH}
+    groups = {name: own for name, own in groups.items() if np.isfinite(doubt[:, own]).all()}
+    shown = {limit(eps, values[..., own]).power for own in groups.values()}
+    powers, unclean = {}, []
+    for name, own in groups.items():
+        series, error = values[..., own], coarse[:, own].max(axis=1, keepdims=True)
+        result, remainder = limit(eps, series, shown), np.ptp(series, axis=0)
+        powers[name] = {"measured": result.measured, "used": result.power}
+        # Where ε does less than the mesh does, no power can show.
+        size = max(np.abs(series).max(), last.rms_v.max() * (name == "centre"))
+        if result.power > 0 or remainder.max() > error.max() + _NOISE * size:
+            found[:, own], remainder = result.value, result.remainder
+            unclean += [] if result.power > 0 else [name]
+        # An error passes through zero by chance, so its greatest size so far counts.
+        doubt[:, own] = np.fmax.accumulate(remainder.max(axis=1, keepdims=True)) + error
+
+    diagnostics, uncertainty = last.copy(), last.copy()
+    diagnostics[columns], uncertainty[columns] = found, doubt
+    table = pd.DataFrame.from_dict(powers, orient="index", columns=["measured", "used"])
+    return diagnostics, uncertainty, table, [_warning(table.measured[unclean])] if unclean else []
+
+
+def _distance(
+    t: np.ndarray, values: np.ndarray, control: pd.DataFrame, columns: pd.Index
+) -> np.ndarray:
+    """How far the control has been from a run, up to each of the run's times."""
+    from scipy.interpolate import make_interp_spline  # slow to load
+
+    known = np.isfinite(values).all(axis=0)
+    spline = make_interp_spline(t, values[:, known], k=min(5, len(t) - 1))
+    gaps = np.fmax.accumulate(np.abs(spline(control.t) - control[columns[known]].to_numpy()))
+    distance = np.full(values.shape, np.nan)
+    distance[:, known] = gaps[np.searchsorted(control.t, t * (1 - 1e-9))]
+    return distance
+
+
+def _warning(measured: pd.Series) -> str:
+    found = (f"{name} ({'none' if np.isnan(p) else f'{p:.2f}'})" for name, p in measured.items())
+    return (
+        f"the runs show no clean power of eps for {', '.join(found)}, so the uncertainty is wide: "
+        "use smaller eps, or raise n if the mesh does not resolve the least"
+    )

@@ -76,7 +76,7 @@ def parcel_map(
     if colours is None:
         colours, style = parcels.alpha, {"vmin": 0} | style
     order = np.argsort(np.abs(parcels.mass))  # the heaviest on top
-    dots = axes.scatter(*parcels.X[order, :2].T, c=colours[order], **style)
+    dots = axes.scatter(parcels.X[order, 0], parcels.X[order, 1], c=colours[order], **style)
     axes.set(xlabel="X", ylabel="Y", xlim=box.sides[0], ylim=box.sides[1], aspect="equal")
     if bar:
         axes.figure.colorbar(dots, ax=axes, label=label, shrink=0.8)

@@ -49,7 +49,7 @@ class ParcelTransport(Carrier):
 
     @cached_property
     def space(self) -> fd.FunctionSpace:
-        return row_space(*self._own.shape, self.comm)
+        return row_space(len(self._own), self.dim + 2, self.comm)
 
     def initial(self) -> tuple[np.ndarray, np.ndarray]:
         rows = block_of(self.comm, self._own)

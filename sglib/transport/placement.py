@@ -8,7 +8,7 @@ A parcel is a row: its position, its mass, and its volume, which is the mass ove
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _LEVELS, _MOST_CELLS = 4, 12_000  # of that splitting
 _LATTICE_RULE = 101, (1, 39, 29)  # a rank-1 rule's size and generator
 
 
-def _corners(values: list[float], dim: int) -> np.ndarray:
+def _corners(values: Sequence[float], dim: int) -> np.ndarray:
     return np.array(list(itertools.product(values, repeat=dim)))
 
 
@@ -41,9 +41,15 @@ def gauss_points(box: Box, count: int) -> tuple[np.ndarray, float]:
 def place(problem: Problem, count: int) -> np.ndarray:
     """About `count` parcels for the problem's density, as it is given."""
     box, dim = problem.support, problem.dim
-    values = problem.sample(box.grid(64 if dim == 2 else 24).reshape(-1, dim))
-    filled = max(np.mean(values > _FAINT * values.max()), 0.01)
-    centres, size = _bins(box, count / 2**dim / filled)
+    grid = box.grid(64 if dim == 2 else 24).reshape(-1, dim)
+    values = problem.sample(grid)
+    held, wanted = grid[values > _FAINT * values.max()], count / 2**dim
+    # The share of the bins that have any mass, which at an edge is more than that of the box.
+    size = _bins(box, min(wanted, len(grid) / 2**dim))[1]
+    filled = (
+        len(np.unique((held - box.lower) // size @ [1, 1e2, 1e4][:dim])) * size.prod() / box.area
+    )
+    centres, size = _bins(box, wanted / max(filled, 0.01))
 
     # Of each bin: the integrals of α (1, y) (1, y)ᵀ, with y measured from its centre, and of α².
     moments, squares = np.zeros((len(centres), dim + 1, dim + 1)), np.zeros(len(centres))

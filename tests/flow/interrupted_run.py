@@ -1,4 +1,4 @@
-"""Run the vortex into a folder, resuming, and kill the process at the given moment.
+"""Run a case into a folder, resuming, and kill the process at the given moment.
 
 A moment is "step K", or "write K NAME": halfway through the K-th write of the file NAME.
 It prints the step that it starts from.
@@ -38,6 +38,7 @@ def watch(level):
 
 
 Path.replace = replace_or_die
-problem = sglib.load_problem("vortex")
-simulation = sglib.Simulation(problem, out=folder, resume=True, frames=4, **json.loads(options))
+settings = json.loads(options)
+problem = sglib.load_problem(settings.pop("case", "vortex"))
+simulation = sglib.Simulation(problem, out=folder, resume=True, frames=4, **settings)
 simulation.run(callback=watch)

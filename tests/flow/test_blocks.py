@@ -9,7 +9,7 @@ from firedrake.adjoint import (
     pause_annotation,
     taylor_test,
 )
-from helpers import EXAMPLES, simulation
+from helpers import EXAMPLES, ORBITING, simulation
 
 import sglib
 from sglib import analysis
@@ -22,8 +22,7 @@ class Experiment:
     def __init__(self, case, name="mixed2", **options):
         self.run = simulation(case, name, **{"n": 6, "steps": 4} | options)
         self.alpha0 = self.run.initial_density()
-        x, y = fd.SpatialCoordinate(self.run.mesh)[0], fd.SpatialCoordinate(self.run.mesh)[1]
-        self.weight = 1 + x + x * y
+        x, y, *_ = fd.SpatialCoordinate(self.run.mesh)
         self.direction = fd.Function(self.run.density_space)
         self.direction.interpolate(fd.sin(3 * x + y + 1) * fd.exp(-(x**2) - y**2))
 
@@ -39,7 +38,8 @@ class Experiment:
 
     def functional(self, alpha0):
         result = self.run.run(alpha0=alpha0)
-        return fd.assemble(self.weight * (result.alpha**2 + result.psi**2) * fd.dx(degree=6))
+        x, y, *_ = fd.SpatialCoordinate(self.run.mesh)
+        return fd.assemble((1 + x + x * y) * (result.alpha**2 + result.psi**2) * fd.dx(degree=6))
 
     def moved(self, h):
         return fd.Function(self.run.density_space).assign(self.alpha0 + float(h) * self.direction)
@@ -79,6 +79,18 @@ FRONT = {"case": EXAMPLES / "front.toml", "n": 10, "t_end": 0.6, "eps": 0.03}
         {"case": "test1", "transfer": "interpolate"},
         {"case": "vortex3d", "n": 3, "steps": 2, "scheme": "second-order"},
         FRONT,
+        FRONT | {"transfer": "parcels", "scheme": "paper"},
+        FRONT | {"transfer": "parcels", "name": "mixed3"},
+        FRONT | {"transfer": "parcels", "scheme": "rk4", "name": "argyris", "boundary": "natural"},
+        {"case": ORBITING},
+        {
+            "case": EXAMPLES / "stratified.toml",
+            "n": 3,
+            "steps": 2,
+            "t_end": 0.4,
+            "eps": 0.05,
+            "transfer": "parcels",
+        },
         {"case": "test2", "boundary": "dirichlet"},
         {"case": "test1", "name": "argyris", "boundary": "dirichlet", "scheme": "second-order"},
         {"case": "vortex3d", "n": 3, "steps": 2, "boundary": "dirichlet"},
@@ -94,6 +106,15 @@ def test_gradients_against_fresh_runs(tape, options):
 @pytest.mark.quick
 def test_eps_also_moves_a_manufactured_initial_density(tape):
     Experiment("vortex").record(None).assert_eps_gradient(None)
+
+
+@pytest.mark.parametrize("schedule", [None, Revolve(8, 2)], ids=type)
+def test_the_gradient_goes_through_a_box_that_grows(tape, schedule):
+    if schedule:
+        tape.enable_checkpointing(schedule)
+    experiment = Experiment(ORBITING, steps=8).record(None)
+    assert experiment.run.mesh != experiment.run.density_space.mesh()
+    experiment.assert_eps_gradient(None)
 
 
 def test_the_gradient_is_wrong_without_the_departure_points(tape, monkeypatch):

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import EXAMPLES, ROOT, assert_same_flow, python, simulation
+from helpers import EXAMPLES, ORBITING, ROOT, assert_same_flow, python, simulation
 
 import sglib
 from sglib import analysis
@@ -18,6 +18,16 @@ RUNS = [
     {"case": "test3-paper", "n": 12, "steps": 4, "boundary": "dirichlet"},
     {"case": "test2", "n": 6, "steps": 4, "boundary": "dirichlet", "formulation": "argyris"},
     {"case": "vortex3d", "n": 3, "steps": 2, "boundary": "dirichlet"},
+    {"case": ORBITING, "n": (6, 8)},
+    {"case": ORBITING, "formulation": "argyris", "scheme": "second-order"},
+    {
+        "case": EXAMPLES / "stratified.toml",
+        "n": 3,
+        "steps": 2,
+        "t_end": 0.2,
+        "eps": 0.05,
+        "transfer": "parcels",
+    },
 ]
 
 
@@ -35,9 +45,10 @@ def test_two_ranks_compute_what_one_does(tmp_path, monkeypatch):
 
 GRADIENT = """
 import sys, json
+options = json.loads(sys.argv.pop())
 sys.path += [sys.argv[1], sys.argv.pop() + "/flow"]
 from test_blocks import Experiment
-experiment = Experiment("vortex", scheme="second-order")
+experiment = Experiment(**options)
 experiment.record(experiment.alpha0)
 field = experiment.run.field(experiment.reduced.derivative()[0].riesz_representation("l2"))
 if experiment.run.mesh.comm.rank == 0:
@@ -45,21 +56,29 @@ if experiment.run.mesh.comm.rank == 0:
 """
 
 
-def test_two_ranks_give_the_same_gradient():
-    one, two = (python("-c", GRADIENT, ROOT / "tests", ranks=ranks, check=True) for ranks in (1, 2))
+@pytest.mark.parametrize(
+    "options", [{"case": "vortex", "scheme": "second-order"}, {"case": str(ORBITING), "t_end": 0.4}]
+)
+def test_two_ranks_give_the_same_gradient(options):
+    arguments = "-c", GRADIENT, ROOT / "tests", json.dumps(options)
+    one, two = (python(*arguments, ranks=ranks, check=True) for ranks in (1, 2))
     one, two = (np.array(json.loads(process.stdout)) for process in (one, two))
     np.testing.assert_allclose(two, one, rtol=1e-6, atol=1e-6 * np.abs(one[1:]).max())
 
 
-@pytest.mark.parametrize(("name", "first", "second"), [("mixed2", 1, 2), ("argyris", 2, 1)])
-def test_a_run_resumes_on_another_number_of_ranks(tmp_path, name, first, second):
-    options = {"n": 6, "steps": 8, "scheme": "second-order", **analysis.element(name)}
+@pytest.mark.parametrize(
+    ("case", "name", "first", "second"),
+    [("vortex", "mixed2", 1, 2), ("vortex", "argyris", 2, 1), (str(ORBITING), "mixed2", 2, 1)],
+    ids=lambda value: str(value).split("/")[-1],
+)
+def test_a_run_resumes_on_another_number_of_ranks(tmp_path, case, name, first, second):
+    options = {"case": case, "n": 6, "steps": 8, "scheme": "second-order", **analysis.element(name)}
     script = ROOT / "tests" / "flow" / "interrupted_run.py", tmp_path, json.dumps(options)
     assert python(*script, "step 5", ranks=first).returncode
     assert python(*script, "never", ranks=second, check=True).stdout.split() == ["4"]
     assert_same_flow(
         sglib.load_result(tmp_path),
-        simulation("vortex", name, n=6, steps=8, scheme="second-order").run(),
+        simulation(case, name, n=6, steps=8, scheme="second-order").run(),
     )
 
 

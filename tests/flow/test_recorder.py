@@ -4,7 +4,7 @@ import os
 import signal
 
 import pytest
-from helpers import ROOT, SMALL, assert_same_flow, python, simulation
+from helpers import ORBITING, ROOT, SMALL, assert_same_flow, python, simulation
 
 import sglib
 from sglib.results import storage
@@ -19,10 +19,17 @@ MOMENTS = {
 }
 
 
-@pytest.mark.parametrize("scheme", ["paper", "second-order"])
-@pytest.mark.parametrize("formulation", ["mixed", "argyris"])
-def test_a_run_killed_five_times_ends_as_the_unbroken_one(tmp_path, formulation, scheme):
-    options = {"n": 6, "steps": 8, "scheme": scheme, "formulation": formulation}
+@pytest.mark.parametrize(
+    ("case", "formulation", "scheme"),
+    [
+        *(("vortex", f, s) for f in ("mixed", "argyris") for s in ("paper", "second-order")),
+        (str(ORBITING), "mixed", "second-order"),
+        (str(ORBITING), "argyris", "rk4"),
+    ],
+    ids=lambda value: value.split("/")[-1],
+)
+def test_a_run_killed_five_times_ends_as_the_unbroken_one(tmp_path, case, formulation, scheme):
+    options = {"case": case, "n": 6, "steps": 8, "scheme": scheme, "formulation": formulation}
     for moment, start in MOMENTS.items():
         process = python(
             ROOT / "tests" / "flow" / "interrupted_run.py", tmp_path, json.dumps(options), moment
@@ -30,7 +37,7 @@ def test_a_run_killed_five_times_ends_as_the_unbroken_one(tmp_path, formulation,
         assert (process.returncode, process.stdout.split()) == (-signal.SIGKILL, [str(start)])
     with pytest.raises(sglib.InputError, match="not finished"):
         sglib.load_result(tmp_path)
-    problem = sglib.load_problem("vortex")
+    problem = sglib.load_problem(options.pop("case"))
     resumed = sglib.Simulation(problem, out=tmp_path, resume=True, **options).run()
     assert_same_flow(resumed, sglib.Simulation(problem, **options).run())
     assert not list(tmp_path.rglob("*.partial"))

@@ -69,14 +69,18 @@ def test_a_box_with_a_side_on_an_axis():
     np.testing.assert_allclose(wind, [[-3, 3]], atol=0.02)
 
 
-def test_the_weather_map_has_no_false_wind_at_the_rim():
-    result = simulation("ellipse", n=24, eps=0.005).solve_initial()
+@pytest.mark.parametrize("transfer", ["project", "parcels"])
+def test_the_weather_map_has_no_false_wind_at_the_rim(transfer):
+    result = simulation("ellipse", n=24, eps=0.005, transfer=transfer).solve_initial()
     shown, whole = (
-        np.linalg.norm(grid(result.final, 72).geostrophic_wind, axis=-1)
-        for grid in (plots.fluid_grid, sglib.physical_grid)
+        np.linalg.norm(result.physical_grid(72, in_fluid=in_fluid).geostrophic_wind, axis=-1)
+        for in_fluid in (True, False)
     )
     exact = EllipticalPatch().fields(result.final.basin.outline(), 0.0)["geostrophic_wind"]
     top = np.linalg.norm(exact, axis=1).max()
     assert np.nanmax(whole) > 1.5 * top
     assert np.nanmax(shown) < 1.15 * top
-    assert np.isfinite(shown).sum() > 0.9 * np.isfinite(whole).sum()
+    assert np.isfinite(shown).sum() == np.isfinite(whole).sum()
+    axes = plots.panels(1, 1)[1][0]
+    plots.weather_map(axes, result.final)
+    assert axes.collections[0].get_array().max() == np.nanmax(shown)

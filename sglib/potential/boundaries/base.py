@@ -35,7 +35,8 @@ class Boundary(ABC):
     """A problem's two conditions on ∂U: their forms, their constraint, and a first guess."""
 
     curved = False
-    stage_tolerance = 1e-4  # enough for a stage of continuation, which only starts the next
+    # Those to try for the stages of continuation, each of which only starts the next.
+    stage_tolerances: tuple[float, ...] = (1e-4,)
     conservative = False  # whether the regularised flow has an invariant
     advice = "Try a larger eps, a finer mesh (n), or more steps"  # when no solution is found
 

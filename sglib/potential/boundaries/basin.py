@@ -35,7 +35,7 @@ def is_oblique(problem: Problem) -> bool:
 class BasinWall(Neumann):
     """Neumann conditions whose g keeps ∇ψ on the basin's wall."""
 
-    stage_tolerance = 1e-2  # no fold lies on the way, to be hopped over
+    stage_tolerances = 1e-2, 1e-4  # no fold lies on the way, to be hopped over
 
     def __init__(self, problem: Problem):
         super().__init__(problem)
