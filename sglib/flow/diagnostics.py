@@ -50,6 +50,8 @@ class Diagnostics:
             "rms_v": rms_wind(sample, self.comm),
         }
         self._watch.check(row, sample)
+        if self.problem.basin and self.problem.dim == 3:  # only now, since it can drown the drift
+            row["invariant"] -= stepper.frame.tilt[2] * self.problem.basin.area * row["centre_z"]
         return row
 
     @no_annotations

@@ -53,7 +53,9 @@ class Parts:
         room = (np.array(box.sides) - reach) * outward
         if (room >= _LEAST_ROOM * width)[:2].all():  # nothing moves along a third axis
             return self
-        more = np.maximum(_NEW_ROOM * width - room, 0)
+        # It grows by whole notches, so that a slightly different flow gets the very same box.
+        notch = box.lengths[:, None] / 32
+        more = notch * np.ceil(np.maximum(_NEW_ROOM * width - room, 0) / notch)
         more[2:] = 0
         larger = Box(box.sides + more * outward)
         return self.on(larger, self.settings.cells_for(larger, box))
@@ -64,14 +66,14 @@ class Parts:
 
     @no_annotations
     def invariant(self, sample: Sample, state: np.ndarray) -> float:
-        """H in the user's units, or NaN if the flow has none, just after `state` was solved for."""
+        """H in the user's units, or NaN if the flow has none, just after `state` was solved for.
+
+        In 3-D its heights count from the frame's `tilt`.
+        """
         if self._energy is None or self.problem.basin is None:
             return np.nan
-        frame, X = self.frame, sample.X
-        # The frame's shift along a third axis adds to H, as it does to the energy.
-        heights = frame.tilt[2:] @ (frame.origin[2:, None] + frame.scale * X[2:]) / frame.scale**2
-        own = (X[:2] ** 2).sum(axis=0) / 2 - heights
+        own = (sample.X[:2] ** 2).sum(axis=0) / 2
         mass, own = total(self.comm, [sample.mass.sum(), sample.mass @ own])
         # The potential scales the density to fill the basin, so H does too.
         own = (own - dot(self.comm, self.potential.load, state)) * self.problem.basin.area / mass
-        return (own + self._energy(state)) * frame.scale ** (2 + self.problem.dim)
+        return (own + self._energy(state)) * self.frame.scale ** (2 + self.problem.dim)

@@ -114,6 +114,8 @@ class Watch:
         by_eps = {"orbit": signs.steered, "energy": signs.misfit}.get(symptom, 0)
         if by_eps > max(drift / 2, signs.stepped):
             return "eps"
+        if symptom == "invariant" and self.settings.parcels:  # the mesh hardly moves theirs
+            return "step" if signs.stepped > drift / 20 else "mesh"
         # The midpoint rule keeps area, and so mass, far better than it keeps the rest.
         gentle = symptom == "mass" and self.settings.scheme != "paper"
         return "step" if signs.stepped > (4 if gentle else 0.4) * drift else "mesh"

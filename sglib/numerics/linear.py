@@ -154,7 +154,7 @@ class PlanarFactor(PinnedFactor):
     def __init__(self, matrix: PETSc.Mat):
         super().__init__(matrix)
         size = matrix.size[0]
-        self._break_even = 0.0 if size < _SMALL else _BREAK_EVEN * size**0.5  # in solves
+        self._break_even = 1.0 if size < _SMALL else _BREAK_EVEN * size**0.5  # in solves
         self.cost = _COST * size**0.5  # of PETSc's factors, in Newton's iterations
         self._served = 0
         self._block: _BlockFactor | None = None

@@ -46,11 +46,6 @@ def together(comm: MPI.Comm) -> Iterator[None]:
             raise found
 
 
-def block_sizes(comm: MPI.Comm, count: int) -> np.ndarray:
-    """How many of that many rows each rank has."""
-    return (count + np.arange(comm.size)[::-1]) // comm.size
-
-
 def block_of(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """This rank's rows."""
-    return np.split(rows, np.cumsum(block_sizes(comm, len(rows))))[comm.rank]
+    """This rank's rows, as PETSc's simple partitioner deals them."""
+    return np.array_split(rows, comm.size)[comm.rank]

@@ -15,7 +15,7 @@ from .assembly import Operator, assembler, fill, for_the_tape, owned
 from .forms import psi_and_hessian
 from .lattice import Field, Lattice
 from .nodal import NodalValues
-from .parallel import block_sizes, total
+from .parallel import total
 from .quadrature import nodal_rule, symmetric_rule
 
 
@@ -181,7 +181,7 @@ def as_functions(fields: dict[str, Field]) -> dict[str, fd.Function]:
 def row_space(count: int, width: int, comm: MPI.Comm) -> fd.FunctionSpace:
     """A space whose Functions are tables, split as `block_of` splits them, for the tape to hold."""
     distribution = {
-        "partition": (block_sizes(comm, count), np.arange(count)) if comm.size > 1 else False,
+        "partitioner_type": "simple",
         "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0),
     }
     mesh = fd.UnitIntervalMesh(count, distribution, reorder=False, comm=comm, name="rows")

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import tempfile
@@ -167,6 +168,8 @@ def _compute(jobs: list[_Job], ranks: int, count: int) -> None:
             workers[thread] = _Worker(ranks)
         workers[thread].run(job)
 
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would abort us if a worker died
     pool, interrupted = ThreadPoolExecutor(count), True
     try:
         futures = [pool.submit(run, job) for job in jobs]

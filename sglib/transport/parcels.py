@@ -24,7 +24,6 @@ from .smoothing import Smoothing
 
 MASS, VOLUME = -2, -1  # columns
 _WIDTH = 0.9  # of a parcel on the mesh, in spacings of the parcels
-_FAINT = 1e-4  # a parcel this much lighter than the heaviest has no claim on the box
 
 
 class ParcelTransport(Carrier):
@@ -145,9 +144,7 @@ class ParcelTransport(Carrier):
         return seed + by_alpha, by_psi, 0.0
 
     def reach(self, alpha: np.ndarray, psi: np.ndarray) -> np.ndarray:
-        mass = np.abs(alpha[:, MASS])
-        heavy = mass >= _FAINT * extremes(self.comm, mass)[1]
-        ends = np.vstack([alpha[heavy], (alpha + self.dt * self.velocity(alpha, psi))[heavy]])
+        ends = np.vstack([alpha, alpha + self.dt * self.velocity(alpha, psi)])
         return np.array([extremes(self.comm, column) for column in ends.T[: self.dim]])
 
     def mass(self, alpha: np.ndarray) -> float:

@@ -19,7 +19,7 @@ RUNS = [
     {"case": "test2", "n": 6, "steps": 4, "boundary": "dirichlet", "formulation": "argyris"},
     {"case": "vortex3d", "n": 3, "steps": 2, "boundary": "dirichlet"},
     {"case": ORBITING, "n": (6, 8)},
-    {"case": ORBITING, "formulation": "argyris", "scheme": "second-order"},
+    {"case": ORBITING, "formulation": "argyris", "scheme": "second-order", "steps": 16},
     {
         "case": EXAMPLES / "stratified.toml",
         "n": 3,

@@ -3,13 +3,14 @@ import pytest
 from firedrake.petsc import PETSc
 from helpers import assert_same_flow, simulation
 
-from sglib.numerics.linear import Factor, Singular
+from sglib.numerics.linear import Factor, PlanarFactor, Singular
 
 pytestmark = pytest.mark.quick
 
 
 def test_too_little_workspace_is_retried():
     run = simulation("vortex", n=8, steps=2)
+    run.stepper.potential.linear.factor._break_even = np.inf  # keep to MUMPS
     first = run.run()
     starved = run.stepper.potential.linear.factor._pc.getFactorMatrix()
     starved.setMumpsIcntl(14, -90)  # stands in for a Jacobian with many delayed pivots
@@ -26,3 +27,15 @@ def test_a_singular_matrix_does_not_poison_the_next():
     matrix.assemble()
     factor.update()
     np.testing.assert_allclose(factor.solve(np.array([3.0, 5.0])), [1, 2])
+
+
+@pytest.mark.parametrize(("pivot", "by_blocks"), [(3.0, True), (1e-14, False), (0.0, False)])
+def test_a_matrix_that_needs_pivoting_stays_with_mumps(pivot, by_blocks):
+    dense = np.array([[pivot, 0.7, 0.1], [0.3, pivot, 0.9], [1.1, 0.2, pivot]])
+    matrix = PETSc.Mat().createAIJ((3, 3), csr=([0, 3, 6, 9], [0, 1, 2] * 3, dense.ravel()))
+    factor, rhs = PlanarFactor(matrix), np.array([1.0, 2, 3])
+    factor.update()
+    for transpose in (False, False, True):
+        found = factor.solve(rhs, transpose)
+        np.testing.assert_allclose((dense.T if transpose else dense) @ found, rhs)
+    assert factor._use_block == by_blocks

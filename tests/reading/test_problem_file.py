@@ -74,7 +74,8 @@ def test_the_examples_load_with_their_settings(path):
     problem = sglib.load_problem(path, eps=0.5)
     settings = Settings.resolve(problem)
     assert (problem.eps, settings.n) == (0.5, problem.defaults["n"])
-    assert settings.steps * problem.defaults["dt"] == pytest.approx(problem.t_end)
+    steps = problem.defaults.get("steps") or problem.t_end / problem.defaults["dt"]
+    assert settings.steps == pytest.approx(steps)
 
 
 def test_density_outside_the_domain_draws_a_warning(tmp_path):

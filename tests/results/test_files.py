@@ -102,6 +102,9 @@ def test_files_of_every_format_still_open(tmp_path, version):
 
     shutil.copy(stored / "checkpoint.npz", tmp_path)  # written after the second step of three
     resumed = simulation(stored.parent / "1" / "problem.toml", out=tmp_path, resume=True).run()
+    # The stored rows lack these columns.
+    assert resumed.diagnostics.pop("rms_v").notna().tolist() == [False, False, True, True]
+    assert resumed.diagnostics.pop("invariant").notna().sum() == 2
     assert_same_flow(resumed, result, 1e-6)
 
 
