@@ -134,7 +134,7 @@ def store() -> None:
     """The peer's curve for the notebook `limit`, in units of a run that the notebook repeats."""
     patch, file = PATCHES[0], provenance.shipped("data") / "examples" / "patch.toml"
     runs = [partial(peer, patch, *settings) for settings in PEER_CURVE]
-    unit, *times = seconds([lambda: sglib.Simulation(sglib.load_problem(file)).run(), *runs], 1)
+    unit, *times = seconds([lambda: sglib.Simulation(sglib.load_problem(file)).run(), *runs], 2)
     table = pd.DataFrame(PEER_CURVE, columns=["particles", "steps"])
     table["error"] = [error(run(), patch) for run in runs]
     table["seconds"], table["unit_seconds"] = times, unit
