@@ -1,11 +1,13 @@
 """sglib's peer: the semi-discrete geometric method, on the flows that the two are compared on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from laguerre import Cells, Shape, march
 from pysdot.domain_types import ConvexPolyhedraAssembly
+
+import sglib
 
 J = np.array([[0.0, -1.0], [1.0, 0.0]])
 WALL = 2**64 - 1  # pysdot's default is -1, which NumPy 2 will not cast
@@ -61,3 +63,36 @@ def ellipse(
     cells = Cells(polygon(basin, sides), mass, z, weights, safe_weights, tol)
     *_, z = march(lambda z: (z - cells.move_to(z)) @ J.T, z, 5 / steps, steps, scheme)
     return 4 * np.cov(z.T, bias=True)
+
+
+def eady(problem: sglib.Problem, particles: int, steps: int, tol: float = 0.01) -> Iterator[float]:
+    """`rms_v` at each time level of a slice on [−1, 1]."""
+    assert problem.initial
+    depth = problem.initial.box.lengths[1]
+
+    # A staggered lattice whose cells are all of one area, and as near to regular hexagons as may be.
+    columns = round(np.sqrt(particles * np.sqrt(3) / depth))
+    rows, area = round(particles / columns), 2 * depth
+    column, row = (index.ravel() for index in np.meshgrid(np.arange(columns), np.arange(rows)))
+    x = -1 + 2 * (column + 0.25 + 0.5 * (row % 2)) / columns
+    start = problem.initial.gradient(np.column_stack([x, depth * ((row + 0.5) / rows - 0.5)]))
+
+    def safe_weights(seeds: np.ndarray) -> np.ndarray:
+        """The weights of a map that squeezes all the seeds vertically into the slice."""
+        return (1 - min(1, 0.495 * depth / np.abs(seeds[:, 1]).max())) * seeds[:, 1] ** 2
+
+    def strip(frame: np.ndarray) -> Any:
+        domain = ConvexPolyhedraAssembly()
+        domain.add_box(frame @ [-3, -depth / 2], frame @ [3, depth / 2], cut_id=WALL)
+        return domain
+
+    cells = Cells(strip, area / len(x), start, safe_weights(start), safe_weights, tol, period=2.0)
+
+    def velocity(z: np.ndarray) -> np.ndarray:
+        c = cells.move_to(z)
+        return np.column_stack([c[:, 1], z[:, 0] - c[:, 0]])
+
+    for z in march(velocity, start, problem.t_end / steps, steps, "rk4"):
+        # The cells' whole cost, less its vertical part.
+        vertical = np.mean(z[:, 1] * (z[:, 1] - 2 * cells.centroids[:, 1])) + depth**2 / 12
+        yield np.sqrt(cells.cost(np.diag([0, area * depth**2 / 12])) / area - vertical)

@@ -6,6 +6,7 @@ PYTHONPATH=/tmp/peer ./run python benchmarks/race.py [patches] [uncertainty] [--
 
 import argparse
 import os
+import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -154,6 +155,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     if unknown := set(args.names) - set(known):
         parser.error(f"unknown benchmark {unknown.pop()}: choose from {', '.join(known)}")
+    del sys.argv[1:]  # PETSc would take our flags for its own
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # pysdot's threads have no switch
     os.environ["SGLIB_PROGRESS"] = "0"
     warnings.simplefilter("ignore", sglib.ResolutionWarning)

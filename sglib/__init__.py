@@ -22,6 +22,8 @@ if TYPE_CHECKING:  # for editors and type checkers; `_HOMES` says the same at ru
     from .model.basins import Polygon as Polygon
     from .model.cases import elliptical_patch as elliptical_patch
     from .model.cases import orbit as orbit
+    from .model.eady import EadyWave as EadyWave
+    from .model.eady import eady_slice as eady_slice
     from .model.exact import ExactSolution as ExactSolution
     from .model.patch import EllipticalPatch as EllipticalPatch
     from .model.problem import Problem as Problem
@@ -44,6 +46,7 @@ if TYPE_CHECKING:  # for editors and type checkers; `_HOMES` says the same at ru
 _HOMES = {
     "model.basins": ("Box", "Ellipse", "Polygon"),
     "model.cases": ("elliptical_patch", "orbit"),
+    "model.eady": ("EadyWave", "eady_slice"),
     "model.exact": ("ExactSolution",),
     "model.patch": ("EllipticalPatch",),
     "model.problem": ("Problem",),

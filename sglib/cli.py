@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "problem",
         metavar="CASE|FILE.toml",
-        help="test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, or a problem file",
+        help="test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, eady, or a problem file",
     )
     add("--n", type=_listed(int), help="cells per side, or for each axis, as in 16,48")
     add("--steps", type=int, help="time steps")

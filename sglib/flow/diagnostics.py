@@ -1,5 +1,6 @@
 """What is measured of a run: it hands each level to `moments`, `watch` and `accuracy`."""
 
+import re
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -43,16 +44,29 @@ class Diagnostics:
         row = {
             "step": stepper.step,
             "t": stepper.t,
-            **moments(sample, self.problem.domain, self.comm),
+            **moments(sample, self.problem.domain, self.comm, self.problem.horizontal),
             "multiplier": stepper.multiplier,
             **bounds(sample, self.comm),
             "invariant": invariant,
-            "rms_v": rms_wind(sample, self.comm),
+            "rms_v": rms_wind(sample, self.comm, self.problem.horizontal),
         }
         self._watch.check(row, sample)
-        if self.problem.basin and self.problem.dim == 3:  # only now, since it can drown the drift
-            row["invariant"] -= stepper.frame.tilt[2] * self.problem.basin.area * row["centre_z"]
+        row["invariant"] -= self._heights(row)  # only now, since it can drown the drift
+        for axis in self.problem.domain.periodic:  # a circle has no middle
+            row |= {
+                name: np.nan
+                for name in row
+                if re.fullmatch(f"(centre|covariance)_.?{axis}.?", name)
+            }
         return row
+
+    def _heights(self, row: Mapping[str, float]) -> float:
+        """The part of ∫α Z z that the frame's shift along the vertical leaves out."""
+        basin, frame = self.problem.basin, self.stepper.frame
+        if basin is None or self.problem.horizontal == basin.dim:
+            return 0.0
+        tilt, centre = frame.tilt[-1], row[f"centre_{'xyz'[basin.dim - 1]}"]
+        return basin.area * (tilt * centre + frame.origin[-1] * (basin.centroid[-1] - tilt))
 
     @no_annotations
     def errors(self) -> dict[str, float] | None:

@@ -43,11 +43,11 @@ class Extrapolation:
 
     def summary(self) -> dict[str, Any]:
         """The figures of the final time, as `sglib solve --extrapolate --json` prints them."""
-        powers = self.powers.measured.dropna()
-        return figures(self.diagnostics.iloc[-1]) | {
+        powers, units = self.powers.measured.dropna(), self.runs[0].final.units
+        return figures(self.diagnostics.iloc[-1], units) | {
             "seconds": self.seconds,
             "warnings": self.warnings,
-            "uncertainty": figures(self.uncertainty.iloc[-1]) | {"t": 0.0},
+            "uncertainty": figures(self.uncertainty.assign(t=0.0).iloc[-1], units),
             "powers": powers.to_dict(),
         }
 

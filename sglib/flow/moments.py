@@ -16,12 +16,12 @@ def least_eigenvalue(entries: np.ndarray) -> np.ndarray:
     return np.linalg.eigvalsh(entries[[0, 1, 2, 1, 3, 4, 2, 4, 5]].T.reshape(-1, 3, 3))[:, 0]
 
 
-def moments(sample: Sample, box: Box, comm: MPI.Comm) -> dict[str, float]:
+def moments(sample: Sample, box: Box, comm: MPI.Comm, horizontal: int = 2) -> dict[str, float]:
     """The mass, the energy, the centre and the covariance."""
     X, dm, gradient = sample.X, sample.mass, sample.gradient
-    energy = ((X[:2] - gradient[:2]) ** 2).sum(axis=0) / 2
-    if box.dim == 3:
-        energy -= X[2] * gradient[2]
+    energy = ((X - gradient)[:horizontal] ** 2).sum(axis=0) / 2 - (X * gradient)[horizontal:].sum(
+        axis=0
+    )
     offsets = X - box.centroid[:, None]
     weighted = offsets * dm
     mass, energy = total(comm, [dm.sum(), dm @ energy])
@@ -50,9 +50,9 @@ def bounds(sample: Sample, comm: MPI.Comm) -> dict[str, float]:
     }
 
 
-def rms_wind(sample: Sample, comm: MPI.Comm) -> float:
+def rms_wind(sample: Sample, comm: MPI.Comm, horizontal: int) -> float:
     """The root mean square of the geostrophic wind over the mass."""
-    squares = ((sample.X - sample.gradient)[:2] ** 2).sum(axis=0)
+    squares = ((sample.X - sample.gradient)[:horizontal] ** 2).sum(axis=0)
     mass, weighted = total(comm, [sample.mass.sum(), sample.mass @ squares])
     with np.errstate(all="ignore"):
         return float(np.sqrt(weighted / mass))

@@ -51,13 +51,13 @@ class Parts:
         box = self.problem.domain
         outward, width = np.array([-1, 1]), np.ptp(reach, axis=1, keepdims=True)
         room = (np.array(box.sides) - reach) * outward
-        if (room >= _LEAST_ROOM * width)[:2].all():  # nothing moves along a third axis
+        room[box.wraps] = room[2:] = np.inf  # nothing moves along a third axis
+        if (room >= _LEAST_ROOM * width).all():
             return self
         # It grows by whole notches, so that a slightly different flow gets the very same box.
         notch = box.lengths[:, None] / 32
         more = notch * np.ceil(np.maximum(_NEW_ROOM * width - room, 0) / notch)
-        more[2:] = 0
-        larger = Box(box.sides + more * outward)
+        larger = Box(box.sides + more * outward, box.periodic)
         return self.on(larger, self.settings.cells_for(larger, box))
 
     @cached_property
@@ -68,11 +68,11 @@ class Parts:
     def invariant(self, sample: Sample, state: np.ndarray) -> float:
         """H in the user's units, or NaN if the flow has none, just after `state` was solved for.
 
-        In 3-D its heights count from the frame's `tilt`.
+        Its heights are the frame's, and not yet the user's.
         """
         if self._energy is None or self.problem.basin is None:
             return np.nan
-        own = (sample.X[:2] ** 2).sum(axis=0) / 2
+        own = self.problem.turned @ sample.X[:2] ** 2 / 2
         mass, own = total(self.comm, [sample.mass.sum(), sample.mass @ own])
         # The potential scales the density to fill the basin, so H does too.
         own = (own - dot(self.comm, self.potential.load, state)) * self.problem.basin.area / mass

@@ -35,6 +35,7 @@ class Gauge:
     def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm):
         assert problem.basin is not None
         self.box, self.settings, self.comm = problem.domain, settings, comm
+        self.horizontal, self.orbits = problem.horizontal, bool(problem.turned.all())
         self.cells = settings.cells(problem.dim)
         self.centroid, self.dt = problem.basin.centroid, problem.t_end / settings.steps
         points = problem.basin.bounds.grid(160 if problem.dim == 2 else 24)
@@ -56,8 +57,10 @@ class Gauge:
         X, x = sample.X - centre[:, None], sample.gradient - self.centroid[:, None]
         offset, arm = mean(x), complex(*(centre - self.centroid)[:2])
         spread = np.sqrt(np.maximum(mean(x**2) - offset**2, 0))
-        kinetic = mean(((sample.X - sample.gradient)[:2] ** 2).sum(axis=0)) / 2
-        energy = kinetic - mean(X[2:] * x[2:]).sum()  # about the means, which have no effect
+        kinetic = mean(((sample.X - sample.gradient)[: self.horizontal] ** 2).sum(axis=0)) / 2
+        energy = (
+            kinetic - mean((X * x)[self.horizontal :]).sum()
+        )  # about the means, which have no effect
 
         # In a frame that turns with the exact orbit, the exact centre stands still.
         t, turn = row["t"], np.exp(-1j * row["t"])
@@ -73,6 +76,8 @@ class Gauge:
             "stepped": 0.0,
         }
         past.setdefault("invariant", row["invariant"])
+        if not self.orbits:  # a channel's wave may grow from next to nothing
+            past["kinetic"] = max(past["kinetic"], kinetic)
         push = -1j * (t - past["t"]) * complex(*offset[:2]) * turn
         past["steered_x"] += push.real
         past["steered_y"] += push.imag
@@ -83,17 +88,19 @@ class Gauge:
         radius = max(abs(start), self.least_radius)
         rim = 0.5 - np.minimum(1 / self.cells[:2, None], 0.04)
         at_edge = np.abs(sample.X[:2] - box.centroid[:2, None]) > rim * box.lengths[:2, None]
+        at_edge[box.wraps[:2]] = False
+        misfit = np.maximum(np.abs(offset), np.abs(spread - self.spread)) / self.spread
         kept = sample.outside is not None
         least_kinetic = max(past["kinetic"], self.least_radius**2 / 2)
         extent = np.sqrt(np.abs([row[f"covariance_{a}{a}"] for a in axes]))
         return Signs(
-            orbit=abs(arm * turn - start) / radius,
+            orbit=abs(arm * turn - start) / radius if self.orbits else 0.0,
             mass=abs(row["mass"] / past["mass"] - 1),
             energy=0.0  # viscosity changes it rightly
             if self.settings.viscosity
             else abs(energy - past["energy"]) / least_kinetic,
             invariant=abs(row["invariant"] - past["invariant"]) / past["mass"] / least_kinetic,
-            misfit=(np.maximum(np.abs(offset), np.abs(spread - self.spread)) / self.spread).max(),
+            misfit=misfit.max(where=~box.wraps, initial=0),
             edge=0.0 if kept else abs(float(mean(at_edge.any(axis=0)))),
             outside=abs(float(mean(np.array(sample.outside)))) if kept else 0.0,
             steered=abs(complex(past["steered_x"], past["steered_y"])) / radius,
@@ -104,7 +111,7 @@ class Gauge:
     def _step_error(self, dt: float, sample: Sample, share: np.ndarray) -> float:
         """A step of a scheme of order p errs by about (ωΔt)^(p + 1), where ω is the flow's rate."""
         xx, xy, yy = sample.hessian[[0, 1, self.box.dim]]
-        shear = ((1 - xx) ** 2 + (1 - yy) ** 2) / 2 + xy**2  # of the velocity J(X − ∇ψ)
+        shear = ((1 - xx) ** 2 + (self.horizontal - 1 - yy) ** 2) / 2 + xy**2  # of the velocity
         rate = max(1.0, float(np.sqrt(total(self.comm, shear @ np.abs(share)))))
         order = ORDERS[self.settings.scheme]
         return (rate * dt) ** (order + 1) / math.factorial(max(order, 2))

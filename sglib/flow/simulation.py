@@ -141,6 +141,18 @@ class Simulation:
         alpha.dat.data_wo[:] = constant + self.stepper.inner_eps * slope
         return alpha
 
+    def initial_parcels(self) -> fd.Function:
+        """The problem's own parcels, as a new Function that `run` takes for `alpha0`.
+
+        Its data have a row for each: its position X, its mass and its volume.
+        """
+        if not self.settings.parcels:
+            raise InputError("initial_parcels needs transfer 'parcels'")
+        rows = fd.Function(self.stepper.first_parts.transport.space, name="parcels")
+        shift, scale = self.stepper.frame.of_parcels
+        rows.dat.data_wo[:] = shift + scale * self.stepper.initial[0]
+        return rows
+
     @cached_property
     @no_annotations
     def _initial_on_mesh(self) -> tuple[np.ndarray, np.ndarray]:

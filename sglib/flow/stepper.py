@@ -22,7 +22,7 @@ from ..model.problem import Problem
 from ..model.settings import Settings
 from ..numerics.assembly import fill, number, owned, suits_the_tape
 from ..numerics.lattice import Field
-from ..numerics.parallel import dot, norm, together
+from ..numerics.parallel import dot, extremes, norm, together
 from ..numerics.spaces import Spaces
 from ..results.snapshot import Parcels, Snapshot
 from ..transport.carrier import Sample
@@ -54,6 +54,9 @@ class Stepper:
         self._eps = fd.Function(fd.FunctionSpace(self.spaces.mesh, "R", 0), val=self.inner.eps)
         self.alpha = fd.Function(self.transport.space, name="alpha")
         self.warnings = list(problem.warnings)  # those given while setting up
+        if problem.initial and problem.initial.instability:
+            warnings.warn(problem.initial.instability, ResolutionWarning, stacklevel=3)
+            self.warnings.append(problem.initial.instability)
         self.changes = 0  # how often the present level has been replaced
         self.step = 0
         self.seconds: dict[str, float] = defaultdict(float)  # spent in each stage
@@ -70,9 +73,7 @@ class Stepper:
         """The present box, in the user's coordinates."""
         if self.parts is self.first_parts:
             return self.problem.domain
-        return Box(
-            self.frame.origin[:, None] + self.frame.scale * np.array(self.inner.domain.sides)
-        )
+        return self.inner.domain.moved(-self.frame.origin / self.frame.scale, 1 / self.frame.scale)
 
     @property
     def t(self) -> float:
@@ -117,6 +118,13 @@ class Stepper:
         mass = dot(self.comm, volumes, alpha) * self.frame.scale**self.problem.dim
         self.problem.check_mass(mass, "scale alpha0 to match")
 
+    def _check_parcels(self, rows: np.ndarray) -> None:
+        if not np.isfinite(norm(self.comm, rows)) or extremes(self.comm, rows[:, -1])[0] <= 0:
+            raise InputError("each parcel needs a finite place and mass, and a positive volume")
+        self.problem.check_mass(
+            self.first_parts.transport.mass(rows), "scale their masses to match"
+        )
+
     def set_density(self, alpha0: fd.Function | None) -> None:
         """Go back to t = 0, with the given density or the problem's own."""
         if annotate_tape() and self.transport.no_derivative:
@@ -127,15 +135,22 @@ class Stepper:
             raise InputError("call enable_disk_checkpointing before you make the Simulation")
         self._use(self.first_parts)
         eps, transport = self._read_eps(), self.transport
-        space = transport.space if alpha0 is None else transport.given_space
+        given = alpha0.function_space() if isinstance(alpha0, fd.Function) else None
+        space = transport.given_space if given == self.view.alpha_space else transport.space
         if space != self.alpha.function_space():
             self.alpha = fd.Function(space, name="alpha")
         if alpha0 is None:
             constant, slope = self.initial
             InitialBlock(constant, slope, self.spaces).apply(self.alpha, eps)
-        elif isinstance(alpha0, fd.Function) and alpha0.function_space() == self.view.alpha_space:
+        elif given == self.view.alpha_space:
             values = InputBlock(self._check_density).apply(fd.Function(self.spaces.alpha), alpha0)
             MapBlock(transport.from_mesh, transport.from_mesh_adjoint).apply(self.alpha, values)
+        elif given == space:  # parcels
+            shift, scale = self.frame.of_parcels
+            InputBlock(self._check_parcels, 1 / scale).apply(self.alpha, alpha0)
+            MapBlock(lambda rows: rows - shift / scale, lambda seed, _: seed).apply(
+                self.alpha, self.alpha
+            )
         else:
             raise InputError("alpha0 must be a Function on this simulation's density_space")
         StartBlock().apply(self.alpha, self.alpha)
@@ -149,7 +164,7 @@ class Stepper:
         block = PotentialBlock(self.adjoint, self.t)
         if guess:
             with stop_annotating():
-                block.first = self.potential.nodal.state_of(*self._at_nodes(guess))
+                block.first = self.potential.state_of(*self._at_nodes(guess))
         block.apply(self.state(), self._eps, self.alpha)
 
     def _at_nodes(self, guess: Snapshot | str) -> tuple[np.ndarray, np.ndarray]:
@@ -214,7 +229,13 @@ class Stepper:
         psi, gradient, hessian = map(gather, derivatives(owned(self.state())))
         alpha = self.transport.field(owned(self.alpha))
         parcels = Parcels.of_rows(self.transport.parcels(owned(self.alpha)))
-        inner = Snapshot(self.t, self.inner.basin, alpha, psi, gradient, hessian, rate, parcels)
+        if (box := self.inner.domain).periodic:
+            X, unjoined = psi.lattice.points, Box(box.sides)
+            psi = psi.over(unjoined, psi.values + box.bowl(X))
+            gradient = gradient.over(unjoined, gradient.values + box.wraps * X)
+            parcels = parcels and replace(parcels, X=box.wrapped(parcels.X))
+        fields = alpha, psi, gradient, hessian, rate, parcels
+        inner = Snapshot(self.t, self.inner.basin, *fields, self.problem.model, self.problem.units)
         return inner.outward(self.frame, self.domain, self.problem.basin)
 
     def density(self) -> Field:
@@ -255,7 +276,7 @@ class Stepper:
             raise InputError("a resumed run has no tape of its earlier steps, so no gradient")
         self.step = int(saved["step"])
         if "box" in saved:
-            self._use(self.parts.on(Box(saved["box"]), saved["cells"]))
+            self._use(self.parts.on(Box(saved["box"], self.inner.domain.periodic), saved["cells"]))
             self._jumps = float(saved["jumps"])
         self._densities = deque(self.transport.restore(saved), maxlen=KEPT)
         for back, alpha in reversed(list(enumerate(self._densities))):

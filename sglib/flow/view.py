@@ -9,7 +9,6 @@ from ufl.core.expr import Expr
 
 from ..model.frame import Frame
 from ..numerics.assembly import fill, owned
-from ..numerics.forms import psi_and_hessian
 from ..numerics.nodal import NodalValues
 from ..transport.carrier import Sample
 from .blocks import CopyBlock, PsiBlock
@@ -30,15 +29,21 @@ class UserView:
             for space in (self._inner.alpha, self._inner.psi, self._inner.state)
         )
 
-    def psi(self, state: fd.Function) -> fd.Function:
-        block = PsiBlock(self.frame.scale**2, self._plane)
-        return block.apply(fd.Function(self.psi_space, name="psi"), state)
+    def psi(self, state: fd.Function) -> Expr:
+        """A Function, unless the box is periodic: ψ is then a Function plus a quadratic."""
+        frame, box = self.frame, self._inner.domain
+        block = PsiBlock(frame.scale**2, 0.0 if box.periodic else self._plane)
+        psi = block.apply(fd.Function(self.psi_space, name="psi"), state)
+        if not box.periodic:
+            return psi
+        X = fd.SpatialCoordinate(self.mesh) - fd.Constant(frame.origin)
+        return psi + fd.dot(X, fd.dot(self._inner.bowl, X) / 2 + fd.Constant(frame.tilt))
 
     def sigma(self, state: fd.Function) -> Expr:
         """D²ψ is the same in both frames. Without ψ's plane, it has no large terms to cancel."""
         block = CopyBlock() if self._inner.mixed else PsiBlock(self.frame.scale**2, 0.0)
         copy = block.apply(fd.Function(self._state_space), state)
-        return psi_and_hessian(copy, self._inner.dim)[1]
+        return self._inner.unknowns(copy)[1]
 
     @cached_property
     def _plane(self) -> np.ndarray | float:
@@ -48,7 +53,9 @@ class UserView:
         return self._inner.psi_part(self._nodal.state_of(self.frame.plane(X), np.zeros((dim, dim))))
 
     def sample(self, sample: Sample) -> Sample:
-        frame = self.frame
+        frame, box = self.frame, self._inner.domain
+        if box.periodic:
+            sample = replace(sample, gradient=sample.gradient + box.wraps[:, None] * sample.X)
         if frame.is_identity:
             return sample
         return replace(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,13 @@ def _pairs(what: str, values: Any) -> tuple[tuple[float, ...], ...]:
 
 @dataclass(frozen=True)
 class Box:
-    """A box with one (lower, upper) pair per axis. It is also the shape of the domain U."""
+    """A box with one (lower, upper) pair per axis. It is also the shape of the domain U.
+
+    `periodic` names the axes whose two faces are joined.
+    """
 
     sides: Any  # pairs of any kind, which are kept as tuples
+    periodic: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         sides = _pairs("a box", self.sides)
@@ -40,6 +45,25 @@ class Box:
             if not 1e-30 < upper - lower < 1e30:
                 raise InputError(f"a box's side must be [lower, upper], not [{lower:g}, {upper:g}]")
         object.__setattr__(self, "sides", sides)
+        names = [self.periodic] if isinstance(self.periodic, str) else self.periodic
+        if not isinstance(names, list | tuple) or not all(name in ("x", "y") for name in names):
+            raise InputError(f'periodic must list horizontal axes, as in ["x"], not {quote(names)}')
+        object.__setattr__(self, "periodic", tuple(sorted(set(names))))
+
+    @cached_property
+    def wraps(self) -> np.ndarray:
+        """Whether each axis is periodic."""
+        return np.array([name in self.periodic for name in "xyz"[: self.dim]])
+
+    def wrapped(self, points: np.ndarray) -> np.ndarray:
+        """The points' images in the box, along its periodic axes."""
+        if not self.periodic:
+            return points
+        return points - self.wraps * self.lengths * np.floor((points - self.lower) / self.lengths)
+
+    def bowl(self, points: np.ndarray) -> np.ndarray:
+        """½X² over the periodic axes. ψ less this is periodic, and is what is solved for."""
+        return points**2 @ self.wraps / 2
 
     @property
     def dim(self) -> int:
@@ -72,7 +96,8 @@ class Box:
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         slack = 1e-12 * self.lengths + self.rounding
-        return (np.abs(points - self.centroid) <= self.lengths / 2 + slack).all(axis=-1)
+        inside = np.abs(points - self.centroid) <= self.lengths / 2 + slack
+        return (inside | self.wraps & np.isfinite(points)).all(axis=-1)
 
     @property
     def rounding(self) -> np.ndarray:
@@ -81,7 +106,7 @@ class Box:
 
     def moved(self, origin: np.ndarray, scale: float) -> "Box":
         """The same shape in the coordinates (x − origin) / scale."""
-        return Box((np.array(self.sides) - origin[:, None]) / scale)
+        return Box((np.array(self.sides) - origin[:, None]) / scale, self.periodic)
 
     def outline(self) -> np.ndarray:
         """The closed horizontal boundary, for plots."""
@@ -94,7 +119,8 @@ class Box:
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
     def describe(self) -> dict[str, Any]:
-        return {"box": np.array(self.sides).tolist()}
+        joined = {"periodic": list(self.periodic)} if self.periodic else {}
+        return {"box": np.array(self.sides).tolist(), **joined}
 
 
 @dataclass(frozen=True)
@@ -227,3 +253,12 @@ def _triangles(points: np.ndarray) -> np.ndarray:
 
 
 Basin = Box | Ellipse | Polygon
+
+
+def described(description: dict[str, Any]) -> Any:
+    """The basin or domain whose `describe` gave this."""
+    if "box" in description:
+        return Box(description["box"], description.get("periodic", ()))
+    if "ellipse" in description:
+        return Ellipse(**description["ellipse"])
+    return Polygon(description["polygon"])

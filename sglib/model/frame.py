@@ -28,10 +28,11 @@ class Frame:
     level: float = 0.0
 
     @classmethod
-    def around(cls, domain: Box, basin: Basin | None) -> "Frame":
+    def around(cls, domain: Box, basin: Basin | None, model: str = "standard") -> "Frame":
         """The scale is a power of two, so that scaling rounds nothing."""
         size, origin = domain.lengths[:2].max(), domain.centroid
         tilt = np.append(origin[:2], (basin or domain).centroid[2:])
+        tilt[1] *= model != "slice"  # its height is the wind along it
         far = (np.abs(origin) > NEAR * domain.lengths).any()
         far |= (np.abs(tilt) > NEAR * (basin or domain).bounds.lengths)[2:].any()
         if not far and 1 / NEAR <= size <= NEAR:
@@ -41,7 +42,7 @@ class Frame:
     @classmethod
     def of(cls, problem: Problem) -> "Frame":
         """The paper's datum φ = ε ties a problem to its own units, so such a problem keeps them."""
-        frame, exact = cls.around(problem.domain, problem.basin), problem.exact
+        frame, exact = cls.around(problem.domain, problem.basin, problem.model), problem.exact
         if problem.basin:
             return frame
         if not (exact and exact.regularised):
@@ -52,6 +53,12 @@ class Frame:
     @property
     def is_identity(self) -> bool:
         return self.scale == 1 and not (self.origin.any() or self.tilt.any() or self.level)
+
+    @property
+    def of_parcels(self) -> tuple[np.ndarray, np.ndarray]:
+        """The shift and the scale of a parcel's row: of its position, its mass and its volume."""
+        dim = len(self.origin)
+        return np.append(self.origin, [0, 0]), self.scale ** np.array([1] * dim + [dim] * 2)
 
     def plane(self, inner_points: np.ndarray) -> np.ndarray:
         """The part of ψ that ψ̂ leaves out."""
@@ -74,8 +81,14 @@ class Frame:
         def density(points: np.ndarray) -> np.ndarray:
             return problem.sample(self.origin + self.scale * points)
 
+        def geopotential(points: np.ndarray) -> np.ndarray:
+            assert problem.initial
+            x = self.scale * points
+            return (problem.initial(self.tilt + x) - x @ self.origin) / self.scale**2
+
         return replace(
             problem,
+            geopotential=geopotential if problem.initial else None,
             domain=problem.domain.moved(self.origin, self.scale),
             eps=problem.eps / self.scale**2,
             density=density if problem.density else None,

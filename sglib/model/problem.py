@@ -3,7 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,13 +13,20 @@ from ..errors import InputError, choice, point_text, positive, quote
 from .basins import Basin, Box, Polygon
 from .exact import ExactSolution
 from .formula import Formula
+from .geopotential import Geopotential
 from .methods import BOUNDARIES, WALLS
-from .support import box_for, survey
+from .support import box_for, find, survey
+from .units import Units
 
+MODELS = ("standard", "slice")
 MASS_TOLERANCE = 0.01  # how far the mass may be from the basin's area, as a fraction of it
 
 # A density maps points, one per row, to values.
 Density = Callable[[np.ndarray], np.ndarray]
+
+
+def horizontal_axes(model: str) -> int:
+    return 1 if model == "slice" else 2
 
 
 def digest(*arrays: np.ndarray) -> str:
@@ -30,9 +37,10 @@ def digest(*arrays: np.ndarray) -> str:
 class Problem:
     """A semigeostrophic flow on the box `domain` in dual space.
 
-    It has one of three kinds of data:
+    It has one of four kinds of data:
 
     - `density` and `basin`: the true condition ∇ψ(U) = Ω, with ∂Δψ/∂ν = 0;
+    - `geopotential` and `basin`: the same, with the initial state given on the basin;
     - `exact`: every datum is manufactured from a known ψ;
     - `density` alone: the paper's ∂ψ/∂ν = 0 and ∂Δψ/∂ν = ε.
 
@@ -40,6 +48,7 @@ class Problem:
     derivatives. `normalise` scales the density to the basin's area. A `smooth` density is
     interpolated, and any other is projected. `defaults` holds the settings that a run takes unless
     told otherwise. With `domain=None` a box is chosen round the density, and grows with it.
+    In the `model` "slice" the second axis is vertical.
     """
 
     domain: Box
@@ -55,19 +64,27 @@ class Problem:
     boundary: str = "neumann"
     warnings: tuple[str, ...] = ()  # from reading its files; each run's result repeats them
     grows: bool = False  # whether the box grows as the density spreads
+    geopotential: Density | None = None
+    model: str = "standard"
+    units: Units | None = None  # to show a slice's results in
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "eps", positive("eps", self.eps))
         object.__setattr__(self, "t_end", positive("t_end", self.t_end))
+        given = [self.density, self.geopotential, self.exact]
+        needs_basin = self.geopotential is not None or self.domain is None
+        if sum(data is not None for data in given) != 1 or (self.exact and self.basin):
+            raise InputError(
+                "a problem has either a density and a basin, or an exact solution, or a "
+                "geopotential and a basin"
+            )
+        if needs_basin and not self.basin:
+            raise InputError("a problem with a geopotential, or with no domain, needs a basin")
+        choice("model", self.model, MODELS)
         if self.domain is None:
-            if not (self.density and self.basin):
-                raise InputError("only a problem with a density and a basin may have no domain")
-            object.__setattr__(self, "domain", box_for(self.sample, self.density, self.basin))
-            object.__setattr__(self, "grows", True)
+            self._choose_domain()
         if not isinstance(self.domain, Box):
             object.__setattr__(self, "domain", Box(self.domain))
-        if (self.exact is None) == (self.density is None) or (self.exact and self.basin):
-            raise InputError("a problem has either a density and a basin, or an exact solution")
         choice("boundary", self.boundary, BOUNDARIES | WALLS)
         if self.basin and self.boundary not in WALLS:
             raise InputError(
@@ -85,8 +102,57 @@ class Problem:
                 f"the basin is {self.basin.dim}-D but the domain is {self.dim}-D"
                 + (": in 3-D the basin must be a box of three pairs" if self.dim == 3 else "")
             )
+        self._check_axes()
+        if self.initial and not self.domain.contains(self.initial.labels).all():
+            raise InputError(
+                f"the domain must hold every label X = ∇P(x), and they fill "
+                f"{np.round(self.support.sides, 6).tolist()}: enlarge it, or leave it out"
+            )
         if self.density is not None and self.mass > 0 and not self.normalise:
             self.check_mass(self.mass, "set normalise = true to scale it")
+
+    def _choose_domain(self) -> None:
+        assert self.basin
+        if self.initial:
+            support = self.initial.support
+        else:
+            support = find(self.sample, getattr(self.density, "axes", None), self.basin.bounds)
+        object.__setattr__(self, "domain", box_for(support, self.basin.bounds))
+        object.__setattr__(self, "grows", True)
+
+    def _check_axes(self) -> None:
+        """The domain takes the basin's periodic axes."""
+        if self.model == "slice" and (self.dim != 2 or not self.basin):
+            raise InputError("the model 'slice' is 2-D, and needs a basin")
+        if self.units and self.model != "slice":
+            raise InputError("units are for the model 'slice'")
+        joined = self.basin.bounds if self.basin else Box(self.domain.sides)
+        if not set(self.domain.periodic) <= set(joined.periodic):
+            raise InputError("it is the basin that is periodic: the domain follows it")
+        if joined.wraps[self.horizontal :].any():
+            raise InputError("y is a slice's height, so it cannot be periodic")
+        sides = np.where(joined.wraps[:, None], joined.sides, self.domain.sides)
+        if (1e-9 * joined.lengths < np.abs(sides - self.domain.sides).T).any():
+            raise InputError(
+                f"along a periodic axis the domain must be the basin: {sides.tolist()}"
+            )
+        object.__setattr__(self, "domain", Box(sides, joined.periodic))
+
+    @property
+    def horizontal(self) -> int:
+        """How many of the axes are."""
+        return horizontal_axes(self.model)
+
+    @property
+    def turned(self) -> np.ndarray:
+        """The velocity is J(turned · X − ∇ψ) along the first two axes, for ψ's periodic part."""
+        return 1.0 * ((np.arange(2) < self.horizontal) & ~self.domain.wraps[:2])
+
+    @cached_property
+    def initial(self) -> Geopotential | None:
+        if self.geopotential is None or self.basin is None:
+            return None
+        return Geopotential(self.geopotential, self.basin)
 
     def changed(self, **changes: Any) -> "Problem":
         """As `dataclasses.replace`, for changes that leave the density's mass as it is."""
@@ -122,11 +188,15 @@ class Problem:
 
     @cached_property
     def _survey(self) -> tuple[float, Box]:
+        if self.initial:
+            return self.initial.basin.area, self.initial.support
         return survey(self.sample, self.domain)
 
     @cached_property
     def fingerprint(self) -> str | None:
         """Tells densities apart that their text does not: two grids, or two Python functions."""
+        if self.initial and not isinstance(self.geopotential, Formula):
+            return digest(self.initial.labels)
         if self.density is None or isinstance(self.density, Formula):
             return None
         if hasattr(self.density, "axes") and hasattr(self.density, "values"):
@@ -156,6 +226,11 @@ class Problem:
             "fingerprint": self.fingerprint,
             "boundary": self.boundary,
             "grows": self.grows,
+            "geopotential": getattr(
+                self.geopotential, "text", self.geopotential and "a Python function"
+            ),
+            "model": self.model,
+            "units": self.units and asdict(self.units),
             "normalise": self.normalise,
             "exact": self.exact
             and {"psi": self.exact.formula.text, "regularised": self.exact.regularised},

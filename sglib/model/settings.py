@@ -88,6 +88,8 @@ class Settings:
             raise InputError(f"tolerance must be from 1e-14 to 1e-3, not {settings.tolerance:g}")
         if get("tolerance") is None and problem.basin and settings.unknowns(problem.dim) > _LARGE:
             settings = replace(settings, tolerance=_LARGE_TOLERANCE)
+        if (settings.cells(problem.dim)[problem.domain.wraps] < 3).any():
+            raise InputError("n must be at least 3 along a periodic axis")
         settings = settings._for_carrier(problem)
         settings.check_size(problem.dim)
         return settings

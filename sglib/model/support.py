@@ -1,11 +1,11 @@
 """Finding where a density is, from its values alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..errors import InputError
-from .basins import Basin, Box
+from .basins import Box
 
 Sampler = Callable[[np.ndarray], np.ndarray]
 
@@ -43,25 +43,29 @@ def survey(sample: Sampler, box: Box) -> tuple[float, Box]:
     return mass, box
 
 
-def box_for(sample: Sampler, density: object, basin: Basin) -> Box:
-    """A box that holds the density with room to spare, and to turn about its own middle."""
-    if hasattr(density, "axes"):  # a grid
-        found = Box([(axis[0], axis[-1]) for axis in density.axes])
-    else:
-        found = _search(sample, basin.bounds)
+def find(sample: Sampler, axes: Sequence[np.ndarray] | None, basin: Box) -> Box:
+    """A box round a density that has no domain. `axes` are those of its grid, if it has one."""
+    found = Box([(axis[0], axis[-1]) for axis in axes]) if axes else _search(sample, basin)
     values = _on_grid(sample, found, 256 if found.dim == 2 else 64)
     if not values.any():
         raise InputError("the density is zero throughout its grid")
-    found = _around(values > _FAINT * values.max(), found)
-    half = (0.5 + _ROOM) * np.append([found.lengths[:2].max()] * 2, found.lengths[2:])
-    return Box(np.column_stack([found.centroid - half, found.centroid + half]))
+    return _around(values > _FAINT * values.max(), found)
+
+
+def box_for(support: Box, basin: Box) -> Box:
+    """A box that holds the support with room to spare, and square, for it to turn in."""
+    lengths = np.where(basin.wraps, basin.lengths, (1 + 2 * _ROOM) * support.lengths)
+    lengths[:2] = lengths[:2].max()
+    sides = support.centroid[:, None] + np.outer(lengths, [-0.5, 0.5])
+    return Box(np.where(basin.wraps[:, None], basin.sides, sides))
 
 
 def _search(sample: Sampler, basin: Box) -> Box:
     """Look ever further from the basin, until the density ends and a wider look finds no more."""
     found, peak = None, 0.0
     for width in basin.lengths.max() * _REACH:
-        box = Box(np.column_stack([basin.centroid - width / 2, basin.centroid + width / 2]))
+        sides = basin.centroid[:, None] + [-width / 2, width / 2]
+        box = Box(np.where(basin.wraps[:, None], basin.sides, sides))
         cells = 256 if box.dim == 2 else 64
         values = _on_grid(sample, box, cells)
         peak = max(peak, values.max())

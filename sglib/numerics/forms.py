@@ -58,6 +58,15 @@ def monge_ampere(hessian: Expr, alpha: Expr, w: Expr, dx: Measure) -> Form:
     return (det(hessian) - alpha) * w * dx
 
 
+def convex_branch(hessian: Expr, w: Expr, dx: Measure) -> Form:
+    """−½(min(Δψ, 0)², w), which is zero for a convex ψ. It is for 2-D.
+
+    A concave ψ has a positive determinant too. Where a front flattens ψ, the mesh's ripples reach
+    that branch, and the solutions end in a fold. With this term the equation is elliptic there.
+    """
+    return -(ufl.min_value(ufl.tr(hessian), 0) ** 2) / 2 * w * dx
+
+
 def discrete_hessian(
     psi: Expr, sigma: Expr, mu: Expr, g: Expr, nu: Expr, dx: Measure, ds: Measure
 ) -> Form:
@@ -93,12 +102,15 @@ def conforming_moment(
     return -laplace_psi * laplace_w * dx + (nitsche - phi * w) * ds
 
 
-def nitsche_determinant(psi: Expr, w: Expr, g: Expr, nu: Expr, ds: Measure) -> Form:
+def nitsche_determinant(
+    psi: Expr, w: Expr, g: Expr, nu: Expr, ds: Measure, hessian: Expr | None = None
+) -> Form:
     """−⟨(∂ψ/∂ν − g) ν·(cof D²ψ)ν, w⟩: Nitsche's term for the determinant.
 
-    It vanishes for the exact solution. Without it ψ loses up to an order in L².
+    It vanishes for the exact solution. Without it ψ loses up to an order in L². `hessian` is
+    D²ψ, if `psi` is only ψ's periodic part.
     """
-    cofactor = ufl.cofac(grad(grad(psi)))
+    cofactor = ufl.cofac(grad(grad(psi)) if hessian is None else hessian)
     return -(dot(grad(psi), nu) - g) * dot(nu, dot(cofactor, nu)) * w * ds
 
 
@@ -133,13 +145,22 @@ def dirichlet_determinant(psi: Expr, w: Expr, g: Expr, nu: Expr, h: Expr, ds: Me
 
 
 def potential_energy(
-    psi: Expr, hessian: Expr, g: Expr, eps: Expr, X: Expr, nu: Expr, dx: Measure, ds: Measure
+    psi: Expr,
+    hessian: Expr,
+    g: Expr,
+    eps: Expr,
+    X: Expr,
+    nu: Expr,
+    dx: Measure,
+    ds: Measure,
+    horizontal: int,
 ) -> Form:
-    """(Q, det D²ψ) − (ε/2)(Δψ, Δψ) − ⟨Q, (∂ψ/∂ν − g)(cof D²ψ)_νν⟩, with Q = ½|∇ψ|² − X·∇ψ + ψ.
+    """(Q, det D²ψ) − (ε/2)(Δψ, Δψ) − ⟨Q, (∂ψ/∂ν − g)(cof D²ψ)_νν⟩.
 
+    Q is ½|∇ψ|² − X·∇ψ + ψ, with the first term over the `horizontal` axes alone.
     The boundary's term makes up for what a weak condition leaves of ∂ψ/∂ν − g.
     """
-    Q = dot(grad(psi) / 2 - X, grad(psi)) + psi
+    Q = sum(psi.dx(i) ** 2 for i in range(horizontal)) / 2 - dot(X, grad(psi)) + psi
     mismatch = (dot(grad(psi), nu) - g) * dot(nu, dot(ufl.cofac(hessian), nu))
     return (Q * det(hessian) - eps / 2 * ufl.tr(hessian) ** 2) * dx - Q * mismatch * ds
 

@@ -36,6 +36,16 @@ class Lattice:
         return tuple((self.cells * self.degree + 1).tolist())
 
     @cached_property
+    def distinct_shape(self) -> tuple[int, ...]:
+        """The last nodes along a periodic axis repeat the first."""
+        return tuple((self.shape - self.domain.wraps).tolist())
+
+    @cached_property
+    def originals(self) -> np.ndarray:
+        """For each node, the place of the one that it repeats, or its own."""
+        return self.index(self.points)
+
+    @cached_property
     def spacing(self) -> np.ndarray:
         """The distance between neighbouring nodes, along each axis."""
         return self.domain.lengths / (self.cells * self.degree)
@@ -55,9 +65,10 @@ class Lattice:
         return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(self.size, -1)
 
     def index(self, nodes: np.ndarray) -> np.ndarray:
-        """The place of each node in lattice order."""
+        """The first place of each node in lattice order."""
         steps = (nodes - self.domain.lower) / self.spacing
-        return np.ravel_multi_index(tuple(np.rint(steps).astype(int).T), self.shape)
+        steps = np.rint(steps).astype(int) % self.distinct_shape
+        return np.ravel_multi_index(tuple(steps.T), self.shape)
 
     def evaluate(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Evaluate a field, given as one row per node, at points of the box."""
@@ -89,6 +100,7 @@ class Lattice:
         return Basis(np.hstack(nodes), np.hstack(weights), self.size)
 
     def _locate(self, points: np.ndarray) -> Iterator[tuple[slice, "_Cells"]]:
+        points = self.domain.wrapped(points)
         scale, lower = self.cells / self.domain.lengths, self.domain.lower
         slack = 1e-9 + (scale * self.domain.rounding).max()
         for start in range(0, len(points), _BATCH):

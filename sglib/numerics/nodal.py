@@ -8,7 +8,6 @@ import firedrake as fd
 import numpy as np
 
 from .assembly import Operator, fill, owned
-from .forms import psi_and_hessian
 from .linear import Factor, cholesky
 
 
@@ -54,7 +53,10 @@ class NodalValues:
         return self.state_of(np.ones(count), np.zeros((dim, dim))).round()
 
     def derivatives(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """ψ, ∇ψ and D²ψ at the nodes. Broken derivatives are averaged there."""
+        """ψ, ∇ψ and D²ψ at the nodes, where broken derivatives are averaged.
+
+        On a periodic box the first two leave out its `bowl`.
+        """
         fill(self._work, state)
         values, dim = self._sample(), self.spaces.dim
         return values[:, 0], values[:, 1 : 1 + dim], values[:, 1 + dim :].reshape(-1, dim, dim)
@@ -62,6 +64,6 @@ class NodalValues:
     @cached_property
     def _sample(self) -> Callable[[], np.ndarray]:
         dim = self.spaces.dim
-        psi, hessian = psi_and_hessian(self._work, dim)
+        psi, hessian = self.spaces.unknowns(self._work)
         entries = [hessian[index] for index in np.ndindex(dim, dim)]
         return self.spaces.psi_nodes.sampling(fd.as_vector([psi, *fd.grad(psi), *entries]))

@@ -11,9 +11,10 @@ from ufl.core.expr import Expr
 
 from ..model.basins import Box
 from ..model.settings import C1_ELEMENTS, Settings
-from .assembly import Operator, assembler, fill, for_the_tape, owned
+from .assembly import Operator, assembler, fill, owned
 from .forms import psi_and_hessian
 from .lattice import Field, Lattice
+from .meshes import box_mesh
 from .nodal import NodalValues
 from .parallel import total
 from .quadrature import nodal_rule, symmetric_rule
@@ -98,17 +99,29 @@ class Nodes(Points):
         self.index = lattice.index(self.coordinates)
         self.coordinates = lattice.points[self.index]  # free of each cell's own rounding
         X, box = self.coordinates, lattice.domain
-        self.boundary = np.flatnonzero(((box.lower == X) | (box.upper == X)).any(axis=1))
+        self.boundary = np.flatnonzero(
+            ((box.lower == X) | (box.upper == X))[:, ~box.wraps].any(axis=1)
+        )
 
     def gather(self, values: np.ndarray) -> Field:
         """Give every rank the whole field, so that it can evaluate it anywhere."""
         whole = np.zeros((self.lattice.size, *values.shape[1:]))
         whole[self.index] = values
-        return Field(self.lattice, total(self.comm, whole))
+        whole = total(self.comm, whole)
+        return Field(
+            self.lattice, whole[self.lattice.originals] if self.lattice.domain.periodic else whole
+        )
+
+    def share(self, whole: np.ndarray) -> np.ndarray:
+        """The transpose of `gather`: this rank's nodes' sums of every rank's lattice."""
+        if self.lattice.domain.periodic:
+            whole, unfolded = np.zeros_like(whole), whole
+            np.add.at(whole, self.lattice.originals, unfolded)
+        return total(self.comm, whole)[self.index]
 
     def spread(self, weights: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The transpose of gathering a scalar field and evaluating it at this rank's points."""
-        return total(self.comm, self.lattice.spread(weights, points))[self.index]
+        return self.share(self.lattice.spread(weights, points))
 
 
 class Spaces:
@@ -116,7 +129,7 @@ class Spaces:
 
     def __init__(self, domain: Box, settings: Settings, comm: MPI.Comm):
         self.domain, self.dim, self.comm = domain, domain.dim, comm
-        self.mesh = mesh = for_the_tape(_mesh(domain, settings.n, comm))
+        self.mesh = mesh = box_mesh(domain, settings.n, comm)
         self.alpha_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.density_degree))
         self.psi_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.degree))
         self.alpha = self.alpha_nodes.space
@@ -137,6 +150,20 @@ class Spaces:
         )
         if (self.dim, degree) == (3, 6):
             self.dx = fd.dx(mesh, degree=degree, scheme=symmetric_rule(3, degree))
+
+    def unknowns(self, state: Expr) -> tuple[Expr, Expr]:
+        """ψ's periodic part, and ψ's whole Hessian."""
+        psi, hessian = psi_and_hessian(state, self.dim)
+        return psi, hessian if self.mixed else hessian + self.bowl
+
+    @property
+    def bowl(self) -> Expr:
+        """The Hessian of `Box.bowl`."""
+        return (
+            fd.as_matrix(np.diag(self.domain.wraps.astype(int)).tolist())
+            if self.domain.periodic
+            else fd.zero(self.dim, self.dim)
+        )
 
     @cached_property
     def coupling(self) -> Operator:
@@ -168,29 +195,12 @@ class Spaces:
 def as_functions(fields: dict[str, Field]) -> dict[str, fd.Function]:
     """Fields of one box and one n as Lagrange Functions on a new mesh."""
     first = next(iter(fields.values())).lattice
-    mesh, functions = _mesh(first.domain, first.n, fd.COMM_WORLD), {}
+    box = Box(first.domain.sides)  # not periodic, since ψ is not
+    mesh, functions = box_mesh(box, first.n, fd.COMM_WORLD), {}
     for name, field in fields.items():
-        nodes = Nodes(mesh, field.lattice)
+        nodes = Nodes(mesh, field.over(box).lattice)
         space, shape = nodes.space, field.values.shape[1:]
         if shape:
             space = fd.TensorFunctionSpace(mesh, space.ufl_element(), shape=shape)
         functions[name] = fill(fd.Function(space, name=name), field.values[nodes.index])
     return functions
-
-
-def row_space(count: int, width: int, comm: MPI.Comm) -> fd.FunctionSpace:
-    """A space whose Functions are tables, split as `block_of` splits them, for the tape to hold."""
-    distribution = {
-        "partitioner_type": "simple",
-        "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0),
-    }
-    mesh = fd.UnitIntervalMesh(count, distribution, reorder=False, comm=comm, name="rows")
-    return fd.VectorFunctionSpace(for_the_tape(mesh), "DG", 0, dim=width)
-
-
-def _mesh(domain: Box, n: int | tuple[int, ...], comm: MPI.Comm) -> fd.MeshGeometry:
-    """Simplices that share each cube's main diagonal, as `Lattice` assumes."""
-    axes = Lattice(domain, n, 1).axes
-    if domain.dim == 2:
-        return fd.TensorRectangleMesh(*axes, diagonal="right", comm=comm)
-    return fd.TensorBoxMesh(*axes, comm=comm)

@@ -35,8 +35,8 @@ def _along_a_line(potential: Potential) -> Energy:
     box, basin = potential.problem.domain, potential.problem.basin
     assert isinstance(basin, Box)
     start, psi_part, comm = potential.first_guess(), potential.spaces.psi_part, potential.comm
-    squares = (basin.centroid**2 + basin.lengths**2 / 12)[:2].sum()
-    products = box.centroid @ basin.centroid + box.lengths @ basin.lengths / 12
+    squares = (basin.centroid**2 + basin.lengths**2 / 12)[:2] @ potential.problem.turned
+    products = (box.centroid * basin.centroid + box.lengths * basin.lengths / 12) @ ~box.wraps
     bending = box.area * (basin.lengths / box.lengths).sum() ** 2 / 2
     at_start = basin.area / box.area * psi_part(potential.spaces.state_integrals)
 
@@ -53,7 +53,9 @@ def _along_a_line(potential: Potential) -> Energy:
 def _direct(potential: Potential) -> Energy:
     s = potential.symbols
     g, _ = potential.boundary.data(s.psi, s.X, s.nu, s.t, s.eps, s.blend)
-    form = forms.potential_energy(s.psi, s.hessian, g, s.eps, s.X, s.nu, s.dx, s.ds)
+    form = forms.potential_energy(
+        s.psi, s.hessian, g, s.eps, s.X, s.nu, s.dx, s.ds, potential.problem.horizontal
+    )
 
     def energy(state: np.ndarray) -> float:
         potential.set_state(state)

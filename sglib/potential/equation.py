@@ -25,7 +25,7 @@ class Equation:
 
         mesh = spaces.mesh
         self.symbols = s = Symbols(
-            *forms.psi_and_hessian(self.state, problem.dim),
+            *spaces.unknowns(self.state),
             *forms.psi_and_hessian(fd.TestFunction(spaces.state), problem.dim),
             X=fd.SpatialCoordinate(mesh),
             nu=fd.FacetNormal(mesh),
@@ -35,6 +35,7 @@ class Equation:
             blend=self.blend,
             dx=spaces.dx,
             ds=spaces.ds,
+            bowl=spaces.bowl,
         )
         g, phi = self.boundary.data(s.psi, s.X, s.nu, s.t, s.eps, s.blend)
         self._data: Tabulated | None = None
@@ -46,6 +47,8 @@ class Equation:
         moment = self.boundary.mixed if spaces.mixed else self.boundary.conforming
         # The load is no part of the form, so that the density need not live on the mesh.
         self.form = forms.monge_ampere(s.hessian, 0, s.w, s.dx) + moment(s, g, phi)
+        if problem.model == "slice":
+            self.form += forms.convex_branch(s.hessian, s.w, s.dx)
         self.jacobian_form = fd.derivative(self.form, self.state)
         self._assemble = assembler(self.form)
 

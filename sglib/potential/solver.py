@@ -115,8 +115,15 @@ class Potential(Equation):
 
     def first_guess(self) -> np.ndarray:
         t = float(self.t)
-        psi, hessian = self.boundary.first_guess(self.spaces.psi_nodes.coordinates, t)
-        return self.linear.impose(self.nodal.state_of(psi, hessian), t)
+        return self.linear.impose(
+            self.state_of(*self.boundary.first_guess(self.spaces.psi_nodes.coordinates, t)), t
+        )
+
+    def state_of(self, psi: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+        """The state with these nodal values of the whole ψ."""
+        return self.nodal.state_of(
+            psi - self.spaces.domain.bowl(self.spaces.psi_nodes.coordinates), hessian
+        )
 
     def mean_density(self) -> float:
         return dot(self.comm, self.load, self.nodal.one) / self.problem.domain.area

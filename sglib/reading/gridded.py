@@ -11,7 +11,8 @@ import numpy as np
 from ..errors import InputError
 from .layout import REMEDY, Layout, place
 from .netcdf import MAX_VALUES, SIGNATURES, read_netcdf
-from .table import read_columns
+from .table import MAX_BYTES, read_columns
+from .textfile import read_text
 
 
 class GriddedDensity:
@@ -28,8 +29,11 @@ class GriddedDensity:
 
 
 def read_density(path: str | Path, layout: Layout | None = None) -> GriddedDensity:
-    """Read a gridded density. A file is NetCDF if its name or its first bytes say so, else CSV."""
-    path, layout = Path(path), layout or Layout()
+    return GriddedDensity(*read_grid(Path(path), layout or Layout()), Path(path).name)
+
+
+def read_grid(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]:
+    """The axes and the values. A file is NetCDF if its name or its first bytes say so, else CSV."""
     netcdf = path.suffix.lower() in (".nc", ".nc4", ".cdf", ".netcdf")
     if not netcdf and os.path.isfile(path):
         with suppress(OSError), path.open("rb") as file:
@@ -38,7 +42,7 @@ def read_density(path: str | Path, layout: Layout | None = None) -> GriddedDensi
     for name, axis in zip("xyz", axes, strict=False):
         if len(axis) < 2:
             raise InputError(f"{path}: the grid needs at least two different values of {name}")
-    return GriddedDensity(axes, values, path.name)
+    return axes, values
 
 
 def _axis(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -49,18 +53,18 @@ def _axis(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _read_csv(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]:
-    variable = (layout.variable or "alpha").lower()
+    variable = (layout.variable or layout.names[0]).lower()
+    if layout.signed and not layout.variable and variable not in read_text(path, MAX_BYTES).lower():
+        variable = layout.names[1]
     names = [name.lower() for name in layout.axes or "xy"]
     if variable in names:
         raise InputError(f"{path}: the column {variable} cannot be both the density and an axis")
     optional = () if layout.axes or variable == "z" else ("z",)
-    columns, rows = read_columns(
-        path, (*names, variable), optional, gaps=layout.missing is not None
-    )
+    columns, rows = read_columns(path, (*names, variable), optional, gaps=layout.gap is not None)
     alpha = columns.pop(variable)
-    if layout.missing is not None:
-        alpha[np.isnan(alpha)] = layout.missing
-    if alpha.min() < 0:
+    if layout.gap is not None:
+        alpha[np.isnan(alpha)] = layout.gap
+    if alpha.min() < 0 and not layout.signed:
         first = np.argmax(alpha < 0)
         raise InputError(f"{path}: row {rows[first]}: alpha is negative ({alpha[first]:g})")
 
@@ -78,7 +82,7 @@ def _read_csv(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]
             f"{path}: row {rows[first + 1]} is a duplicate of the point in row {rows[first]}, "
             f"{place(axes, np.unravel_index(flat[first], shape))}"
         )
-    if len(flat) < math.prod(shape) and layout.missing is None:
+    if len(flat) < math.prod(shape) and layout.gap is None:
         hole = int((flat == np.arange(len(flat))).sum())
         where = place(axes, np.unravel_index(hole, shape))
         raise InputError(
@@ -86,6 +90,6 @@ def _read_csv(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]
             f"next to row {rows[max(hole - 1, 0)]} ({math.prod(shape) - len(flat)} missing "
             f"in all). {REMEDY}"
         )
-    values = np.full(math.prod(shape), layout.missing or 0.0, dtype=float)
+    values = np.full(math.prod(shape), layout.gap or 0.0, dtype=float)
     values[flat] = alpha[order]
     return list(axes), values.reshape(shape)

@@ -18,6 +18,22 @@ class Layout:
     variable: str | None = None
     axes: Sequence[str] | None = None
     missing: float | None = None
+    signed: bool = False  # for a geopotential, which may be negative, and whose gaps stay NaN
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those that the field has unless `variable` gives another."""
+        return ("geopotential", "p") if self.signed else ("alpha",)
+
+    @property
+    def table(self) -> str:
+        """The problem file's table that describes it."""
+        return "initial" if self.signed else "density"
+
+    @property
+    def gap(self) -> float | None:
+        """What stands in for missing data, unless they are refused."""
+        return np.nan if self.signed else self.missing
 
     def __post_init__(self) -> None:
         if not isinstance(self.variable, str | None):

@@ -33,7 +33,7 @@ def read_netcdf(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarra
     try:
         # Read from the disk, a classic file that was cut short ends in zeros and raises nothing.
         with netCDF4.Dataset("density", memory=path.read_bytes()) as dataset:
-            variable = _variable(dataset, layout.variable)
+            variable = _variable(dataset, layout)
             return _grid(variable, _coordinates(variable, layout), layout)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -61,9 +61,9 @@ def _named(name: str, names: Any, what: str) -> str:
     return found[0]
 
 
-def _variable(dataset: Any, name: str | None) -> Any:
-    """The variable that was asked for; else the one named alpha; else the only field."""
-    variables = _variables(dataset)
+def _variable(dataset: Any, layout: Layout) -> Any:
+    """The variable that was asked for; else the one with the usual name; else the only field."""
+    variables, name = _variables(dataset), layout.variable
     if name is not None:
         return variables[_named(name.lstrip("/"), variables, "variable")]
     metadata = {
@@ -74,11 +74,11 @@ def _variable(dataset: Any, name: str | None) -> Any:
     }
     fields = [path for path, v in variables.items() if v.ndim >= 2 and v.name not in metadata]
     fields = [path for path in fields if np.dtype(variables[path].dtype).kind in "iuf"]
-    found = [path for path, v in variables.items() if v.name.lower() == "alpha"] or fields
+    found = [path for path, v in variables.items() if v.name.lower() in layout.names] or fields
     if len(found) != 1:
         raise InputError(
-            f"expected one variable named alpha, found {quote(found)}: "
-            "name it with density.variable"
+            f"expected one variable named {layout.names[0]}, found {quote(found)}: "
+            f"name it with {layout.table}.variable"
         )
     return variables[found[0]]
 
@@ -104,8 +104,8 @@ def _coordinates(variable: Any, layout: Layout) -> list[Any]:
         found = [by_axis[axis] for axis in "xyz"[: len(spanned)] if axis in by_axis]
     if len(found) < 2 or sorted(line.dimensions[0] for line in found) != sorted(spanned):
         raise InputError(
-            f"the density's dimensions must be x, y and perhaps z, not {quote(tuple(spanned))}. "
-            "Name them in that order with density.axes. Any other must have one value"
+            f"the field's dimensions must be x, y and perhaps z, not {quote(tuple(spanned))}. "
+            f"Name them in that order with {layout.table}.axes. Any other must have one value"
         )
     return found
 
@@ -172,7 +172,7 @@ def _grid(variable: Any, lines: list[Any], layout: Layout) -> tuple[list[np.ndar
 
     if layout.missing is not None:
         values[np.isnan(values)] = layout.missing
-    if (bad := ~np.isfinite(values) | (values < 0)).any():
+    if (bad := np.isinf(values) if layout.signed else ~np.isfinite(values) | (values < 0)).any():
         index = tuple(np.argwhere(bad)[0])
         value, where = values[index], place(axes, index)
         if np.isnan(value):
@@ -180,7 +180,6 @@ def _grid(variable: Any, lines: list[Any], layout: Layout) -> tuple[list[np.ndar
                 f"alpha is missing or not finite ({np.isnan(values).sum():,} in all) at {where}. "
                 f"{REMEDY}"
             )
-        raise InputError(
-            f"alpha is {'negative' if value < 0 else 'infinite'} ({value:g}) at {where}"
-        )
+        fault = "infinite" if np.isinf(value) else "negative"
+        raise InputError(f"{layout.names[0]} is {fault} ({value:g}) at {where}")
     return axes, values

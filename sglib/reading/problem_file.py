@@ -9,30 +9,52 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, ResolutionWarning, integer, nearest, positive, quote
+from ..errors import InputError, ResolutionWarning, choice, integer, nearest, positive, quote
 from ..model import settings
 from ..model.basins import Basin, Box, Ellipse, Polygon
 from ..model.cases import CASES
 from ..model.exact import ExactSolution
 from ..model.formula import Formula
-from ..model.problem import Density, Problem
+from ..model.problem import MODELS, Density, Problem
 from .gridded import read_density
+from .initial import read_geopotential
 from .layout import Layout
 from .textfile import read_text
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
+_FLOW = {"basin", "density", "initial"}
 _LAYOUT = ("variable", "axes", "missing")
 _KEYS: dict[str, Sequence[str]] = {
-    "": ("version", "eps", "t_end", "boundary", "domain", "basin", "density", "exact", "solver"),
+    "": (
+        "version",
+        "eps",
+        "t_end",
+        "boundary",
+        "model",
+        "domain",
+        "basin",
+        "density",
+        "initial",
+        "exact",
+        "solver",
+    ),
     "domain": ("box",),
-    "basin": ("box", "ellipse", "polygon"),
+    "basin": ("box", "ellipse", "polygon", "periodic"),
     "basin.ellipse": ("centre", "semi_axes"),
     "density": ("formula", "file", "normalise", *_LAYOUT),
+    "initial": ("geopotential", "file", "variable", "axes"),
     "exact": ("psi",),
     "solver": (*settings.NAMES, "dt"),
 }
-_TEXT_KEYS = ("density.formula", "density.file", "density.variable", "density.axes", "exact.psi")
+_TEXT_KEYS: tuple[str, ...] = (
+    "density.formula",
+    "density.file",
+    "density.variable",
+    "density.axes",
+    "exact.psi",
+)
+_TEXT_KEYS += tuple(f"initial.{name}" for name in _KEYS["initial"])
 
 
 def load_problem(
@@ -156,10 +178,12 @@ class _ProblemFile:
 
     def flow(self) -> Problem:
         domain: Any = None
-        if {"domain", "exact"} & set(self.values) or not {"basin", "density"} & set(self.values):
+        if {"domain", "exact"} & set(self.values) or not _FLOW & set(self.values):
             with self.at("domain.box"):
                 domain = Box(self.need("domain.box"))
         data: dict[str, Any] = {"eps": self.number("eps"), "t_end": self.number("t_end")}
+        with self.at("model"):
+            data["model"] = choice("model", self.values.get("model", "standard"), MODELS)
         data["defaults"] = {
             key.removeprefix("solver."): self.number(key) if key == "solver.dt" else value
             for key, value in self.values.items()
@@ -167,7 +191,7 @@ class _ProblemFile:
         }
         if "exact" in self.values:
             with self.at("exact.psi"):
-                if {"basin", "density"} & set(self.values):
+                if _FLOW & set(self.values):
                     raise InputError(
                         "[exact] replaces [basin] and [density]: remove one or the other"
                     )
@@ -176,6 +200,15 @@ class _ProblemFile:
                     exact=ExactSolution(self.need("exact.psi"), domain.dim),
                     name=self.path.stem,
                     **data,
+                )
+        if "initial" in self.values:
+            basin = self.basin()
+            geopotential = self.geopotential(basin)
+            with self.at("initial"):
+                if "density" in self.values:
+                    raise InputError("[initial] replaces [density]: remove one or the other")
+                return Problem(
+                    domain, basin=basin, geopotential=geopotential, name=self.path.stem, **data
                 )
         data["normalise"] = self.values.get("density.normalise", False)
         with self.at("density.normalise"):
@@ -188,31 +221,49 @@ class _ProblemFile:
             return Problem(domain, density=density, basin=basin, name=self.path.stem, **data)
 
     def basin(self) -> Basin:
-        kind = self.one_of("basin", _KEYS["basin"])
+        kind = self.one_of("basin", ("box", "ellipse", "polygon"))
+        periodic = self.values.get("basin.periodic", ())
+        with self.at("basin.periodic"):
+            if Box([(0, 1)] * 2, periodic).periodic and kind != "box":
+                raise InputError("only a box can be periodic")
         with self.at(f"basin.{kind}"):
             if kind == "ellipse":
                 centre = self.values.get("basin.ellipse.centre", (0, 0))
                 return Ellipse(centre, self.need("basin.ellipse.semi_axes"))
             value = self.values[f"basin.{kind}"]
-            return Box(value) if kind == "box" else Polygon(value)
+            return Box(value, periodic) if kind == "box" else Polygon(value)
+
+    def layout(self, table: str, kind: str) -> Layout:
+        given = {
+            key: self.values[f"{table}.{key}"] for key in _LAYOUT if f"{table}.{key}" in self.values
+        }
+        for key in given:
+            with self.at(f"{table}.{key}"):
+                Layout(**{key: given[key]})
+                if kind != "file":
+                    raise InputError("it describes a file, so it has no use beside a formula")
+        return Layout(**given, signed=table == "initial")
+
+    def beside(self, name: Any) -> Path:
+        if not isinstance(name, str) or not name.isprintable():
+            raise InputError(f"expected a file's name in quotes, not {quote(name)}")
+        return self.path.parent / name.replace("\\", "/")
+
+    def geopotential(self, basin: Basin) -> Density:
+        kind = self.one_of("initial", ("geopotential", "file"))
+        value, layout = self.values[f"initial.{kind}"], self.layout("initial", kind)
+        with self.at(f"initial.{kind}"):
+            if kind == "file":
+                return read_geopotential(self.beside(value), basin, layout)
+            return Formula(value, list("xyz"[: basin.dim]))
 
     def density(self, domain: Box | None, dim: int) -> Density:
         kind = self.one_of("density", ("formula", "file"))
-        value = self.values[f"density.{kind}"]
-        given = {
-            key: self.values[f"density.{key}"] for key in _LAYOUT if f"density.{key}" in self.values
-        }
-        for key in given:
-            with self.at(f"density.{key}"):
-                Layout(**{key: given[key]})
-                if kind == "formula":
-                    raise InputError("it describes a file, so it has no use beside a formula")
+        value, layout = self.values[f"density.{kind}"], self.layout("density", kind)
         with self.at(f"density.{kind}"):
             if kind == "formula":
                 return Formula(value, list("xyz"[:dim]))
-            if not isinstance(value, str) or not value.isprintable():
-                raise InputError(f"expected a file's name in quotes, not {quote(value)}")
-            grid = read_density(self.path.parent / value.replace("\\", "/"), Layout(**given))
+            grid = read_density(self.beside(value), layout)
             if len(grid.axes) != dim:
                 raise InputError(f"the grid is {len(grid.axes)}-D but the domain is {dim}-D")
         if domain is None:

@@ -62,6 +62,9 @@ def limit(eps: np.ndarray, values: np.ndarray, shown: Collection[float] = ()) ->
         value = _through(eps, values, measured, 1) if measured >= 0.5 else values[-1]
         doubt = np.abs(_through(eps, values, slowest, 1) - values[-1]) + np.ptp(values, axis=0) / 2
         return Limit(value, doubt, measured, np.nan)
+    if power < 1:  # a front, whose later powers are not known: a second term only shows the doubt
+        value, other = (_through(eps, values, power, terms) for terms in (1, 2))
+        return Limit(value, 2 * np.abs(other - value), measured, float(power))
     terms = min(len(eps) - 1, 3)  # more would only amplify the mesh's error
     sums = [_through(eps, values, power, count) for count in range(terms - 2, terms + 1)]
     earlier, last = np.abs(np.diff(sums, axis=0))

@@ -6,6 +6,8 @@ import numpy as np
 
 from ..errors import InputError, integer, positive
 from ..model.frame import Frame
+from ..model.problem import horizontal_axes
+from ..model.units import Units
 from .legendre import dual_points
 from .snapshot import Snapshot
 
@@ -18,6 +20,8 @@ DESCRIPTIONS = {
     "pressure": "f^2 (P - |x_H|^2 / 2), up to a constant",
     "geostrophic_wind": "f J (X - x)",
     "velocity": "the full velocity, f (d/dt grad psi + hess psi . v)",
+    "cross_wind": "the wind across the slice",
+    "potential_temperature": "potential temperature",
     "temperature": "-theta0 f^2 X_3 / g",
 }
 
@@ -41,7 +45,8 @@ def physical_fields(
 
     `f` is the Coriolis parameter; the run's time is in units of 1/f. `theta0` and `g` scale the
     temperature, which exists in 3-D. The velocity needs an earlier step, so t = 0 has none.
-    `in_fluid` gives a point at the rim the fields of the fluid's edge, and is on for parcels.
+    `in_fluid` gives a point at the rim the fields of the fluid's edge, and is on for parcels
+    and for a slice. A slice has no use for the constants.
     """
     f, theta0, g = positive("f", f), positive("theta0", theta0), positive("g", g)
     x, dim = np.asarray(points, dtype=float), snapshot.domain.dim
@@ -50,23 +55,35 @@ def physical_fields(
     if snapshot.basin and not (inside := snapshot.basin.contains(x)).all():
         raise InputError(f"the point {x[inside.argmin()].tolist()} is outside the basin")
     # Far from the origin, these formulas would lose all their digits in the user's coordinates.
-    frame = Frame.around(snapshot.domain, snapshot.basin)
+    frame = Frame.around(snapshot.domain, snapshot.basin, snapshot.model)
     inner, y, scale = snapshot.inward(frame), (x - frame.tilt) / frame.scale, frame.scale
-    Y = dual_points(inner, y, snapshot.parcels is not None if in_fluid is None else in_fluid)
+    if in_fluid is None:
+        in_fluid = snapshot.parcels is not None or snapshot.model == "slice"
+    box, inner = inner.domain, inner.tiled()
+    laps, y = y - box.wrapped(y), box.wrapped(y)
+    Y = dual_points(inner, y, in_fluid)
     if not snapshot.basin:  # the basin is then whatever ∇ψ covers
         missed = np.linalg.norm(inner.gradient(Y) - y, axis=1)
         if missed.max(initial=0) > 1e-3 * np.ptp(inner.gradient.values, axis=0).max():
             raise InputError(f"the point {x[missed.argmax()].tolist()} is not in the range of ∇ψ")
 
-    X, v = frame.origin + scale * Y, _rotate(Y - y)
-    legendre, slope = scale**2 * ((Y * y).sum(axis=1) - inner.psi(Y)), frame.origin * scale * y
-    pressure = legendre + slope[:, 2:].sum(axis=1) - scale**2 * (y[:, :2] ** 2).sum(axis=1) / 2
-    fields = {
-        "dual_point": X,
-        "geopotential": legendre + slope.sum(axis=1),
-        "pressure": f**2 * pressure,
-        "geostrophic_wind": f * scale * v,
-    }
+    h, X = horizontal_axes(snapshot.model), frame.origin + scale * (Y + laps)
+    wind = np.where(np.arange(dim) < h, Y, 0) - y
+    v, legendre = _rotate(wind), scale**2 * ((Y * y).sum(axis=1) - inner.psi(Y))
+    pressure = (
+        legendre + scale * y[:, h:] @ frame.origin[h:] - scale**2 * (y[:, :h] ** 2).sum(axis=1) / 2
+    )
+    legendre += scale**2 * (box.bowl(y + laps) - box.bowl(y))
+    fields = {"dual_point": X, "geopotential": legendre + scale * (y + laps) @ frame.origin}
+    if h == 1:
+        f = 1.0
+        fields |= {
+            "pressure": pressure,
+            "cross_wind": scale * wind[:, 0],
+            "potential_temperature": X[:, 1],
+        }
+    else:
+        fields |= {"pressure": f**2 * pressure, "geostrophic_wind": f * scale * v}
     if inner.gradient_rate:
         carried = np.einsum("pij,pj->pi", inner.hessian(Y), v)
         fields["velocity"] = f * scale * (inner.gradient_rate(Y) + carried)
@@ -100,17 +117,56 @@ def physical_grid(
         variables[name] = (dims, whole, {"long_name": DESCRIPTIONS[name]})
     axes = {name: np.unique(grid[..., axis]) for axis, name in enumerate(names)}
     attributes = {"t": snapshot.t, "f": f} | ({"theta0": theta0, "g": g} if dim == 3 else {})
-    return xarray.Dataset(variables, axes | {"component": names}, attributes)
+    dataset = xarray.Dataset(variables, axes | {"component": names}, attributes)
+    return _in_slice(dataset, snapshot.units) if snapshot.model == "slice" else dataset
+
+
+def _in_slice(dataset: "xarray.Dataset", units: Units | None) -> "xarray.Dataset":
+    """Name a slice's fields as such, and with `units` give them in km, m/s and K."""
+    dataset.pressure.attrs["long_name"] = "P - x^2 / 2, up to a constant"
+    dataset.y.attrs |= {"long_name": "height", "positive": "up"}
+    del dataset.attrs["f"]
+    if "velocity" in dataset:
+        dataset.velocity.attrs["long_name"] = "the circulation within the slice"
+    if units is None:
+        return dataset
+    lengths = np.array([units.width, units.height])
+    scales = {
+        "pressure": (units.wind**2, "m2 s-2"),
+        "cross_wind": (units.wind, "m s-1"),
+        "potential_temperature": (units.temperature, "K"),
+        "velocity": (lengths / units.time, "m s-1"),
+    }
+    for name in scales.keys() & set(dataset):
+        dataset[name].values *= scales[name][0]
+        dataset[name].attrs["units"] = scales[name][1]
+    dataset.potential_temperature.values += units.theta0
+    dataset.attrs |= {"day": dataset.attrs["t"] / units.day}
+    dataset.attrs["comment"] = (
+        "Heights count from mid-level. A field without units is in the model's."
+    )
+    return dataset.assign_coords(
+        {
+            name: (
+                name,
+                dataset[name].values * length / 1000,
+                dataset[name].attrs | {"units": "km"},
+            )
+            for name, length in zip("xy", lengths, strict=True)
+        }
+    )
 
 
 def cf_bytes(dataset: "xarray.Dataset") -> bytes:
     """A `physical_grid` as a NetCDF file that follows the CF conventions."""
     dataset = dataset.transpose("component", "z", "y", "x", missing_dims="ignore").copy()
     dataset.attrs |= {"Conventions": "CF-1.8", "title": "Physical fields of a semigeostrophic flow"}
-    dataset.attrs["comment"] = "Lengths are in the problem's own unit, and times in that of 1/f."
+    dataset.attrs.setdefault("comment", "Lengths and times are in the problem's own units.")
     axes = [name for name in "xyz" if name in dataset.dims]
     for name in axes:
-        dataset[name].attrs |= {"axis": name.upper(), "long_name": f"{name} in the basin"}
+        own = dataset[name].attrs
+        axis = "Z" if "positive" in own else name.upper()
+        dataset[name].attrs = {"axis": axis, "long_name": f"{name} in the basin"} | own
     if "z" in axes:
         dataset["z"].attrs["positive"] = "up"
     dataset["component"].attrs["long_name"] = "component of a vector"

@@ -15,6 +15,7 @@ from PIL import Image
 from ..numerics.lattice import Field
 from .physical import physical_grid
 from .result import Result
+from .section import circulation_map, front_map, when, wind_history
 from .snapshot import Snapshot
 
 ERROR_LABELS = {
@@ -208,7 +209,9 @@ def drift(axes: Axes, diagnostics: Any) -> None:
 
 def summary(result: Result, f: float = 1.0) -> Figure:
     """The final density and potential, and for a basin its weather map and invariants."""
-    final = result.final
+    final, name = result.final, result.parameters["problem"]["name"]
+    if final.model == "slice":
+        return _slice_summary(result, f"{name} at {when(final)}")
     figure, axes = panels(2 if final.basin else 1, 2, size=4)
     if final.parcels and final.domain.dim == 2:
         parcel_map(axes[0], final, cmap="plasma_r")
@@ -219,9 +222,22 @@ def summary(result: Result, f: float = 1.0) -> Figure:
         weather_map(axes[2], final, f)
         drift(axes[3], result.diagnostics)
     where = ", mid-height" if final.domain.dim == 3 else ""
-    figure.suptitle(
-        f"{result.parameters['problem']['name']} at t = {final.t:g}{where}", parse_math=False
-    )
+    figure.suptitle(f"{name} at {when(final)}{where}", parse_math=False)
+    return figure
+
+
+def _slice_summary(result: Result, title: str) -> Figure:
+    figure, final = Figure(figsize=(11, 7), dpi=80, layout="constrained"), result.final
+    front, dual, flow, history = figure.subplots(2, 2, width_ratios=[2, 1]).ravel()
+    front_map(front, final)
+    circulation_map(flow, final)
+    if final.parcels:
+        parcel_map(dual, final, cmap="plasma_r")
+    else:
+        dual_map(dual, final.alpha, "density α")
+    dual.set_aspect("auto")
+    wind_history(history, result.diagnostics, final)
+    figure.suptitle(title, parse_math=False)
     return figure
 
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..model.basins import Box, Ellipse, Polygon
+from ..model.basins import described
+from ..model.units import Units
 from .physical import physical_fields, physical_grid
 from .snapshot import Snapshot
 from .storage import read_archive, write_archive
@@ -43,7 +44,7 @@ class Result:
 
     @property
     def psi(self) -> Any:
-        """ψ at the final time, as a Firedrake Function."""
+        """ψ at the final time: a Firedrake Function, or on a periodic mesh a UFL expression."""
         return self._function("psi")
 
     @property
@@ -75,7 +76,7 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The figures of the final time, as `sglib solve --json` prints them."""
         return {
-            **figures(self.diagnostics.iloc[-1]),
+            **figures(self.diagnostics.iloc[-1], self.final.units),
             "seconds": self.seconds,
             "warnings": self.warnings,
             **({"errors": self.errors} if self.errors else {}),
@@ -98,7 +99,7 @@ class Result:
         write_archive(Path(path), "result", header, arrays)
 
 
-def figures(diagnostics: pd.Series) -> dict[str, Any]:
+def figures(diagnostics: pd.Series, units: Units | None = None) -> dict[str, Any]:
     """A row of diagnostics, with its centre as a list and its covariance as a matrix."""
     row = {name: float(v) if math.isfinite(v) else None for name, v in diagnostics.items()}
     axes = [a for a in "xyz" if f"centre_{a}" in row]
@@ -108,6 +109,11 @@ def figures(diagnostics: pd.Series) -> dict[str, Any]:
         "centre": [row[f"centre_{a}"] for a in axes],
         "covariance": [[row[f"covariance_{min(a, b)}{max(a, b)}"] for a in axes] for b in axes],
         **{name: row.get(name) for name in (*rest, "invariant", "rms_v")},  # format 1 lacks these
+        **(
+            {"day": diagnostics.t / units.day, "rms_v_m_s": diagnostics.rms_v * units.wind}
+            if units
+            else {}
+        ),
     }
 
 
@@ -120,14 +126,14 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         path /= RESULT_FILE
     header, arrays = read_archive(path, "result")
     problem, n = header["parameters"]["problem"], header["parameters"]["settings"]["n"]
-    shapes: dict[str, Any] = {"box": Box, "polygon": Polygon, "ellipse": lambda e: Ellipse(**e)}
-    basin = next((shapes[kind](value) for kind, value in (problem["basin"] or {}).items()), None)
+    domain, basin = described(problem["domain"]), problem["basin"] and described(problem["basin"])
+    about = {"model": problem["model"], "units": problem["units"] and Units(**problem["units"])}
 
     def group(label: object) -> dict[str, np.ndarray]:
         return {k.split("/")[1]: v for k, v in arrays.items() if k.startswith(f"{label}/")}
 
     final, *snapshots = (
-        Snapshot.from_arrays(group(label), Box(problem["domain"]["box"]), basin, n)
+        replace(Snapshot.from_arrays(group(label), domain, basin, n), **about)
         for label in ["final", *range(header["snapshots"])]
     )
     diagnostics = pd.DataFrame(group("diagnostics"))

@@ -1,12 +1,14 @@
 """The flow at one time, as plain arrays that need no Firedrake and no particular ranks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from ..model.basins import Basin, Box
 from ..model.frame import Frame
+from ..model.units import Units
 from ..numerics.lattice import Field, Lattice
 
 _FIELDS = ("alpha", "psi", "gradient", "hessian", "gradient_rate")
@@ -45,6 +47,8 @@ class Snapshot:
     hessian: Field
     gradient_rate: Field | None = None
     parcels: Parcels | None = None
+    model: str = "standard"
+    units: Units | None = None
 
     @property
     def domain(self) -> Box:
@@ -60,6 +64,36 @@ class Snapshot:
         nearest = np.clip(points, self.domain.lower, self.domain.upper)
         beyond = ((points - nearest) * self.gradient(nearest)).sum(axis=1)
         return self.psi(nearest) + beyond, self.hessian(nearest)
+
+    def tiled(self) -> "Snapshot":
+        """A periodic flow over three periods of each such axis, as if it were not periodic."""
+        box = self.domain
+        if not box.periodic:
+            return self
+        wide = Box(box.sides + np.outer(box.wraps * box.lengths, [-1, 1]))
+
+        def repeated(field: Field) -> Field:
+            own = field.lattice
+            lattice = Lattice(wide, tuple((own.cells * (1 + 2 * box.wraps)).tolist()), own.degree)
+            return Field(lattice, field.values[field.over(box).lattice.index(lattice.points)])
+
+        X = self.psi.lattice.points
+        psi = repeated(self.psi.over(box, self.psi.values - box.bowl(X)))
+        gradient = repeated(self.gradient.over(box, self.gradient.values - box.wraps * X))
+        X, parcels = psi.lattice.points, self.parcels
+        if parcels:
+            laps = box.lengths * list(product(*((-1, 0, 1) if w else (0,) for w in box.wraps)))
+            carried = np.tile([parcels.mass, parcels.alpha], len(laps))
+            parcels = Parcels((laps[:, None] + parcels.X).reshape(-1, box.dim), *carried)
+        return replace(
+            self,
+            alpha=repeated(self.alpha),
+            psi=psi.over(wide, psi.values + box.bowl(X)),
+            gradient=gradient.over(wide, gradient.values + box.wraps * X),
+            hessian=repeated(self.hessian),
+            gradient_rate=self.gradient_rate and repeated(self.gradient_rate),
+            parcels=parcels,
+        )
 
     def outward(self, frame: Frame, domain: Box, basin: Basin | None) -> "Snapshot":
         """From the frame's coordinates to the user's, in which these are the domain and basin."""
@@ -95,11 +129,13 @@ class Snapshot:
             self.t,
             basin,
             self.alpha.over(domain),
-            self.psi.over(domain, psi),
-            self.gradient.over(domain, gradient),
+            self.psi.over(Box(domain.sides), psi),
+            self.gradient.over(Box(domain.sides), gradient),
             self.hessian.over(domain),
             rate and rate.over(domain, scale * rate.values),
             self.parcels and self.parcels.moved(origin, scale),
+            self.model,
+            self.units,
         )
 
     def arrays(self) -> dict[str, np.ndarray]:
@@ -120,13 +156,14 @@ class Snapshot:
     ) -> "Snapshot":
         parcels = None
         if "parcel_X" in arrays:
-            domain, n = Box(arrays["box"]), arrays["cells"].tolist()
+            domain, n = Box(arrays["box"], domain.periodic), arrays["cells"].tolist()
             parcels = Parcels(*(arrays[f"parcel_{name}"] for name in ("X", "mass", "alpha")))
         cells = n if isinstance(n, int) else tuple(n)
 
-        def field(grid: np.ndarray) -> Field:
-            lattice = Lattice(domain, cells, (len(grid) - 1) // int(np.ravel(cells)[0]))
+        def field(name: str) -> Field:
+            grid, box = arrays[name], Box(domain.sides) if name in ("psi", "gradient") else domain
+            lattice = Lattice(box, cells, (len(grid) - 1) // int(np.ravel(cells)[0]))
             return Field(lattice, grid.reshape(lattice.size, *grid.shape[domain.dim :]))
 
-        fields = {name: field(arrays[name]) for name in _FIELDS if name in arrays}
+        fields = {name: field(name) for name in _FIELDS if name in arrays}
         return cls(float(arrays["t"]), basin, **fields, parcels=parcels)

@@ -25,7 +25,14 @@ VERSIONS = {
 }
 # What the description of a run has gained since format 1, with the values that older runs had.
 _ADDED: dict[str, dict[str, Any]] = {
-    "problem": {"boundary": "neumann", "fingerprint": None, "grows": False},
+    "problem": {
+        "boundary": "neumann",
+        "fingerprint": None,
+        "grows": False,
+        "geopotential": None,
+        "model": "standard",
+        "units": None,
+    },
     "settings": {"parcels": None, "tolerance": 1e-10},
 }
 PARTIAL = ".partial"

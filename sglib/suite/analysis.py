@@ -164,3 +164,16 @@ def rates(
     }
     fitted = {name: {n: rate(rows[x], rows[n]) for n in norms} for name, rows in groups.items()}
     return pd.DataFrame(fitted).T.rename_axis(by)
+
+
+def peaks(t: Any, values: Any) -> pd.DataFrame:
+    """The time and the height of each peak that stands out by a tenth of the curve's range."""
+    from scipy.interpolate import CubicSpline
+    from scipy.signal import find_peaks
+
+    times = np.linspace(np.min(t), np.max(t), 100 * len(t))
+    curve = CubicSpline(t, values)(times)
+    # The last may be a peak that has only just been passed.
+    found = find_peaks(np.append(curve, curve.min()), prominence=np.ptp(curve) / 10)[0]
+    found = found[found < len(times) - 1]
+    return pd.DataFrame({"t": times[found], "height": curve[found]})

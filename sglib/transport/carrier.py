@@ -22,7 +22,7 @@ class Sample:
 
     A point is a column. `hessian` has a row for each entry of the upper triangle, and `values`
     holds values of α among which are its extremes. `outside` marks the points that have left the
-    box, if the carrier keeps such.
+    box, if the carrier keeps such. A carrier's `gradient` is that of ψ's periodic part.
     """
 
     X: np.ndarray

@@ -8,14 +8,23 @@ import numpy as np
 from ..model.basins import Box
 from ..numerics.spaces import Points, Spaces
 
-# Points are rows, so v is (X − ∇ψ) @ J.T. Only the horizontal components move.
+# Points are rows, so v is (X − ∇ψ) @ J.T. Only the first two components move.
 J = np.array([[0.0, -1.0], [1.0, 0.0]])
 
 
 class Tracer:
     """The displacement X − X̄ of each arrival point X, by Euler's rule or the midpoint rule."""
 
-    def __init__(self, spaces: Spaces, arrivals: Points, dt: float, midpoint: bool):
+    def __init__(
+        self,
+        spaces: Spaces,
+        arrivals: Points,
+        dt: float,
+        midpoint: bool,
+        turned: np.ndarray | float = 1.0,
+    ):
+        """`turned` is the problem's."""
+        self.turned = turned
         self.dt, self.domain, self.nodes = dt, spaces.domain, spaces.psi_nodes
         self.X = arrivals.coordinates
         psi = fd.TrialFunction(spaces.psi)
@@ -25,7 +34,7 @@ class Tracer:
         self._at_nodes = self.nodes.sampler(gradient) if midpoint else None
 
     def _step(self, points: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        return (points[:, :2] - gradient) @ (self.dt * J.T)
+        return (self.turned * points[:, :2] - gradient) @ (self.dt * J.T)
 
     def _euler(self, psi: np.ndarray) -> np.ndarray:
         return self._step(self.X, self._at_arrivals(psi).reshape(-1, 2))
@@ -49,20 +58,23 @@ class Tracer:
         midpoints, lattice = self._midpoints(psi), self.nodes.lattice
         gradient = self.nodes.gather(self._at_nodes(psi).reshape(-1, 2)).values
         through_values = np.column_stack([self.nodes.spread(s, midpoints) for s in seed.T])
-        through_points = seed - sum(
+        through_points = self.turned * seed - sum(
             seed[:, [i]] * lattice.gradient(gradient[:, i].copy(), midpoints)[:, :2] for i in (0, 1)
         )
         horizontal, box = midpoints[:, :2], self.domain
-        through_points *= (horizontal > box.lower[:2]) & (horizontal < box.upper[:2])
+        through_points *= (horizontal > box.lower[:2]) & (horizontal < box.upper[:2]) | box.wraps[
+            :2
+        ]
         through_euler = self._at_arrivals.transpose(through_points @ (self.dt / 2 * J))
         return through_euler - self._at_nodes.transpose(through_values)
 
 
 def moved(X: np.ndarray, displacement: np.ndarray, box: Box) -> np.ndarray:
-    """X − displacement, brought back to the box if it is outside."""
+    """X − displacement, brought back to the box if it is beyond a wall."""
     points = X.copy()
     for axis, (lower, upper) in enumerate(box.sides[:2]):
-        points[:, axis] = np.clip(X[:, axis] - displacement[:, axis], lower, upper)
+        ends = (-np.inf, np.inf) if box.wraps[axis] else (lower, upper)
+        points[:, axis] = np.clip(X[:, axis] - displacement[:, axis], *ends)
     return points
 
 

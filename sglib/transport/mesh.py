@@ -27,7 +27,9 @@ class Transport(MeshLoad, Carrier):
         self.exact, self.nodes, self.volumes = problem.exact, spaces.alpha_nodes, spaces.volumes
         self.transfer = Transfer(settings, spaces, self.dt)
         self.solver = self.transfer.solver
-        self.tracer = Tracer(spaces, self.transfer.arrivals, self.dt, self.second_order)
+        self.tracer = Tracer(
+            spaces, self.transfer.arrivals, self.dt, self.second_order, problem.turned
+        )
         self.limiter = Limiter(spaces) if settings.transfer == "bounded" else None
         if self.limiter:
             self.no_derivative = "transfer 'bounded' clips the density, so it has no derivative"

@@ -2,6 +2,7 @@
 
 A density is then an array with a row for each parcel: its position, its mass and its volume. Each
 rank has a block of the rows. A parcel outside the box acts from the nearest point of the box.
+Along a periodic axis it goes on counting its laps.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,8 +15,9 @@ from ..errors import ConvergenceError
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..numerics.lattice import Basis, Field
+from ..numerics.meshes import row_space
 from ..numerics.parallel import block_of, dot, extremes, together, total
-from ..numerics.spaces import Spaces, row_space
+from ..numerics.spaces import Spaces
 from .carrier import Carrier, Sample
 from .characteristics import J
 from .initial import projected_density
@@ -31,7 +33,11 @@ class ParcelTransport(Carrier):
         super().__init__(problem, settings, spaces)
         assert settings.parcels
         self.count, self.dim, self.nodes = settings.parcels, spaces.dim, spaces.psi_nodes
-        self._lower, self._upper = spaces.domain.lower, spaces.domain.upper
+        box, self._turned = spaces.domain, problem.turned
+        self._lower, self._upper = np.where(
+            box.wraps, [[-np.inf], [np.inf]], [box.lower, box.upper]
+        )
+        self._cell = box.lengths / settings.cells(box.dim)
         psi = fd.TrialFunction(spaces.psi)
         # The velocity reads ∇ψ averaged at the nodes, which is continuous for every element.
         self._gradient = self.nodes.sampler(fd.as_vector([psi.dx(i) for i in range(self.dim)]))
@@ -42,7 +48,7 @@ class ParcelTransport(Carrier):
     def _own(self) -> np.ndarray:
         assert self.problem.basin
         with together(self.comm):
-            rows = place(self.problem, self.count)
+            rows = place(self.problem, self.count, self._cell)
         rows[:, MASS] *= self.problem.basin.area / rows[:, MASS].sum()
         return rows
 
@@ -94,7 +100,7 @@ class ParcelTransport(Carrier):
         return self._located[1]
 
     def _spread(self, weights: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-        return total(self.comm, self._basis(alpha).spread(weights))[self.nodes.index]
+        return self.nodes.share(self._basis(alpha).spread(weights))
 
     def load(self, alpha: np.ndarray) -> np.ndarray:
         if not total(self.comm, np.abs(alpha).sum()) < 1e100:
@@ -114,7 +120,7 @@ class ParcelTransport(Carrier):
     def velocity(self, alpha: np.ndarray, psi: np.ndarray) -> np.ndarray:
         rate = np.zeros_like(alpha)
         gradient = self._basis(alpha).evaluate(self._gradient_field(psi).values[:, :2])
-        rate[:, :2] = (alpha[:, :2] - gradient) @ J.T
+        rate[:, :2] = (self._turned * alpha[:, :2] - gradient) @ J.T
         return rate
 
     def velocity_adjoint(
@@ -124,7 +130,7 @@ class ParcelTransport(Carrier):
         by_gradient[:, :2] = -seed[:, :2] @ J
         slopes = self._gradient_field(psi).slopes(self._in_box(alpha))
         by_alpha = self._by_position(np.einsum("pi,pij->pj", by_gradient, slopes), alpha)
-        by_alpha[:, :2] -= by_gradient[:, :2]
+        by_alpha[:, :2] -= self._turned * by_gradient[:, :2]
         return by_alpha, self._gradient.transpose(self._spread(by_gradient, alpha))
 
     def _midway(self, alpha: np.ndarray, psi: np.ndarray) -> np.ndarray:
@@ -156,6 +162,7 @@ class ParcelTransport(Carrier):
         found = self._basis(alpha).evaluate(self.nodes.gather(nodal).values).T
         X, mass, values = alpha[:, : self.dim], alpha[:, MASS], alpha[:, MASS] / alpha[:, VOLUME]
         outside = (self._in_box(alpha) != X).any(axis=1)
+        X = self.spaces.domain.wrapped(X)
         return Sample(X.T, mass, found[: self.dim], found[self.dim :], values, outside)
 
     def _smoothed(self, alpha: np.ndarray) -> tuple[Smoothing, np.ndarray, float]:

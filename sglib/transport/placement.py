@@ -25,10 +25,12 @@ def _corners(values: Sequence[float], dim: int) -> np.ndarray:
     return np.array(list(itertools.product(values, repeat=dim)))
 
 
-def _bins(box: Box, count: float) -> tuple[np.ndarray, np.ndarray]:
-    """The centres and the size of about `count` bins, which have the box's own proportions."""
-    along = max(1, round(count ** (1 / box.dim)))
-    return box.grid(along).reshape(-1, box.dim), box.lengths / along
+def _bins(box: Box, count: float, shape: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The centres and the size of about `count` bins, shaped like the box or like `shape`."""
+    shares = np.ones(box.dim) if shape is None else box.lengths / shape
+    along = np.maximum(np.rint(shares * (count / shares.prod()) ** (1 / box.dim)), 1).astype(int)
+    size = box.lengths / along
+    return box.lower + (np.indices(along).reshape(box.dim, -1).T + 0.5) * size, size
 
 
 def gauss_points(box: Box, count: int) -> tuple[np.ndarray, float]:
@@ -38,23 +40,40 @@ def gauss_points(box: Box, count: int) -> tuple[np.ndarray, float]:
     return points.reshape(-1, box.dim), size.prod() / 2**box.dim
 
 
-def place(problem: Problem, count: int) -> np.ndarray:
-    """About `count` parcels for the problem's density, as it is given."""
-    box, dim = problem.support, problem.dim
+def place(problem: Problem, count: int, cell: np.ndarray | None = None) -> np.ndarray:
+    """About `count` parcels for the problem's initial state, with its mass as it is given.
+
+    A geopotential's are placed in the basin, spaced alike in the mesh's `cell`, and then labelled.
+    """
+    if (P := problem.initial) is None:
+        return _place(problem.sample, problem.support, problem.mass, count)
+    shape = None if cell is None else cell * P.box.lengths / P.support.lengths
+    rows = _place(lambda x: 1.0 * P.basin.contains(x), P.box, P.basin.area, count, shape)
+    x = rows[:, :-2]
+    stretch = np.abs(np.linalg.det(P.hessian(x)))
+    volume = rows[:, -1] * np.maximum(stretch, 1e-3 * stretch.mean())
+    return np.column_stack([P.gradient(x), rows[:, -2], volume])
+
+
+def _place(
+    density: Density, box: Box, whole: float, count: int, shape: np.ndarray | None = None
+) -> np.ndarray:
+    """`whole` is about the density's mass."""
+    dim = box.dim
     grid = box.grid(64 if dim == 2 else 24).reshape(-1, dim)
-    values = problem.sample(grid)
+    values = density(grid)
     held, wanted = grid[values > _FAINT * values.max()], count / 2**dim
     # The share of the bins that have any mass, which at an edge is more than that of the box.
     size = _bins(box, min(wanted, len(grid) / 2**dim))[1]
     filled = (
         len(np.unique((held - box.lower) // size @ [1, 1e2, 1e4][:dim])) * size.prod() / box.area
     )
-    centres, size = _bins(box, wanted / max(filled, 0.01))
+    centres, size = _bins(box, wanted / max(filled, 0.01), shape)
 
     # Of each bin: the integrals of α (1, y) (1, y)ᵀ, with y measured from its centre, and of α².
     moments, squares = np.zeros((len(centres), dim + 1, dim + 1)), np.zeros(len(centres))
-    tolerance = _ROUGH * problem.mass / count
-    for bins, cells, offsets, alpha, weights in _rules(problem.sample, centres, size, tolerance):
+    tolerance = _ROUGH * whole / count
+    for bins, cells, offsets, alpha, weights in _rules(density, centres, size, tolerance):
         arms = np.column_stack([np.ones(len(offsets)), offsets / size])
         local = (alpha * weights) @ (arms[:, :, None] * arms[:, None]).reshape(len(arms), -1)
         shift = np.tile(np.eye(dim + 1), (len(bins), 1, 1))

@@ -27,4 +27,5 @@ class MeshSampler:
             hessian = np.array([self._second(entry) for entry in state.T[:-1]])
         else:
             hessian = self._second(state).reshape(count, 3).T
+            hessian[::2] += self.spaces.domain.wraps[:, None]
         return Sample(self.X, self._alpha(alpha) * self.weights, gradient, hessian, alpha)

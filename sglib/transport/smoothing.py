@@ -16,13 +16,14 @@ class Smoothing:
     """
 
     def __init__(self, lattice: Lattice, points: np.ndarray, width: float):
-        self.lattice = lattice
+        self.lattice, wraps = lattice, lattice.domain.wraps
         self._blur = np.sqrt(np.maximum((width / lattice.spacing) ** 2 - 1 / 4, 0))
         position = ((points - lattice.domain.lower) / lattice.spacing).T
         nearest = np.rint(position).astype(int)
         s, last = position - nearest, np.array(lattice.shape)[:, None] - 1
         # Each has three entries, for the nodes about the nearest, of a row for each axis.
-        self._nodes = np.array([np.clip(nearest + k, 0, last) for k in (-1, 0, 1)])
+        self._nodes = nearest + np.array([-1, 0, 1])[:, None, None]
+        self._nodes = np.where(wraps[:, None], self._nodes % last, np.clip(self._nodes, 0, last))
         self._weights = np.array([(0.5 - s) ** 2 / 2, 0.75 - s**2, (0.5 + s) ** 2 / 2])
         self._slopes = np.array([s - 0.5, -2 * s, s + 0.5]) / lattice.spacing[:, None]
 
@@ -34,10 +35,18 @@ class Smoothing:
 
     def _blurred(self, values: np.ndarray) -> np.ndarray:
         """It is its own transpose."""
-        return gaussian_filter(values.reshape(self.lattice.shape), self._blur).ravel()
+        grid, distinct = (
+            np.zeros(self.lattice.shape),
+            tuple(map(slice, self.lattice.distinct_shape)),
+        )
+        ends = ["wrap" if wraps else "reflect" for wraps in self.lattice.domain.wraps]
+        grid[distinct] = gaussian_filter(
+            values.reshape(grid.shape)[distinct], self._blur, mode=ends
+        )
+        return grid.ravel()
 
     def __call__(self, mass: np.ndarray) -> np.ndarray:
-        """The mass at each node, in lattice order."""
+        """The mass at each node, in lattice order. A node that repeats another has none."""
         whole = np.zeros(self.lattice.size)
         for node, weights, _ in self._stencil():
             whole += np.bincount(node, mass * weights.prod(axis=0), len(whole))

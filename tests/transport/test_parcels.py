@@ -94,7 +94,7 @@ def test_mass_and_the_invariant_are_kept(name, n, ceiling):
     ("scheme", "order", "ceiling"), [("paper", 1, 0.1), ("second-order", 2, 3e-3), ("rk4", 4, 4e-7)]
 )
 def test_each_scheme_has_its_order(scheme, order, ceiling):
-    """In the moments. One parcel's path has only order 2, since v has a kink at each cell's edge."""
+    """In the moments. One parcel's path has only order 2, as v has a kink at each cell's edge."""
 
     def moments(scheme, steps):
         options = {"steps": steps, "transfer": "parcels", "scheme": scheme}

@@ -29,6 +29,7 @@ class Symbols:
     blend: Expr  # continuation takes a `curved` boundary from 0, a box, to 1, its true shape
     dx: Measure
     ds: Measure
+    bowl: Expr  # on a periodic box `psi` is ψ's periodic part, and its Hessian lacks this
 
 
 class Boundary(ABC):

@@ -37,11 +37,11 @@ class Neumann(Boundary):
         if not self.curved:
             grad_g = forms.known_gradient(g, self.problem.dim)
             form += s.eps * forms.shear_condition(s.hessian, grad_g, s.w, s.nu, s.ds)
-        return form + forms.discrete_hessian(s.psi, s.hessian, s.mu, g, s.nu, s.dx, s.ds)
+        return form + forms.discrete_hessian(s.psi, s.hessian - s.bowl, s.mu, g, s.nu, s.dx, s.ds)
 
     def conforming(self, s: Symbols, g: Expr, phi: Expr) -> Form:
         moment = forms.conforming_moment(s.psi, s.w, g, phi, s.nu, s.h, s.dx, s.ds)
-        return s.eps * moment + forms.nitsche_determinant(s.psi, s.w, g, s.nu, s.ds)
+        return s.eps * moment + forms.nitsche_determinant(s.psi, s.w, g, s.nu, s.ds, s.hessian)
 
     def constraint(self, factor: Pinnable, nodal: NodalValues) -> Constraint:
         return Multiplier(factor, nodal, self.problem.exact)

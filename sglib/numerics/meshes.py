@@ -1,0 +1,57 @@
+"""Meshes of a box: simplices that share each cube's main diagonal, as `Lattice` assumes."""
+
+import itertools
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..model.basins import Box
+from .assembly import fill, for_the_tape, owned
+from .lattice import Lattice
+
+
+def box_mesh(domain: Box, n: int | tuple[int, ...], comm: MPI.Comm) -> fd.MeshGeometry:
+    vertices = Lattice(domain, n, 1)
+    if domain.periodic:
+        return _periodic_mesh(vertices, comm)
+    if domain.dim == 2:
+        return for_the_tape(fd.TensorRectangleMesh(*vertices.axes, diagonal="right", comm=comm))
+    return for_the_tape(fd.TensorBoxMesh(*vertices.axes, comm=comm))
+
+
+def _periodic_mesh(vertices: Lattice, comm: MPI.Comm) -> fd.MeshGeometry:
+    """Firedrake's own cannot join just some faces of a box of tetrahedra."""
+    box, shape = vertices.domain, vertices.distinct_shape
+    corners = np.indices(vertices.cells).reshape(box.dim, -1, 1, 1)
+    walks = [
+        np.tri(box.dim + 1, box.dim, -1, int)[:, order]
+        for order in itertools.permutations(range(box.dim))
+    ]
+    steps = corners + np.moveaxis(walks, -1, 0)[:, None]
+    cells = np.asarray(np.ravel_multi_index(tuple(steps), shape, mode="wrap")).reshape(
+        -1, box.dim + 1
+    )
+    points = box.lower + np.indices(shape).reshape(box.dim, -1).T * vertices.spacing
+    given = slice(None if comm.rank == 0 else 0)
+    plex = PETSc.DMPlex().createFromCellList(
+        box.dim, cells[given].astype(PETSc.IntType), points[given], comm=comm
+    )
+    joined = fd.Mesh(plex, comm=comm)
+
+    # A cell at the seam now reaches back across the whole box. Each cell gets its own coordinates.
+    own = fd.Function(fd.VectorFunctionSpace(joined, "DG", 1, variant="equispaced"))
+    X = owned(own.interpolate(joined.coordinates)).reshape(-1, box.dim + 1, box.dim)
+    X += box.lengths * (X.max(axis=1, keepdims=True) - X > 1.5 * vertices.spacing)
+    return fd.Mesh(fill(own, X.reshape(-1, box.dim)), comm=comm)
+
+
+def row_space(count: int, width: int, comm: MPI.Comm) -> fd.FunctionSpace:
+    """A space whose Functions are tables, split as `block_of` splits them, for the tape to hold."""
+    distribution = {
+        "partitioner_type": "simple",
+        "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0),
+    }
+    mesh = fd.UnitIntervalMesh(count, distribution, reorder=False, comm=comm, name="rows")
+    return fd.VectorFunctionSpace(for_the_tape(mesh), "DG", 0, dim=width)

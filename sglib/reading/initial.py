@@ -1,0 +1,80 @@
+"""A geopotential that is given by its values on a rectangular grid."""
+
+from collections.abc import Sequence
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.basins import Basin
+from .gridded import read_grid
+from .layout import Layout, place
+
+
+class GriddedGeopotential:
+    """A spline through the values. Its second derivatives are continuous, as the density needs."""
+
+    def __init__(self, axes: Sequence[np.ndarray], values: np.ndarray, text: str = "a grid"):
+        from scipy.interpolate import NdBSpline, make_interp_spline
+
+        self.axes, self.values, self.text = axes, values, text
+        knots, coefficients = [], _filled(axes, values)
+        for axis, points in enumerate(axes):
+            spline = make_interp_spline(points, coefficients, 3, axis=axis)
+            knots.append(spline.t)
+            coefficients = np.moveaxis(spline.c, 0, axis)
+        self._spline = NdBSpline(tuple(knots), coefficients, 3)
+
+    def __reduce__(self) -> tuple:
+        return type(self), (self.axes, self.values, self.text)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self._spline(points)
+
+
+def _filled(axes: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Continue the values over the gaps round a basin, with the least third differences."""
+    from scipy import sparse
+    from scipy.sparse.linalg import spsolve
+
+    gaps, flat = np.isnan(values).ravel(), np.nan_to_num(values).ravel()
+    if not gaps.any():
+        return values
+    parts = []
+    for axis, points in enumerate(axes):
+        factors = [sparse.eye_array(len(a), format="csr") for a in axes]
+        for order in (1, 2, 3):
+            widths = sparse.diags_array(
+                np.ptp(points) / len(points) / (points[order:] - points[:-order])
+            )
+            factors[axis] = (widths @ (factors[axis][1:] - factors[axis][:-1])).tocsr()
+        parts.append(reduce(sparse.kron, factors))
+    differences = sparse.vstack(parts).tocsc()
+    free = differences[:, gaps]
+    flat[gaps] = spsolve((free.T @ free).tocsc(), -free.T @ (differences @ flat))
+    return flat.reshape(values.shape)
+
+
+def read_geopotential(path: Path, basin: Basin, layout: Layout) -> GriddedGeopotential:
+    """The grid must reach within a cell of the basin's walls, and have no gap inside them."""
+    axes, values = read_grid(path, layout)
+    if len(axes) != basin.dim:
+        raise InputError(f"the grid is {len(axes)}-D but the basin is {basin.dim}-D")
+    for name, axis, (lower, upper) in zip("xyz", axes, basin.bounds.sides, strict=False):
+        if len(axis) < 4:
+            raise InputError(f"{path}: a geopotential needs at least four values of {name}")
+        first, last = 1.001 * np.diff(axis)[[0, -1]]
+        if axis[0] - first > lower or axis[-1] + last < upper:
+            raise InputError(
+                f"{path}: {name} runs from {axis[0]:g} to {axis[-1]:g}, which does not cover the "
+                f"basin's {lower:g} to {upper:g}"
+            )
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    inside = basin.contains(basin.centroid + 1.001 * (points - basin.centroid))
+    if (gaps := inside & np.isnan(values)).any():
+        raise InputError(
+            f"{path}: the geopotential is missing at {place(axes, np.argwhere(gaps)[0])}, inside "
+            f"the basin ({gaps.sum():,} in all)"
+        )
+    return GriddedGeopotential(axes, values, path.name)
