@@ -70,7 +70,7 @@ def eady(problem: sglib.Problem, particles: int, steps: int, tol: float = 0.01) 
     assert problem.initial
     depth = problem.initial.box.lengths[1]
 
-    # A staggered lattice whose cells are all of one area, and as near to regular hexagons as may be.
+    # A staggered lattice with cells of one area, as near to regular hexagons as may be.
     columns = round(np.sqrt(particles * np.sqrt(3) / depth))
     rows, area = round(particles / columns), 2 * depth
     column, row = (index.ravel() for index in np.meshgrid(np.arange(columns), np.arange(rows)))

@@ -1,7 +1,7 @@
 """sglib against the geometric method, on one core each. docs/performance.md has the figures.
 
 ./run pip install --no-deps --target /tmp/peer pysdot==0.2.16
-PYTHONPATH=/tmp/peer ./run python benchmarks/race.py [patches] [uncertainty] [--store]
+PYTHONPATH=/tmp/peer ./run python benchmarks/race.py [patches] [uncertainty] [eady] [--store NAME]
 """
 
 import argparse
@@ -10,6 +10,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -18,6 +19,7 @@ import pandas as pd
 from run import show
 
 import sglib
+from sglib import analysis
 from sglib.results import provenance
 
 Patch = tuple[tuple[float, float], tuple[float, float]]  # the basin's semi-axes, and the patch's
@@ -131,7 +133,38 @@ def uncertainty(seeds: range = range(200, 220)) -> None:
     )
 
 
-def store() -> None:
+def peer_eady(particles: int, steps: int, days: float) -> pd.DataFrame:
+    import geometric
+
+    problem = sglib.eady_slice(days=days)
+    rms_v = list(geometric.eady(problem, particles, steps))
+    return pd.DataFrame({"t": np.linspace(0, problem.t_end, steps + 1), "rms_v": rms_v})
+
+
+def eady() -> None:
+    """Each side's cheapest settings that are within 2% of the stored peer's first peak."""
+    problem = replace(sglib.eady_slice(days=8), domain=sglib.Box([(-1, 1), (-2.75, 2.75)]))
+    settings: dict[str, Any] = dict(n=(8, 22), parcels=1000, steps=20, tolerance=1e-4)
+    runs = {
+        "sglib": lambda: sglib.extrapolate(problem, [4e-4, 2e-4, 1e-4], **settings).diagnostics,
+        "peer": lambda: peer_eady(120, 20, 8),
+    }
+    stored = pd.read_csv(provenance.shipped("data") / "peer" / "eady.csv")
+    times, true = seconds(list(runs.values())), analysis.peaks(stored.t, stored.rms_v).height[0]
+    rows = []
+    for (name, run), taken in zip(runs.items(), times, strict=True):
+        table = run()
+        t, height = analysis.peaks(table.t, table.rms_v).iloc[0]
+        rows.append({"": name, "day": 8 * t / problem.t_end, "peak off by": height / true - 1})
+        rows[-1] |= {"s": taken, "over the peer's": taken / times[-1]}
+    show("The Eady slice's first peak", rows)
+
+
+def store_eady() -> pd.DataFrame:
+    return peer_eady(2000, 250, 25)
+
+
+def store_patch() -> pd.DataFrame:
     """The peer's curve for the notebook `limit`, in units of a run that the notebook repeats."""
     patch, file = PATCHES[0], provenance.shipped("data") / "examples" / "patch.toml"
     runs = [partial(peer, patch, *settings) for settings in PEER_CURVE]
@@ -139,19 +172,21 @@ def store() -> None:
     table = pd.DataFrame(PEER_CURVE, columns=["particles", "steps"])
     table["error"] = [error(run(), patch) for run in runs]
     table["seconds"], table["unit_seconds"] = times, unit
-    path = provenance.shipped("data") / "peer" / "patch.csv"
-    table.to_csv(path, index=False, float_format="%.4g")
+    return table
 
 
 if __name__ == "__main__":
-    known: dict[str, Callable[[], None]] = {"patches": patches, "uncertainty": uncertainty}
+    known: dict[str, Callable[[], None]] = {
+        "patches": patches,
+        "uncertainty": uncertainty,
+        "eady": eady,
+    }
+    stored = {"patch": store_patch, "eady": store_eady}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("names", nargs="*", help=", ".join(known))
-    parser.add_argument(
-        "--store", action="store_true", help="renew the peer's figures in data/peer"
-    )
+    parser.add_argument("--store", choices=stored, help="renew that file of data/peer")
     args = parser.parse_args()
     if unknown := set(args.names) - set(known):
         parser.error(f"unknown benchmark {unknown.pop()}: choose from {', '.join(known)}")
@@ -163,4 +198,5 @@ if __name__ == "__main__":
     for name in args.names:
         known[name]()
     if args.store:
-        store()
+        path = provenance.shipped("data") / "peer" / f"{args.store}.csv"
+        stored[args.store]().to_csv(path, index=False, float_format="%.5g")

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from sglib.suite.sweeps import child_environment
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "data" / "examples"
 SMALL = {"n": 12, "steps": 4, "t_end": 0.4, "eps": 0.01}  # a cheap run of the case ellipse
+SLICE = ROOT / "tests" / "flow" / "slice.toml"  # a coarse Eady wave
 # A flow on parcels whose box must grow.
 ORBITING = ROOT / "tests" / "flow" / "orbiting.toml"
 
@@ -47,3 +49,18 @@ def assert_same_flow(a, b, tolerance=1e-8):
         gap = getattr(a.final, name).values - getattr(b.final, name).values
         assert np.abs(gap).max() < tolerance, name
     np.testing.assert_allclose(a.diagnostics, b.diagnostics, rtol=tolerance, atol=tolerance)
+
+
+def stretched(file, scale, origin=(0, 0)):
+    """A problem with a geopotential, in another unit of length and with its labels moved."""
+    problem = sglib.load_problem(file)
+    tilt = np.array([origin[0], 0])
+    return replace(
+        problem,
+        domain=problem.domain.moved(-np.array(origin) / scale, 1 / scale),
+        basin=problem.basin.moved(-tilt / scale, 1 / scale),
+        eps=problem.eps * scale**2,
+        geopotential=lambda x: (
+            scale**2 * problem.geopotential((x - tilt) / scale) + (x - tilt) @ origin
+        ),
+    )

@@ -19,8 +19,9 @@ def examples(page):
 def test_the_examples_run(page, tmp_path):
     for language, text in examples(page):
         if language == "toml":
-            (tmp_path / "bump.toml").write_text(text)
-            assert sglib.load_problem(tmp_path / "bump.toml").eps > 0
+            file = tmp_path / ("wave.toml" if "[initial]" in text else "bump.toml")
+            file.write_text(text)
+            assert sglib.load_problem(file).eps > 0
             continue
         scripts = [["-c", text]]
         if language == "sh":

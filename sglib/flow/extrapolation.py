@@ -116,7 +116,7 @@ class _Runner:
             # Whatever the scheme's order, the uncertainty then has twice the step's error.
             longer = (1 + 2 / _margin(settings)) ** (np.sign(1 - ratio) / ORDERS[settings.scheme])
             scaled = {
-                "n": np.maximum(np.rint(ratio * settings.cells(problem.dim)), 1).astype(int),
+                "n": np.maximum(np.rint(ratio * settings.cells(problem.dim)), 3).astype(int),
                 "steps": max(round(settings.steps / longer), 1),
                 "tolerance": min(settings.tolerance / ratio**4, 1e-3),
                 "parcels": settings.parcels and max(int(settings.parcels * ratio**problem.dim), 64),

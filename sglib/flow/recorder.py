@@ -127,7 +127,9 @@ class Recorder:
             return None
         header, saved = read_archive(path, "checkpoint")
         # The values decide, and not how they are described.
-        self._check_same(header, ignored=("name", "density", "fingerprint", "tolerance"))
+        self._check_same(
+            header, ignored=("name", "density", "geopotential", "fingerprint", "tolerance")
+        )
         if np.abs(saved["initial"] - self._initial).max() > 1e-9 * np.abs(self._initial).max():
             raise InputError(
                 f"{self.folder} holds a different problem: its initial density differs"

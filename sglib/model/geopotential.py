@@ -22,7 +22,7 @@ class Geopotential:
         grid = self.box.grid(96 if basin.dim == 2 else 24).reshape(-1, basin.dim)
         self.points = grid[basin.contains(basin.centroid + 1.01 * (grid - basin.centroid))]
         self.labels = self.gradient(self.points)
-        for axis in np.flatnonzero(self.box.wraps):
+        for axis in np.flatnonzero(self.box.wraps).tolist():
             self._check_periodic(axis)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:

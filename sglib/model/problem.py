@@ -103,7 +103,7 @@ class Problem:
                 + (": in 3-D the basin must be a box of three pairs" if self.dim == 3 else "")
             )
         self._check_axes()
-        if self.initial and not self.domain.contains(self.initial.labels).all():
+        if self.initial and self.mass > 0 and not self.domain.contains(self.initial.labels).all():
             raise InputError(
                 f"the domain must hold every label X = ∇P(x), and they fill "
                 f"{np.round(self.support.sides, 6).tolist()}: enlarge it, or leave it out"

@@ -3,6 +3,7 @@
 Between Firedrake calls a field travels as the numpy array of the values that this rank owns.
 """
 
+import itertools
 from collections.abc import Callable
 from functools import cache, partial
 
@@ -12,6 +13,8 @@ from firedrake.adjoint_utils.checkpointing import checkpointable_mesh, current_c
 from firedrake.assemble import get_assembler
 from pyadjoint import get_working_tape
 from pyop2.global_kernel import compile_global_kernel
+
+_SAVED = itertools.count()
 
 
 def owned(function: fd.Function | fd.Cofunction) -> np.ndarray:
@@ -67,7 +70,10 @@ def _tape_uses_a_shared_file() -> bool:
 
 def for_the_tape(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     """After `enable_disk_checkpointing`, Firedrake loads Functions only on a mesh it has saved."""
-    return checkpointable_mesh(mesh) if _tape_uses_a_shared_file() else mesh
+    if not _tape_uses_a_shared_file():
+        return mesh
+    mesh.name = f"sglib_{next(_SAVED)}"  # the file tells meshes apart by their names
+    return checkpointable_mesh(mesh)
 
 
 def suits_the_tape(mesh: fd.MeshGeometry) -> bool:

@@ -15,7 +15,7 @@ from .lattice import Lattice
 def box_mesh(domain: Box, n: int | tuple[int, ...], comm: MPI.Comm) -> fd.MeshGeometry:
     vertices = Lattice(domain, n, 1)
     if domain.periodic:
-        return _periodic_mesh(vertices, comm)
+        return for_the_tape(_periodic_mesh(vertices, comm))
     if domain.dim == 2:
         return for_the_tape(fd.TensorRectangleMesh(*vertices.axes, diagonal="right", comm=comm))
     return for_the_tape(fd.TensorBoxMesh(*vertices.axes, comm=comm))
@@ -24,12 +24,12 @@ def box_mesh(domain: Box, n: int | tuple[int, ...], comm: MPI.Comm) -> fd.MeshGe
 def _periodic_mesh(vertices: Lattice, comm: MPI.Comm) -> fd.MeshGeometry:
     """Firedrake's own cannot join just some faces of a box of tetrahedra."""
     box, shape = vertices.domain, vertices.distinct_shape
-    corners = np.indices(vertices.cells).reshape(box.dim, -1, 1, 1)
+    corners = np.indices(vertices.cells.tolist()).reshape(box.dim, -1, 1, 1)
     walks = [
         np.tri(box.dim + 1, box.dim, -1, int)[:, order]
         for order in itertools.permutations(range(box.dim))
     ]
-    steps = corners + np.moveaxis(walks, -1, 0)[:, None]
+    steps = corners + np.moveaxis(np.array(walks), -1, 0)[:, None]
     cells = np.asarray(np.ravel_multi_index(tuple(steps), shape, mode="wrap")).reshape(
         -1, box.dim + 1
     )

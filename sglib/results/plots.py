@@ -103,8 +103,11 @@ def outline(axes: Axes, field: Field, level: float) -> None:
 def weather_map(
     axes: Axes, snapshot: Snapshot, f: float = 1.0, top_speed: float | None = None
 ) -> None:
-    """Isobars and the geostrophic wind over the basin, at mid-height in 3-D."""
+    """Isobars and the geostrophic wind over the basin, at mid-height in 3-D. Or a slice's front."""
     assert snapshot.basin is not None
+    if snapshot.model == "slice":
+        front_map(axes, snapshot, top_speed)
+        return
     grid = physical_grid(snapshot, 72 if snapshot.domain.dim == 2 else 24, f, in_fluid=True)
     if "z" in grid.dims:
         grid = grid.isel(z=grid.sizes["z"] // 2)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -165,5 +166,5 @@ class Snapshot:
             lattice = Lattice(box, cells, (len(grid) - 1) // int(np.ravel(cells)[0]))
             return Field(lattice, grid.reshape(lattice.size, *grid.shape[domain.dim :]))
 
-        fields = {name: field(name) for name in _FIELDS if name in arrays}
+        fields: dict[str, Any] = {name: field(name) for name in _FIELDS if name in arrays}
         return cls(float(arrays["t"]), basin, **fields, parcels=parcels)

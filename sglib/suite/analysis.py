@@ -48,11 +48,12 @@ def tabulate(results: Sequence[Result], along: str | None = None) -> pd.DataFram
     rows = []
     for result in results:
         problem, settings = result.parameters["problem"], result.parameters["settings"]
+        lattice = result.final.psi.lattice
         rows.append(
             {"case": problem["name"], "eps": problem["eps"], "element": _element_name(settings)}
             | {"boundary": problem["boundary"], "t_end": problem["t_end"]}
             | settings
-            | {"h": result.final.domain.lengths.max() / settings["n"]}
+            | {"n": lattice.n, "h": (lattice.domain.lengths / lattice.cells).max()}
             | {"dt": problem["t_end"] / settings["steps"]}
             | (result.errors or {})
             | {"multiplier": result.diagnostics.multiplier.iloc[-1]}
@@ -70,7 +71,10 @@ def tabulate(results: Sequence[Result], along: str | None = None) -> pd.DataFram
 def _all_but(swept: str, result: Result) -> str:
     """Everything else that defines a run. A problem's name does not."""
     parameters = result.parameters["problem"] | result.parameters["settings"] | {"t": result.t}
-    return json.dumps(parameters | {swept: None, "name": None}, sort_keys=True)
+    followers = ("parcels",) if swept == "n" else ()  # by default their number goes with n
+    return json.dumps(
+        parameters | dict.fromkeys((swept, "name", "tolerance", *followers)), sort_keys=True
+    )
 
 
 def exact_snapshot(problem: Problem, t: float) -> Snapshot:

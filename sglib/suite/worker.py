@@ -1,9 +1,15 @@
 """The process behind a sweep: it reads one job a line, stores the result, and replies."""
 
+import fcntl
 import gc
+import hashlib
 import json
+import os
 import pickle
 import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +17,34 @@ from firedrake import COMM_WORLD
 
 from ..errors import ConvergenceError, InputError
 from ..flow.simulation import Simulation
+from ..model.problem import Problem
 from ..reading.problem_file import load_problem
 from ..results import provenance
 from .sweeps import REPLY
 
 _CODE = provenance.code_hash()  # of the source that this process has just imported
+
+
+@contextmanager
+def _first_of_its_kind(problem: Problem, settings: dict[str, Any]) -> Iterator[Callable[[], None]]:
+    """Wait while another worker compiles the same element's kernels, and do not compile them too.
+
+    It gives a function that lets the others go on. A kind of run that has been seen never waits.
+    """
+    element = [problem.dim, *(settings[name] for name in ("formulation", "degree"))]
+    kind = [_CODE, problem.name, problem.boundary, settings["density_degree"], settings["transfer"]]
+    folder = Path(os.environ.get("PYOP2_CACHE_DIR") or tempfile.gettempdir()) / "sglib"
+    seen = folder / hashlib.sha256(repr(element + kind).encode()).hexdigest()[:16]
+    with ExitStack() as held:
+        with suppress(OSError):  # the lock only saves time
+            if COMM_WORLD.size == 1 and not seen.exists():
+                folder.mkdir(parents=True, exist_ok=True)
+                lock = held.enter_context((folder / "-".join(map(str, element))).open("w"))
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                if seen.exists():
+                    held.close()
+                held.callback(seen.touch)
+        yield held.close
 
 
 def do(job: dict[str, Any]) -> None:
@@ -26,11 +55,12 @@ def do(job: dict[str, Any]) -> None:
         pickled = Path(job["problem"]).read_bytes() if COMM_WORLD.rank == 0 else None
         problem = pickle.loads(COMM_WORLD.bcast(pickled))
     problem = problem or load_problem(job["case"], job["eps"], job["t_end"], job.get("boundary"))
-    simulation = Simulation(problem, progress=False, **job["settings"])
-    if job["stationary"]:
-        result = simulation.solve_initial()
-    else:
-        result = simulation.run(snapshots=job["snapshots"])
+    with _first_of_its_kind(problem, job["settings"]) as release:
+        simulation = Simulation(problem, progress=False, **job["settings"])
+        if job["stationary"]:
+            result = simulation.solve_initial()
+        else:
+            result = simulation.run(None, lambda level: level.step and release(), job["snapshots"])
     if COMM_WORLD.rank == 0:
         result.save(Path(job["path"]))
 

@@ -29,6 +29,9 @@ def _bins(box: Box, count: float, shape: np.ndarray | None = None) -> tuple[np.n
     """The centres and the size of about `count` bins, shaped like the box or like `shape`."""
     shares = np.ones(box.dim) if shape is None else box.lengths / shape
     along = np.maximum(np.rint(shares * (count / shares.prod()) ** (1 / box.dim)), 1).astype(int)
+    # Bins that repeat with a periodic mesh's cells do not beat with them, and force no long wave.
+    cells = np.maximum(np.rint(shares), 1)
+    along = np.where(box.wraps, np.maximum(np.rint(along / cells), 1) * cells, along).astype(int)
     size = box.lengths / along
     return box.lower + (np.indices(along).reshape(box.dim, -1).T + 0.5) * size, size
 
@@ -47,7 +50,9 @@ def place(problem: Problem, count: int, cell: np.ndarray | None = None) -> np.nd
     """
     if (P := problem.initial) is None:
         return _place(problem.sample, problem.support, problem.mass, count)
-    shape = None if cell is None else cell * P.box.lengths / P.support.lengths
+    shape = (
+        None if cell is None else cell * np.where(P.box.wraps, 1, P.box.lengths / P.support.lengths)
+    )
     rows = _place(lambda x: 1.0 * P.basin.contains(x), P.box, P.basin.area, count, shape)
     x = rows[:, :-2]
     stretch = np.abs(np.linalg.det(P.hessian(x)))

@@ -9,7 +9,7 @@ from firedrake.adjoint import (
     pause_annotation,
     taylor_test,
 )
-from helpers import EXAMPLES, ORBITING, simulation
+from helpers import EXAMPLES, ORBITING, SLICE, assert_same_flow, simulation, stretched
 
 import sglib
 from sglib import analysis
@@ -42,7 +42,7 @@ class Experiment:
         return fd.assemble((1 + x + x * y) * (result.alpha**2 + result.psi**2) * fd.dx(degree=6))
 
     def moved(self, h):
-        return fd.Function(self.run.density_space).assign(self.alpha0 + float(h) * self.direction)
+        return self.alpha0.copy(deepcopy=True).assign(self.alpha0 + float(h) * self.direction)
 
     def assert_gradient(self):
         """Every value here is from a fresh run."""
@@ -83,6 +83,8 @@ FRONT = {"case": EXAMPLES / "front.toml", "n": 10, "t_end": 0.6, "eps": 0.03}
         FRONT | {"transfer": "parcels", "name": "mixed3"},
         FRONT | {"transfer": "parcels", "scheme": "rk4", "name": "argyris", "boundary": "natural"},
         {"case": ORBITING},
+        {"case": SLICE, "name": "argyris"},
+        {"case": SLICE, "transfer": "project", "n": (5, 9)},
         {
             "case": EXAMPLES / "stratified.toml",
             "n": 3,
@@ -115,6 +117,20 @@ def test_the_gradient_goes_through_a_box_that_grows(tape, schedule):
     experiment = Experiment(ORBITING, steps=8).record(None)
     assert experiment.run.mesh != experiment.run.density_space.mesh()
     experiment.assert_eps_gradient(None)
+
+
+@pytest.mark.parametrize("scale", [1, 1000])
+def test_the_parcels_themselves_can_be_the_control(tape, scale):
+    experiment = Experiment(stretched(SLICE, scale), "argyris")
+    experiment.alpha0 = experiment.run.initial_parcels()
+    experiment.direction = experiment.alpha0.copy(deepcopy=True)
+    rows = experiment.direction.dat.data
+    rows[:, :2] = scale * np.sin(np.pi / scale * rows[:, :2] + 1)
+    rows[:, 2:] *= [1, 0]
+    assert_same_flow(
+        experiment.run.run(alpha0=experiment.alpha0), experiment.run.run(), 1e-8 * scale**4
+    )
+    experiment.record(experiment.alpha0).assert_gradient()
 
 
 def test_the_gradient_is_wrong_without_the_departure_points(tape, monkeypatch):

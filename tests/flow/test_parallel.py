@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import EXAMPLES, ORBITING, ROOT, assert_same_flow, python, simulation
+from helpers import EXAMPLES, ORBITING, ROOT, SLICE, assert_same_flow, python, simulation
 
 import sglib
 from sglib import analysis
@@ -19,6 +19,8 @@ RUNS = [
     {"case": "test2", "n": 6, "steps": 4, "boundary": "dirichlet", "formulation": "argyris"},
     {"case": "vortex3d", "n": 3, "steps": 2, "boundary": "dirichlet"},
     {"case": ORBITING, "n": (6, 8)},
+    {"case": SLICE, "formulation": "argyris"},
+    {"case": SLICE, "transfer": "project"},
     {"case": ORBITING, "formulation": "argyris", "scheme": "second-order", "steps": 16},
     {
         "case": EXAMPLES / "stratified.toml",

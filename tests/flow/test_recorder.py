@@ -4,7 +4,7 @@ import os
 import signal
 
 import pytest
-from helpers import ORBITING, ROOT, SMALL, assert_same_flow, python, simulation
+from helpers import ORBITING, ROOT, SLICE, SMALL, assert_same_flow, python, simulation
 
 import sglib
 from sglib.results import storage
@@ -25,6 +25,7 @@ MOMENTS = {
         *(("vortex", f, s) for f in ("mixed", "argyris") for s in ("paper", "second-order")),
         (str(ORBITING), "mixed", "second-order"),
         (str(ORBITING), "argyris", "rk4"),
+        (str(SLICE), "argyris", "rk4"),
     ],
     ids=lambda value: value.split("/")[-1],
 )
@@ -58,6 +59,7 @@ def stop_at(step):
         ("test2", "mixed2", {"n": 4, "steps": 4, "boundary": "dirichlet"}),
         ("test2", "argyris", {"n": 4, "steps": 4, "boundary": "dirichlet"}),
         ("ellipse", "mixed2", SMALL | {"transfer": "bounded"}),
+        (SLICE, "mixed2", {"transfer": "project"}),
     ],
 )
 def test_resuming_after_ctrl_c(tmp_path, case, name, options):

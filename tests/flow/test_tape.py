@@ -21,7 +21,7 @@ from firedrake.adjoint import (
     pause_annotation,
     set_working_tape,
 )
-from helpers import SMALL, simulation
+from helpers import ORBITING, SLICE, SMALL, simulation
 
 import sglib
 
@@ -221,3 +221,19 @@ def test_a_level_that_has_passed_is_refused(run):
     for name in ("alpha", "psi", "sigma"):
         with pytest.raises(sglib.InputError, match="moved on from the level at t = 0.125"):
             getattr(levels[1], name)
+
+
+@pytest.mark.parametrize("case", [SLICE, ORBITING], ids=["periodic", "growing"])
+def test_parcels_go_to_the_disk_too(tmp_path, case):
+    slopes = []
+    for on_disk in (False, True):
+        with set_working_tape(Tape()) as tape:
+            if on_disk:
+                enable_disk_checkpointing(dirname=tmp_path)
+                tape.enable_checkpointing(SingleDiskStorageSchedule())
+            run = simulation(case)
+            continue_annotation()
+            reduced = ReducedFunctional(square(run.run().alpha), Control(run.eps))
+            pause_annotation()
+            slopes.append(reduced.derivative().dat.data_ro[0])
+    assert slopes[1] == pytest.approx(slopes[0], rel=1e-6)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import psutil
 import pytest
-from helpers import EXAMPLES, ROOT
+from helpers import EXAMPLES, ROOT, SLICE
 
 import sglib
 from sglib import analysis
@@ -155,3 +155,12 @@ def test_workers_on_two_ranks_are_not_bound_and_do_not_grow():
     finally:
         worker.close(at_once=False)
     assert resident[-1] < 1.1 * resident[3], resident
+
+
+def test_a_table_takes_cells_for_each_axis(tmp_path, monkeypatch):
+    monkeypatch.setenv("SGLIB_CACHE", str(tmp_path))
+    results = sglib.sweep({"case": SLICE, "n": [n, 3 * n], "steps": 2} for n in (4, 16))
+    table = analysis.tabulate(results, along="h")
+    assert (table.n.tolist(), table.h.tolist()) == ([(4, 12)], [0.5])
+    assert 0 < table.psi_l2[0] < 1e-2
+    assert sorted(sglib.stored_runs().n) == [[4, 12], [16, 48]]
