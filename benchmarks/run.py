@@ -1,9 +1,15 @@
 """sglib's benchmarks. Times are compared only within one call. docs/performance.md has the figures.
 
 ./run python benchmarks/run.py [speed] [ranks] [size] [memory] [three-d] [gradient] [--steps N]
+./run python benchmarks/run.py basins --against OTHER_CHECKOUT
 """
 
 import argparse
+import json
+import os
+import subprocess
+import sys
+import time
 from typing import Any
 
 import numpy as np
@@ -167,6 +173,27 @@ def gradient() -> None:
     show("The gradient's cost, in forward runs", rows)
 
 
+def basins(against: str) -> None:
+    """Whole commands, import included, in turns with another checkout's. The best turn counts."""
+    here, rows = provenance.PACKAGE.parent, []
+    for case, turns in (("ellipse", 2), ("data/examples/front.toml", 4)):
+        seconds, energies = np.zeros((turns, 2)), np.zeros(2)
+        for turn, side in np.ndindex(seconds.shape):
+            folder, started = str((here, against)[side]), time.perf_counter()
+            command = [sys.executable, "-m", "sglib", "solve", case, "--json"]
+            output = subprocess.check_output(
+                command, cwd=folder, env=os.environ | {"PYTHONPATH": folder}
+            )
+            seconds[turn, side], energies[side] = (
+                time.perf_counter() - started,
+                json.loads(output)["energy"],
+            )
+        ours, theirs = seconds.min(axis=0)
+        rows.append({"": case, "s": ours, "the other's": theirs, "speed-up": theirs / ours})
+        rows[-1]["energies differ by"] = abs(energies[0] / energies[1] - 1)
+    show(f"sglib solve, against {against}", rows)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -175,6 +202,7 @@ if __name__ == "__main__":
         "names", nargs="*", default=["speed"], help="the benchmarks to run (default speed)"
     )
     parser.add_argument("--steps", type=int, default=441, help="of Table 1's last row, for speed")
+    parser.add_argument("--against", default=".", help="a checkout to compare with, for basins")
     args = parser.parse_args()
     known = {
         "speed": lambda: speed(args.steps),
@@ -183,6 +211,7 @@ if __name__ == "__main__":
         "memory": memory,
         "three-d": three_d,
         "gradient": gradient,
+        "basins": lambda: basins(os.path.abspath(args.against)),
     }
     if unknown := set(args.names) - set(known):
         parser.error(f"unknown benchmark {unknown.pop()}: choose from {', '.join(known)}")

@@ -7,28 +7,26 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from itertools import chain
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from pyadjoint import annotate_tape, no_annotations, stop_annotating
+from pyadjoint import annotate_tape, no_annotations
 
 from ..errors import InputError, ResolutionWarning, positive
 from ..model.basins import Box
-from ..model.exact import ExactSolution
 from ..model.frame import Frame
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..numerics.assembly import fill, number, owned, suits_the_tape
 from ..numerics.lattice import Field
-from ..numerics.parallel import dot, extremes, norm, together
 from ..numerics.spaces import Spaces
 from ..results.snapshot import Parcels, Snapshot
 from ..transport.carrier import Sample
 from .blocks import InitialBlock, MapBlock, PotentialBlock
+from .inputs import carried, guessed
 from .parts import KEPT, Parts
-from .schemes import scheme_for
+from .schemes import Step
 from .tape import CarryBlock, InputBlock, StartBlock, end_timestep
 
 _BACKWARD_DIFFERENCES = {2: (1.0, -1.0), 3: (1.5, -2.0, 0.5)}
@@ -47,7 +45,6 @@ class Stepper:
         settings = replace(settings, viscosity=settings.viscosity / frame.scale**2)
         self.first_parts = Parts(frame.inward(problem), settings, frame, comm)
         self._use(self.first_parts)
-        self._scheme = scheme_for(settings.scheme, self.timing)
         self.eps = fd.Function(
             fd.FunctionSpace(self.view.mesh, "R", 0), val=problem.eps, name="eps"
         )
@@ -111,20 +108,6 @@ class Stepper:
         block = InputBlock(lambda eps: positive("eps", eps.item()), self.frame.scale**-2)
         return block.apply(self._eps, self.eps)
 
-    def _check_density(self, alpha: np.ndarray) -> None:
-        if not np.isfinite(norm(self.comm, alpha)):
-            raise InputError("alpha0 holds a value that is not finite")
-        volumes = self.first_parts.spaces.volumes
-        mass = dot(self.comm, volumes, alpha) * self.frame.scale**self.problem.dim
-        self.problem.check_mass(mass, "scale alpha0 to match")
-
-    def _check_parcels(self, rows: np.ndarray) -> None:
-        if not np.isfinite(norm(self.comm, rows)) or extremes(self.comm, rows[:, -1])[0] <= 0:
-            raise InputError("each parcel needs a finite place and mass, and a positive volume")
-        self.problem.check_mass(
-            self.first_parts.transport.mass(rows), "scale their masses to match"
-        )
-
     def set_density(self, alpha0: fd.Function | None) -> None:
         """Go back to t = 0, with the given density or the problem's own."""
         if annotate_tape() and self.transport.no_derivative:
@@ -134,26 +117,14 @@ class Stepper:
         if annotate_tape() and not suits_the_tape(self.spaces.mesh):
             raise InputError("call enable_disk_checkpointing before you make the Simulation")
         self._use(self.first_parts)
-        eps, transport = self._read_eps(), self.transport
-        given = alpha0.function_space() if isinstance(alpha0, fd.Function) else None
-        space = transport.given_space if given == self.view.alpha_space else transport.space
-        if space != self.alpha.function_space():
-            self.alpha = fd.Function(space, name="alpha")
+        eps = self._read_eps()
         if alpha0 is None:
-            constant, slope = self.initial
-            InitialBlock(constant, slope, self.spaces).apply(self.alpha, eps)
-        elif given == self.view.alpha_space:
-            values = InputBlock(self._check_density).apply(fd.Function(self.spaces.alpha), alpha0)
-            MapBlock(transport.from_mesh, transport.from_mesh_adjoint).apply(self.alpha, values)
-        elif given == space:  # parcels
-            shift, scale = self.frame.of_parcels
-            InputBlock(self._check_parcels, 1 / scale).apply(self.alpha, alpha0)
-            MapBlock(lambda rows: rows - shift / scale, lambda seed, _: seed).apply(
-                self.alpha, self.alpha
+            start = InitialBlock(*self.initial, self.spaces).apply(
+                fd.Function(self.transport.space), eps
             )
         else:
-            raise InputError("alpha0 must be a Function on this simulation's density_space")
-        StartBlock().apply(self.alpha, self.alpha)
+            start = carried(alpha0, self.problem, self.parts)
+        self.alpha = StartBlock().apply(fd.Function(start.function_space(), name="alpha"), start)
         self.step, self.changes, self._jumps = 0, self.changes + 1, 0.0
         self._densities.clear()
         self._densities.append(owned(self.alpha))
@@ -163,19 +134,8 @@ class Stepper:
         """Solve for the present density's potential, with no earlier level to go by."""
         block = PotentialBlock(self.adjoint, self.t)
         if guess:
-            with stop_annotating():
-                block.first = self.potential.state_of(*self._at_nodes(guess))
+            block.first = guessed(guess, self.parts)
         block.apply(self.state(), self._eps, self.alpha)
-
-    def _at_nodes(self, guess: Snapshot | str) -> tuple[np.ndarray, np.ndarray]:
-        """A guess's ψ and D²ψ."""
-        X, dim, frame = self.spaces.psi_nodes.coordinates, self.problem.dim, self.frame
-        if not isinstance(guess, str):
-            return guess.inward(frame).continued(X)
-        formula = frame.moved(ExactSolution(guess, dim))
-        with together(self.comm):
-            values = formula.evaluate([formula.psi, *chain(*formula.hessian)], X, 0.0, 0.0)
-        return values[:, 0], values[:, 1:].reshape(-1, dim, dim)
 
     def levels(self) -> Iterator[int]:
         """Step to the final time, and yield each new level."""
@@ -191,7 +151,8 @@ class Stepper:
             if self.problem.grows:
                 with self.timing("growth"):
                     self._grow()
-            self._scheme(self.parts, t, eps, self.alpha, self._driving_states(), self.state(-1))
+            states = self._driving_states()
+            Step(self.parts, t, eps, self.alpha, states, self.state(-1), self.timing).take()
             self.step += 1
             self._densities.appendleft(owned(self.alpha))
             yield self.step

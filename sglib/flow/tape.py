@@ -89,7 +89,7 @@ class InputBlock(ArrayBlock):
     value, unless the variable has been set for this tape.
     """
 
-    def __init__(self, check: Callable[[np.ndarray], object], factor: float | np.ndarray = 1.0):
+    def __init__(self, check: Callable[[np.ndarray], object], factor: float = 1.0):
         super().__init__()
         self.check, self.factor = check, factor
         self.value: np.ndarray | None = None

@@ -15,12 +15,7 @@ _REACH = 4.0 ** np.arange(1, 9)  # the widths to search, over the basin's
 
 
 def _on_grid(sample: Sampler, box: Box, cells: int) -> np.ndarray:
-    """The density at the centres of `box.grid`, in slabs that fit in the processor's cache."""
-    first, *rest = (a + (b - a) * (np.arange(cells) + 0.5) / cells for a, b in box.sides)
-    slabs = np.array_split(first, min(cells, 1 + cells**box.dim // 30_000))
-    grids = (np.meshgrid(slab, *rest, indexing="ij", copy=False) for slab in slabs)
-    values = [sample(np.reshape(grid, (box.dim, -1)).T) for grid in grids]
-    return np.concatenate(values).reshape((cells,) * box.dim)
+    return sample(box.grid(cells).reshape(-1, box.dim)).reshape((cells,) * box.dim)
 
 
 def _around(held: np.ndarray, box: Box) -> Box:

@@ -8,9 +8,10 @@ import numpy as np
 from ..model.problem import Problem
 from ..model.settings import TOLERANCE, Settings
 from ..numerics.assembly import ChangingMatrix
-from ..numerics.linear import Pinnable, PinnedFactor, PlanarFactor
+from ..numerics.linear import Pinnable, PinnedFactor
 from ..numerics.newton import Newton, NewtonFailure, Predictor, Predictors
 from ..numerics.parallel import dot, norm
+from ..numerics.planar import PlanarFactor
 from ..numerics.spaces import Spaces
 from .continuation import Continuation
 from .equation import Equation

@@ -99,7 +99,8 @@ def _find_header(
         first = next((line for line in lines if line.strip()), "")
         raise InputError(
             f"no header row names the columns {', '.join(required)}; the file begins "
-            f"{quote(first)}. density.variable and density.axes give other names"
+            f"{quote(first)}. density.variable and density.axes give other names, as the same keys "
+            "of [initial] do for a geopotential"
         )
     return found
 

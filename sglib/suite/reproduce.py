@@ -64,9 +64,8 @@ def reproduce(
 
     say(f"running {len(names)} notebooks at the {profile} profile; a first run compiles kernels")
     started = time.perf_counter()
-    pool = ThreadPoolExecutor(
-        min(2, provenance.cores())
-    )  # one computes while another starts or plots
+    # One notebook computes while another starts, plots or waits for a kernel.
+    pool = ThreadPoolExecutor(min(3 if profile == "quick" else 2, 2 * provenance.cores() - 1))
     try:
         records = list(pool.map(run, names))
     finally:
@@ -128,6 +127,8 @@ def _execute(notebook: Path, profile: str, folder: Path) -> dict[str, Any]:
         str(folder),
     ]
     environment = child_environment() | {"SGLIB_PROGRESS": "0"}
+    if profile == "quick":  # its runs are so short that more workers only add their start-up
+        environment.setdefault("SGLIB_CORES", str(max(1, provenance.cores() // 3)))
     process = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     error = ""
     if process.returncode:

@@ -1,6 +1,7 @@
 """What a notebook shows: tables, figures and verdicts, displayed and kept for the report."""
 
 import base64
+import gc
 import json
 import re
 import warnings
@@ -18,6 +19,7 @@ from ..results import plots
 from ..results.provenance import shipped
 from ..results.storage import stamp, write_text
 from .parameters import resolve
+from .sweeps import GC_THRESHOLD
 from .verdicts import RATE_RULE, decide, listed, matches, reaches, unknown
 
 RECORD_FILE = "record.json"
@@ -51,6 +53,7 @@ class Study:
         self.out = Path(out) if out else None
         self.record: dict[str, Any] = {"parameters": parameters, "items": [], "claims": []}
         self._save()
+        gc.set_threshold(GC_THRESHOLD)
         plain = warnings.formatwarning
         warnings.formatwarning = lambda message, category, *rest, **options: (
             f"Warning: {message}\n"  # a reader has no use for the line of sglib that raised it

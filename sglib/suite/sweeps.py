@@ -28,6 +28,9 @@ from .store import cache_folder
 _OVERRIDES = ("eps", "t_end", "boundary")
 _FAILURES = {"input": InputError, "convergence": ConvergenceError, "memory": MemoryError}
 REPLY = "sglib reply: "  # marks a worker's answer among whatever else it prints
+# Importing Firedrake and compiling make millions of objects, so garbage is searched for less often.
+GC_THRESHOLD = 100_000
+_WORKER = f"import gc; gc.set_threshold({GC_THRESHOLD}); import sglib.suite.worker as w; w.main()"
 # Set by MPI in a process that has started it. They would stop a child from starting its own.
 _MPI_STATE = (
     "PMIX_",
@@ -97,7 +100,7 @@ class _Worker:
         launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
         self.log = tempfile.TemporaryFile("w+")  # noqa: SIM115
         self.process = subprocess.Popen(
-            [*launcher, sys.executable, "-P", "-m", "sglib.suite.worker"],
+            [*launcher, sys.executable, "-P", "-c", _WORKER],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self.log,
@@ -150,7 +153,9 @@ def sweep(
     pending = [job for job in {job.path: job for job in jobs}.values() if not job.stored()]
     if pending:
         fit = int(0.8 * machine_memory() / max(job.memory for job in pending))
-        most = max(1, min(provenance.cores() // ranks, fit))
+        share = os.environ.get("SGLIB_CORES", "")
+        cores = min(int(share), provenance.cores()) if share.isdigit() else provenance.cores()
+        most = max(1, min(cores // ranks, fit))
         count = most if workers is None else integer("workers", workers, 1)
         _compute(sorted(pending, key=lambda job: -job.work), ranks, count)
     results = [load_result(job.path) for job in jobs]

@@ -8,8 +8,9 @@ import pytest
 from sglib import Box, InputError
 from sglib.numerics.assembly import fill
 from sglib.numerics.lattice import Lattice
+from sglib.numerics.meshes import box_mesh
 from sglib.numerics.quadrature import symmetric_rule
-from sglib.numerics.spaces import Nodes, _mesh
+from sglib.numerics.spaces import Nodes
 
 pytestmark = pytest.mark.quick
 
@@ -21,7 +22,7 @@ def box(dim):
 @pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (2, 3), (2, 5), (3, 2), (3, 3)])
 def test_evaluation_agrees_with_firedrake(dim, degree):
     random, domain = np.random.default_rng(degree), box(dim)
-    mesh, lattice = _mesh(domain, 3, fd.COMM_WORLD), Lattice(domain, 3, degree)
+    mesh, lattice = box_mesh(domain, 3, fd.COMM_WORLD), Lattice(domain, 3, degree)
     nodes = Nodes(mesh, lattice)
     function = fill(fd.Function(nodes.space), random.normal(size=lattice.size))
     field = nodes.gather(function.dat.data_ro)
@@ -63,5 +64,5 @@ def test_quadrature_is_exact_and_symmetric(dim, degree):
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_a_refined_mesh_is_the_same_box(dim):
-    fine = fd.MeshHierarchy(_mesh(box(dim), 2, fd.COMM_WORLD), 1)[1].coordinates.dat.data_ro
+    fine = fd.MeshHierarchy(box_mesh(box(dim), 2, fd.COMM_WORLD), 1)[1].coordinates.dat.data_ro
     np.testing.assert_allclose([fine.min(axis=0), fine.max(axis=0)], np.transpose(box(dim).sides))

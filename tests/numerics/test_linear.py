@@ -3,7 +3,8 @@ import pytest
 from firedrake.petsc import PETSc
 from helpers import assert_same_flow, simulation
 
-from sglib.numerics.linear import Factor, PlanarFactor, Singular
+from sglib.numerics.linear import Factor, Singular
+from sglib.numerics.planar import PlanarFactor
 
 pytestmark = pytest.mark.quick
 
