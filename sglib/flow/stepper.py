@@ -119,9 +119,8 @@ class Stepper:
         self._use(self.first_parts)
         eps = self._read_eps()
         if alpha0 is None:
-            start = InitialBlock(*self.initial, self.spaces).apply(
-                fd.Function(self.transport.space), eps
-            )
+            block = InitialBlock(self.initial[0], self.initial[1], self.spaces)
+            start = block.apply(fd.Function(self.transport.space), eps)
         else:
             start = carried(alpha0, self.problem, self.parts)
         self.alpha = StartBlock().apply(fd.Function(start.function_space(), name="alpha"), start)
