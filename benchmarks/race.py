@@ -1,7 +1,8 @@
 """sglib against the geometric method, on one core each. docs/performance.md has the figures.
 
 ./run pip install --no-deps --target results/pysdot pysdot==0.2.16
-PYTHONPATH=results/pysdot ./run python benchmarks/race.py [patches] [uncertainty] [eady] [--store NAME]
+export PYTHONPATH=results/pysdot
+./run python benchmarks/race.py [patches] [uncertainty] [eady] [--store NAME]
 """
 
 import argparse
