@@ -21,7 +21,6 @@ _SLOW = 0.8  # a worse contraction than this asks for new factors
 _COST = 20  # of a factorisation, in iterations, unless it is known better
 _PATIENCE = 25  # one slow step is borne for so much of that cost
 _MEMORY = 16  # of Anderson's method
-_SHORT, _KEPT = 6, 4  # a solve of so few iterations hands this many secants on
 
 
 class _Secants:
@@ -40,13 +39,6 @@ class _Secants:
         products[row] += 1e-10  # secants can be nearly dependent
         self.gram[row, :held] = self.gram[:held, row] = products
         self.count += 1
-
-    def keep(self, count: int) -> None:
-        """Drop all but so many of the latest."""
-        if self.count > count:
-            rows = np.arange(self.count - count, self.count) % _MEMORY
-            self.changes[:count], self.steps[:count] = self.changes[rows], self.steps[rows]
-            self.gram[:count, :count], self.count = self.gram[np.ix_(rows, rows)], count
 
     def step(self, delta: np.ndarray) -> np.ndarray:
         """The step that they suggest would leave the least correction."""
@@ -72,8 +64,6 @@ class Newton:
         self.comm, self.cost = comm, round(cost)
         self.iterations = self.factorisations = 0
         self._stale = True
-        self._secants = _Secants(comm, 0)
-        self._last_map: object = None  # that the secants belong to
         self._spent = self._solves = 0  # since the last factorisation
 
     def forget(self) -> None:
@@ -98,19 +88,15 @@ class Newton:
             delta = correction(u)
             return delta, norm(self.comm, delta)
 
-        if self._secants.changes.shape[1] != u.size:
-            self._secants = _Secants(self.comm, u.size)
         for _ in range(MAX_FACTORISATIONS):
-            fresh, secants = self._stale, self._secants
-            if fresh or self._last_map != correction:
-                secants.keep(0)
+            fresh = self._stale
             self._stale, before = True, self.iterations  # unless this attempt converges
             try:
                 if fresh:
                     factor(u)
                     self.factorisations += 1
                     self._spent, self._solves = self.cost, 0
-                u, converged = self._iterate(measured, u, fresh, tolerance, secants)
+                u, converged = self._iterate(measured, u, fresh, tolerance)
             except Singular as error:
                 raise NewtonFailure(f"the Jacobian is singular: {error}") from None
             if converged:
@@ -118,9 +104,6 @@ class Newton:
                 used = self.iterations - before
                 self._spent, self._solves = self._spent + used, self._solves + 1
                 self._stale = used > 1 + self._spent / self._solves
-                # After a short solve the next one's error lies in much the same directions.
-                secants.keep(_KEPT if used <= _SHORT else 0)
-                self._last_map = correction
                 return u
         raise NewtonFailure(f"no convergence in {MAX_FACTORISATIONS} Newton steps")
 
@@ -130,7 +113,6 @@ class Newton:
         u: np.ndarray,
         fresh: bool,
         tolerance: float,
-        secants: _Secants,
     ) -> tuple[np.ndarray, bool]:
         """Go as far as the current factors allow. Gives the best iterate, and if it converged."""
         delta, size = measured(u)
@@ -139,8 +121,7 @@ class Newton:
             if fresh:
                 raise NewtonFailure("the residual is not finite")
             return u, False
-        inherited = bool(secants.count)
-        contraction = 1.0
+        secants, contraction = _Secants(self.comm, u.size), 1.0
         patience = self.cost // _PATIENCE  # Anderson's steps need not all gain
         for _ in range(max(self.cost, _COST) + 10):
             trial = u + secants.step(delta)
@@ -150,10 +131,6 @@ class Newton:
             contraction = new_size / size
             if contraction > 0.5 and max(size, new_size) <= ROUNDING * scale:
                 return trial, True
-            if inherited and not contraction < _SLOW:  # the earlier solves may be to blame
-                secants.keep(0)
-                inherited, contraction = False, 1.0
-                continue
             if _SLOW <= contraction < 2 and patience and secants.count:
                 patience -= 1
             elif not contraction < _SLOW:
@@ -162,8 +139,6 @@ class Newton:
                 return (trial if contraction < 1 else u), False
             secants.add(new_delta - delta, trial + new_delta - u - delta)
             u, delta, size = trial, new_delta, new_size
-            if inherited:  # they took out the easy part of the error, so the next step gains less
-                inherited, contraction = False, contraction**0.5
         return u, False
 
     @staticmethod

@@ -140,8 +140,7 @@ class Potential(Equation):
         self.blend.assign(blend)
         if afresh:
             self.newton.forget()
-        # Each stage is a map of its own, so that it neither inherits secants nor hands any on.
-        return self.newton.solve(partial(self.correction), self.factor, state, tolerance)
+        return self.newton.solve(self.correction, self.factor, state, tolerance)
 
     def from_nodal(self, values: np.ndarray) -> np.ndarray:
         return self.nodal.to_state(values)
