@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -17,6 +18,7 @@ from .version import __version__
 _INTACT = "Finished work is kept: repeat reproduce, or solve with --out and --resume, to continue"
 # Where launchers put a process's rank, for messages that come before MPI has started.
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
+_PETSC = "-sglib_"  # how an option for our solvers begins
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,13 +45,19 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"sglib {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    solve = commands.add_parser("solve", help="run one case or problem file", allow_abbrev=False)
+    solve = commands.add_parser(
+        "solve",
+        help="run one case or problem file",
+        epilog=f"Options for PETSc's solvers come last, as in {_PETSC}ksp_monitor.",
+        allow_abbrev=False,
+    )
     solve.set_defaults(action=_solve)
     add = solve.add_argument
     add(
         "problem",
         metavar="CASE|FILE.toml",
-        help="test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, eady, or a problem file",
+        help="test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, eady, cyclone, "
+        "or a problem file",
     )
     add("--n", type=_listed(int), help="cells per side, or for each axis, as in 16,48")
     add("--steps", type=int, help="time steps")
@@ -66,6 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--transfer", help="project (the default), interpolate, bounded or parcels")
     add("--parcels", type=int, metavar="N", help="about how many, with --transfer parcels")
     add("--tolerance", type=float, help="of Newton's method in each step")
+    add("--linear-solver", help="direct (the default in 2-D) or multigrid (that in 3-D)")
     add("--viscosity", type=float, help="the coefficient of −Δα in the transport (default 0)")
     add("--out", metavar="DIR", help="write results and checkpoints here")
     add("--resume", action="store_true", help="continue the run in --out")
@@ -88,6 +97,14 @@ def _parser() -> argparse.ArgumentParser:
     store.add_argument("--prune", action="store_true", help="delete those that cannot be reused")
     store.add_argument("--all", action="store_true", help="with --prune, delete every run")
     return parser
+
+
+def _parsed(argv: Sequence[str]) -> argparse.Namespace:
+    """The arguments of `solve` end where PETSc's begin."""
+    ours = list(takewhile(lambda word: argv[0] != "solve" or not word.startswith(_PETSC), argv))
+    if late := [word for word in argv[len(ours) :] if word.startswith("--")]:
+        raise InputError(f"{late[0]} must come before the options for PETSc")
+    return _parser().parse_args(ours, argparse.Namespace(petsc=argv[len(ours) :]))
 
 
 def _say(message: object) -> None:
@@ -132,12 +149,13 @@ def _solve(args: argparse.Namespace) -> int:
             f"{settings.memory(problem.dim) / 1e9:.1f} GB, {settings.steps} steps"
         )
 
-    del sys.argv[1:]  # PETSc would take our flags for its own
+    sys.argv[1:] = args.petsc  # PETSc would take our flags for its own
     with _kept_from_the_collector():
         from .flow.extrapolation import extrapolate
         from .flow.simulation import Simulation
 
     output = {name: getattr(args, name) for name in ("out", "resume", "overwrite", "frames", "f")}
+    output["gather"] = "all" if args.extrapolate else "first"
     if args.extrapolate:
         summary = extrapolate(problem, args.extrapolate, **given, **output).summary()
     else:
@@ -193,7 +211,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
-            args = _parser().parse_args(argv)
+            args = _parsed(sys.argv[1:] if argv is None else argv)
             return args.action(args)
         except (InputError, ConvergenceError) as error:
             _say(f"error: {error}")

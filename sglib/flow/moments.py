@@ -13,7 +13,15 @@ def least_eigenvalue(entries: np.ndarray) -> np.ndarray:
     if len(entries) == 3:
         a, b, c = entries
         return (a + c) / 2 - np.sqrt((a - c) ** 2 / 4 + b**2)
-    return np.linalg.eigvalsh(entries[[0, 1, 2, 1, 3, 4, 2, 4, 5]].T.reshape(-1, 3, 3))[:, 0]
+    # Viète's solution of the cubic. It is ten times as fast as LAPACK, and keeps half the digits
+    # at worst.
+    xx, xy, xz, yy, yz, zz = entries
+    mean = (xx + yy + zz) / 3
+    a, b, c = xx - mean, yy - mean, zz - mean
+    radius = np.sqrt((a * a + b * b + c * c + 2 * (xy * xy + xz * xz + yz * yz)) / 6)
+    determinant = a * (b * c - yz * yz) - xy * (xy * c - 2 * xz * yz) - b * xz * xz
+    cosine = determinant / np.maximum(2 * radius * radius * radius, 1e-300)
+    return mean - 2 * radius * np.cos(np.arccos(-np.clip(cosine, -1, 1)) / 3)
 
 
 def moments(sample: Sample, box: Box, comm: MPI.Comm, horizontal: int = 2) -> dict[str, float]:

@@ -1,7 +1,7 @@
 """All that is built on one mesh, and the larger mesh that a growing box moves on to."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -12,11 +12,14 @@ from ..model.basins import Box
 from ..model.frame import Frame
 from ..model.problem import Problem
 from ..model.settings import Settings
+from ..numerics.krylov import Options
 from ..numerics.parallel import dot, total
+from ..numerics.shards import Holders, Shards
 from ..numerics.spaces import Spaces
 from ..potential import Potential
 from ..potential.adjoint import PotentialAdjoint
 from ..potential.energy import Energy, energy_of
+from ..results.snapshot import Parcels, Snapshot
 from ..transport.carrier import Sample, carrier_for
 from .view import UserView
 
@@ -28,9 +31,16 @@ class Parts:
     """The problem and the settings are in the frame's coordinates."""
 
     @no_annotations
-    def __init__(self, problem: Problem, settings: Settings, frame: Frame, comm: MPI.Comm):
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        frame: Frame,
+        comm: MPI.Comm,
+        options: Options | None,
+    ):
         self.problem, self.settings, self.frame, self.comm = problem, settings, frame, comm
-        self.spaces = spaces = Spaces(problem.domain, settings, comm)
+        self.spaces = spaces = Spaces(problem.domain, settings, comm, options)
         self.transport = carrier_for(problem, settings, spaces)
         self.potential = Potential(problem, settings, spaces, self.transport, frame.scale**2)
         self.adjoint = PotentialAdjoint(self.potential)
@@ -41,7 +51,9 @@ class Parts:
         """The same on another mesh."""
         settings = replace(self.settings, n=tuple(cells.tolist()))
         settings.check_size(box.dim, "the box has grown: ")
-        return Parts(self.problem.changed(domain=box), settings, self.frame, self.comm)
+        return Parts(
+            self.problem.changed(domain=box), settings, self.frame, self.comm, self.spaces.options
+        )
 
     def with_room_for(self, reach: np.ndarray) -> "Parts":
         """These parts, or if the density nears the edge, new ones with more such cells.
@@ -59,6 +71,40 @@ class Parts:
         more = notch * np.ceil(np.maximum(_NEW_ROOM * width - room, 0) / notch)
         larger = Box(box.sides + more * outward, box.periodic)
         return self.on(larger, self.settings.cells_for(larger, box))
+
+    def continued(self, state: np.ndarray, larger: "Parts") -> np.ndarray:
+        """A guess at this state on the larger box: beyond this one, ψ goes on along its slope."""
+        X, box, nodes = (
+            larger.spaces.psi_nodes.coordinates,
+            self.problem.domain,
+            self.spaces.psi_nodes,
+        )
+        nearest = np.clip(X, box.lower, box.upper)
+        psi, gradient, hessian = map(
+            nodes.visit(nearest).evaluate, self.spaces.nodal.derivatives(state)
+        )
+        return larger.spaces.nodal.state_of(psi + ((X - nearest) * gradient).sum(axis=1), hessian)
+
+    def snapshot(
+        self, t: float, alpha: np.ndarray, state: np.ndarray, change: np.ndarray | None, to: Holders
+    ) -> Snapshot:
+        """A level in the frame's coordinates. `change` is that of its state in a step, if known."""
+        problem, box, derivatives = self.problem, self.problem.domain, self.spaces.nodal.derivatives
+        gather = partial(self.spaces.psi_nodes.gather, to=to)
+        rate = None if change is None else gather(derivatives(change / self.transport.dt)[1])
+        psi, gradient, hessian = map(gather, derivatives(state))
+        density = self.spaces.alpha_nodes.gather(self.transport.to_mesh(alpha), to)
+        rows = self.transport.parcels(alpha)
+        parcels = Parcels.of_rows(
+            None if rows is None else Shards.of_blocks(self.comm, rows).gather(to)
+        )
+        if box.periodic:
+            X, unjoined = psi.lattice.points, Box(psi.lattice.domain.sides)
+            psi = psi.over(unjoined, psi.values + box.bowl(X))
+            gradient = gradient.over(unjoined, gradient.values + box.wraps * X)
+            parcels = parcels and replace(parcels, X=box.wrapped(parcels.X))
+        fields = density, psi, gradient, hessian, rate, parcels
+        return Snapshot(t, problem.basin, *fields, problem.model, problem.units)
 
     @cached_property
     def _energy(self) -> Energy | None:

@@ -2,15 +2,31 @@
 
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
 
+_LONG = 2.0  # seconds: a solve that ends sooner shows nothing
 
-def progress_bar(items: Iterable[Any], show: bool | None = None, **options: Any) -> Iterable[Any]:
-    """By default it shows in a terminal or a notebook, unless SGLIB_PROGRESS is 0."""
+
+def progress_bar(items: Iterable[Any] | None, show: bool | None = None, **options: Any) -> tqdm:
+    """By default it shows in a terminal or a notebook. SGLIB_PROGRESS=0 or 1 overrides that."""
     if show is None:
         watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-        show = watched and os.environ.get("SGLIB_PROGRESS") != "0"
+        show = {"0": False, "1": True}.get(os.environ.get("SGLIB_PROGRESS", ""), watched)
     return tqdm(items, leave=False, disable=not show, **options)
+
+
+@contextmanager
+def iteration_counter(show: bool | None, title: str) -> Iterator[Callable[[float], None]]:
+    """Gives a function to call at each iteration of a solve, with the ε that it has come to."""
+    layout = "{desc}: iteration {n}{postfix} [{elapsed}]"
+    with progress_bar(None, show, desc=title, bar_format=layout, delay=_LONG, miniters=1) as bar:
+
+        def count(eps: float) -> None:
+            bar.set_postfix_str(f"at eps = {eps:.3g}", refresh=False)
+            bar.update()
+
+        yield count

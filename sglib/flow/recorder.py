@@ -1,10 +1,11 @@
-"""A run's folder: its record, frames, checkpoints and final files. Rank 0 does the writing."""
+"""A run's folder: its record, frames, checkpoints and final files. The first rank writes them."""
 
 import fcntl
 import json
 import os
 import time
-from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, integer, positive, quote
-from ..numerics.parallel import together
+from ..numerics.parallel import extremes, together
+from ..numerics.shards import Shards, on_first_rank
 from ..results import paraview, provenance
 from ..results.physical import cf_bytes
 from ..results.result import RESULT_FILE, Result
@@ -23,6 +25,7 @@ from ..results.storage import (
     read_archive,
     stamp,
     upgraded,
+    verify,
     write_archive,
     write_text,
 )
@@ -34,6 +37,8 @@ _RUN, _CHECKPOINT, _SERIES = "run.json", "checkpoint.npz", "flow.pvd"
 # In the order in which they are removed: a folder that is half cleared must not look finished.
 _FILES = (RESULT_FILE, _CHECKPOINT, "diagnostics.csv", "physical.nc", "summary.png", _SERIES, _RUN)
 _FRAMES = "frames/flow_*.vt[ip]"
+_FREE = ("name", "fingerprint", "tolerance", "linear_solver")  # may change when a run resumes
+_SAME = 1e-9  # how far its initial density may have moved, over the peak
 
 
 class Recorder:
@@ -55,25 +60,23 @@ class Recorder:
         self._lock: int | None = None
         self._commit = provenance.commit() if comm.rank == 0 else ""
 
-    def _on_first_rank(self, action: Callable[[], Any]) -> Any:
-        with together(self.comm):
-            return action() if self.comm.rank == 0 else None
-
     def begin(
         self, stepper: Stepper, parameters: dict[str, Any], diagnostics: Diagnostics | None = None
     ) -> list[dict[str, float]]:
         """Claim the folder. If there is a checkpoint to resume, restore it and give its rows."""
-        self.parameters, self._initial = parameters, stepper.density().values
-        self._diagnostics, self._saved_at = diagnostics, time.monotonic()
-        saved = self.comm.bcast(self._on_first_rank(self._claim))
-        steps = stepper.settings.steps
+        self.parameters, self._diagnostics = parameters, diagnostics
+        self._nodes, self._initial = stepper.spaces.alpha_nodes, stepper.density_values()
+        steps, self._saved_at = stepper.settings.steps, time.monotonic()
         self._frame_steps = set(np.linspace(0, steps, min(self.frames, steps) + 1).round().tolist())
+        resumable = self.comm.bcast(on_first_rank(self.comm, self._claim))
+        saved = self._read_checkpoint() if resumable else None
+        on_first_rank(self.comm, self._clear)
         if saved is None:
             return []
         stepper.restore(saved)
         if diagnostics:
             diagnostics.restore(saved)
-        table = pd.DataFrame(saved["diagnostics"], columns=saved["columns"].tolist())
+        table = pd.DataFrame(np.array(saved["diagnostics"]), columns=saved["columns"].tolist())
         return table.astype({"step": int}).to_dict("records")
 
     def release(self) -> None:
@@ -81,7 +84,8 @@ class Recorder:
             os.close(self._lock)
             self._lock = None
 
-    def _claim(self) -> dict[str, np.ndarray] | None:
+    def _claim(self) -> bool:
+        """Lock the folder, and say if it has a checkpoint to resume."""
         folder = self.folder
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -95,42 +99,44 @@ class Recorder:
         except OSError:
             pass  # some network file systems have no locks
 
-        found = [folder / name for name in _FILES if (folder / name).exists()]
-        found += folder.glob(_FRAMES)
-        saved = None
-        if found and self.resume:
-            saved = self._read_checkpoint()
-        elif found and not self.overwrite:
+        if not (found := self._found()) or self.overwrite:
+            return False
+        if not self.resume:
             raise InputError(
                 f"{folder} already holds results ({found[0].name}): choose another folder, "
                 "continue the run with --resume, or replace it with --overwrite"
             )
+        if (folder / _CHECKPOINT).exists():
+            verify(folder / _CHECKPOINT, "checkpoint")
+            return True
+        try:  # the run stopped before its first checkpoint
+            record = json.loads((folder / _RUN).read_text(encoding="utf-8"))
+        except (OSError, ValueError):
+            raise InputError(f"{folder} holds no run that can be resumed") from None
+        self._check_same(upgraded(record, "run", folder / _RUN), _FREE)
+        return False
+
+    def _found(self) -> list[Path]:
+        named = [self.folder / name for name in _FILES]
+        return [*filter(Path.exists, named), *self.folder.glob(_FRAMES)]
+
+    def _clear(self) -> None:
+        folder = self.folder
         for path in [*folder.glob(f".*{PARTIAL}"), *folder.glob(f"frames/.*{PARTIAL}")]:
             path.unlink()
-        for path in found if self.overwrite else ():
+        for path in self._found() if self.overwrite else ():
             path.unlink()
         (folder / "frames").mkdir(exist_ok=True)
         self._write_record()
-        return saved
 
-    def _read_checkpoint(self) -> dict[str, np.ndarray] | None:
-        path = self.folder / _CHECKPOINT
-        if not path.exists():  # the run stopped before its first checkpoint
-            try:
-                record = json.loads((self.folder / _RUN).read_text(encoding="utf-8"))
-            except (OSError, ValueError):
-                raise InputError(f"{self.folder} holds no run that can be resumed") from None
-            self._check_same(
-                upgraded(record, "run", self.folder / _RUN),
-                ignored=("name", "fingerprint", "tolerance"),
-            )
-            return None
-        header, saved = read_archive(path, "checkpoint")
+    def _read_checkpoint(self) -> dict[str, np.ndarray]:
+        with together(self.comm):
+            header, saved = read_archive(self.folder / _CHECKPOINT, "checkpoint", mapped=True)
         # The values decide, and not how they are described.
-        self._check_same(
-            header, ignored=("name", "density", "geopotential", "fingerprint", "tolerance")
-        )
-        if np.abs(saved["initial"] - self._initial).max() > 1e-9 * np.abs(self._initial).max():
+        self._check_same(header, (*_FREE, "density", "geopotential"))
+        gap = saved["initial"][self._nodes.index] - self._initial
+        largest_gap, peak = (extremes(self.comm, np.abs(v))[1] for v in (gap, self._initial))
+        if largest_gap > _SAME * peak:
             raise InputError(
                 f"{self.folder} holds a different problem: its initial density differs"
             )
@@ -155,17 +161,33 @@ class Recorder:
     def record(self, stepper: Stepper, rows: list[dict[str, float]]) -> None:
         """Write this level's frame and checkpoint, if either is due."""
         if stepper.step in self._frame_steps:
-            snapshot = stepper.snapshot()
-            path = self.folder / f"frames/flow_{stepper.step:08d}.vti"
-            self._on_first_rank(lambda: paraview.write_frame(path, snapshot))
+            path, image = self.folder / f"frames/flow_{stepper.step:08d}.vti", self._image(stepper)
+            on_first_rank(self.comm, lambda: image.write(path), image.arrays)
         elif not self.comm.bcast(time.monotonic() - self._saved_at > CHECKPOINT_SECONDS):
             return
-        saved = stepper.save() | (self._diagnostics.save() if self._diagnostics else {})
-        self._on_first_rank(lambda: self._write_progress(stepper, saved, pd.DataFrame(rows)))
+        saved = stepper.shards() | {"initial": self._nodes.shards(self._initial)}
+        saved |= self._diagnostics.save() if self._diagnostics else {}
+        write = partial(self._write_progress, stepper, saved, pd.DataFrame(rows))
+        on_first_rank(self.comm, write, saved.values())
         self._saved_at = time.monotonic()
 
+    def _image(self, stepper: Stepper) -> paraview.Image:
+        """The present level's frame, with each rank's part of it left there."""
+        own, nodes, comm = stepper.snapshot(to="none"), stepper.spaces.alpha_nodes, self.comm
+        lattice = replace(nodes.lattice, domain=stepper.domain)
+        index = np.ravel_multi_index(tuple(nodes.layout.brick.steps), lattice.shape, order="F")
+        nodal = paraview.nodal_arrays(own)
+        carried = {}
+        if own.parcels:
+            carried = paraview.parcel_arrays(own.parcels, comm.exscan(len(own.parcels.X)) or 0)
+        return paraview.Image(
+            lattice,
+            {name: Shards.of_blocks(comm, rows) for name, rows in carried.items()},
+            {name: Shards(comm, np.asarray(index), v, lattice.size) for name, v in nodal.items()},
+        )
+
     def _write_progress(self, stepper: Stepper, saved: dict[str, Any], table: pd.DataFrame) -> None:
-        saved |= {"initial": self._initial, "diagnostics": table.to_numpy(), "columns": list(table)}
+        saved = saved | {"diagnostics": table.to_numpy(), "columns": list(table)}
         write_archive(self.folder / _CHECKPOINT, "checkpoint", self.parameters, saved)
         write_text(self.folder / "diagnostics.csv", table.to_csv(index=False))
         paths = sorted(self.folder.glob(_FRAMES.replace("*", "[0-9]" * 8)))
@@ -174,16 +196,16 @@ class Recorder:
         self._write_record()  # for its warnings, in case the run gets no further
 
     def finish(self, result: Result) -> None:
-        self._on_first_rank(lambda: self._write_final(result))
+        on_first_rank(self.comm, lambda: self._write_final(result))
 
     def _write_final(self, result: Result) -> None:
         from ..results import plots
 
         if result.final.basin:
             dataset = result.physical_grid(f=self.f).assign_attrs(stamp("physical"))
-            with atomic(self.folder / "physical.nc") as partial:
-                partial.write_bytes(cf_bytes(dataset))
-        with atomic(self.folder / "summary.png") as partial:
-            plots.summary(result, self.f).savefig(partial, format="png", dpi=110)
+            with atomic(self.folder / "physical.nc") as file:
+                file.write_bytes(cf_bytes(dataset))
+        with atomic(self.folder / "summary.png") as file:
+            plots.summary(result, self.f).savefig(file, format="png", dpi=110)
         self._write_record(summary=result.summary())
         result.save(self.folder / RESULT_FILE)  # last, since it marks the run as finished

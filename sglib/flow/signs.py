@@ -105,7 +105,7 @@ class Gauge:
             outside=abs(float(mean(np.array(sample.outside)))) if kept else 0.0,
             steered=abs(complex(past["steered_x"], past["steered_y"])) / radius,
             stepped=past["stepped"],
-            layer_eps=self._layer_eps(row["alpha_max"], extent),
+            layer_eps=self._layer_eps(self._peak(row, sample), extent),
         )
 
     def _step_error(self, dt: float, sample: Sample, share: np.ndarray) -> float:
@@ -115,6 +115,15 @@ class Gauge:
         rate = max(1.0, float(np.sqrt(total(self.comm, shear @ np.abs(share)))))
         order = ORDERS[self.settings.scheme]
         return (rate * dt) ** (order + 1) / math.factorial(max(order, 2))
+
+    def _peak(self, row: Mapping[str, float], sample: Sample) -> float:
+        """The density's height. Where an unstable state's labels fold, a few parcels have any."""
+        if not self.settings.parcels:
+            return row["alpha_max"]
+        logarithms = np.log(sample.values, where=sample.values > 0, out=np.zeros(len(sample.mass)))
+        return min(
+            row["alpha_max"], 4 * np.exp(total(self.comm, sample.mass @ logarithms) / row["mass"])
+        )
 
     def _layer_eps(self, alpha_max: float, extent: np.ndarray) -> float:
         """Across the axis i, the layer has the width √(ε/c), with c the cofactor α/ψ_ii.

@@ -2,9 +2,9 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -12,15 +12,17 @@ import pandas as pd
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations, stop_annotating
 
-from ..errors import InputError, finite, quote
+from ..errors import InputError, choice, finite, quote
 from ..model.problem import Problem, digest
 from ..model.settings import Settings
+from ..numerics.krylov import Options
 from ..numerics.lattice import Field
+from ..numerics.shards import Holders, on_first_rank
 from ..reading.problem_file import override
 from ..results.result import Result
 from ..results.snapshot import Snapshot
 from .diagnostics import Diagnostics
-from .progress import progress_bar
+from .progress import iteration_counter, progress_bar
 from .recorder import Recorder
 from .stepper import Stepper
 
@@ -88,12 +90,16 @@ class Simulation:
         viscosity: float | None = None,
         parcels: int | None = None,
         tolerance: float | None = None,
+        linear_solver: str | None = None,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str = Options.prefix,
         out: str | os.PathLike[str] | None = None,
         resume: bool = False,
         overwrite: bool = False,
         frames: int = 20,
         f: float = 1.0,
         progress: bool | None = None,
+        gather: Holders = "all",
         comm: Any = fd.COMM_WORLD,
     ):
         started = time.perf_counter()
@@ -110,15 +116,18 @@ class Simulation:
             viscosity=viscosity,
             parcels=parcels,
             tolerance=tolerance,
+            linear_solver=linear_solver,
         )
+        options = Options({} if solver_parameters is None else solver_parameters, options_prefix)
         if resume and out is None:
             raise InputError("resume needs out, the folder of the run to continue")
         self._recorder = None if out is None else Recorder(out, resume, overwrite, frames, f, comm)
+        self._gather = cast(Holders, choice("gather", gather, ("all", "first")))
         self._progress = progress if comm.rank == 0 else False
         # On several ranks PETSc frees nothing until it is told to, earlier simulations included.
         PETSc.garbage_cleanup(comm)
         with stop_annotating():
-            self.stepper = Stepper(self.problem, self.settings, comm)
+            self.stepper = Stepper(self.problem, self.settings, comm, options)
             self._diagnostics = Diagnostics(self.stepper)
         self.density_space = self.stepper.view.alpha_space
         self.eps = self.stepper.eps  # a Function, so that it can be a pyadjoint Control
@@ -174,7 +183,7 @@ class Simulation:
         """
         started = time.perf_counter()
         self._prepare(alpha0)
-        self.stepper.start(guess)
+        self._first_solve(guess)
         return self._result([self._diagnostics.measure()], [], time.perf_counter() - started, 0.0)
 
     def run(
@@ -208,13 +217,13 @@ class Simulation:
         self._prepare(alpha0)
         rows = recorder.begin(stepper, self.describe(), self._diagnostics) if recorder else []
         if not rows:
-            stepper.start(guess)
+            self._first_solve(guess)
 
         def observe() -> None:
             with stepper.timing("diagnostics"):
                 rows[stepper.step :] = [self._diagnostics.measure()]
             if stepper.step in wanted:
-                kept.append(stepper.snapshot())
+                kept.append(stepper.snapshot(self._gather))
             if callback:
                 callback(Level(stepper))
             if recorder:
@@ -254,8 +263,20 @@ class Simulation:
     def _prepare(self, alpha0: fd.Function | None) -> None:
         self.stepper.set_density(alpha0)
         self._diagnostics.begin()
-        own = alpha0 is None
-        self._start = {} if own else {"fingerprint": digest(self.stepper.density().values)}
+        self._start = {}
+        if alpha0 is not None:
+            values = self.stepper.spaces.alpha_nodes.shards(self.stepper.density_values())
+            found = on_first_rank(values.comm, lambda: digest(values.chunks), [values])
+            self._start["fingerprint"] = values.comm.bcast(found)
+
+    def _first_solve(self, guess: Snapshot | str | None) -> None:
+        potential = self.stepper.potential
+        with iteration_counter(self._progress, f"{self.problem.name}, first solve") as count:
+            potential.report = count
+            try:
+                self.stepper.start(guess)
+            finally:
+                potential.report = None
 
     def _steps_at(self, times: Iterable[float]) -> set[int]:
         fractions = np.array([finite("a snapshot's time", t) for t in times]) / self.problem.t_end
@@ -274,7 +295,7 @@ class Simulation:
             diagnostics=pd.DataFrame(rows),
             errors=self._diagnostics.errors(),
             seconds=seconds,
-            final=level.snapshot(),
+            final=self.stepper.snapshot(self._gather),
             snapshots=kept,
             warnings=list(self._diagnostics.warnings.values()),
             functions={"psi": level.psi, "alpha": level.alpha, "sigma": level.sigma},

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -19,9 +20,11 @@ from ..model.frame import Frame
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..numerics.assembly import fill, number, owned, suits_the_tape
+from ..numerics.krylov import Options
 from ..numerics.lattice import Field
+from ..numerics.shards import Holders, Shards
 from ..numerics.spaces import Spaces
-from ..results.snapshot import Parcels, Snapshot
+from ..results.snapshot import Snapshot
 from ..transport.carrier import Sample
 from .blocks import InitialBlock, MapBlock, PotentialBlock
 from .inputs import carried, guessed
@@ -39,11 +42,13 @@ class Stepper:
     parts and its states are in those of `frame`.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm):
+    def __init__(
+        self, problem: Problem, settings: Settings, comm: MPI.Comm, options: Options | None = None
+    ):
         self.problem, self.settings, self.comm = problem, settings, comm
         self.frame = frame = Frame.of(problem)
         settings = replace(settings, viscosity=settings.viscosity / frame.scale**2)
-        self.first_parts = Parts(frame.inward(problem), settings, frame, comm)
+        self.first_parts = Parts(frame.inward(problem), settings, frame, comm, options)
         self._use(self.first_parts)
         self.eps = fd.Function(
             fd.FunctionSpace(self.view.mesh, "R", 0), val=problem.eps, name="eps"
@@ -70,7 +75,7 @@ class Stepper:
         """The present box, in the user's coordinates."""
         if self.parts is self.first_parts:
             return self.problem.domain
-        return self.inner.domain.moved(-self.frame.origin / self.frame.scale, 1 / self.frame.scale)
+        return self.frame.outer_box(self.inner.domain)
 
     @property
     def t(self) -> float:
@@ -129,10 +134,12 @@ class Stepper:
         self._densities.append(owned(self.alpha))
         self.transport.begin(owned(self.alpha))
 
-    def start(self, guess: Snapshot | str | None = None) -> None:
+    def start(self, guess: Snapshot | str | np.ndarray | None = None) -> None:
         """Solve for the present density's potential, with no earlier level to go by."""
         block = PotentialBlock(self.adjoint, self.t)
-        if guess:
+        if isinstance(guess, np.ndarray):  # a state
+            block.first = guess
+        elif guess:
             block.first = guessed(guess, self.parts)
         block.apply(self.state(), self._eps, self.alpha)
 
@@ -166,7 +173,7 @@ class Stepper:
         larger = self.parts.with_room_for(reach)
         if larger is self.parts:
             return
-        guess, before = self.snapshot(), self.measure()[1]
+        guess, before = self.parts.continued(owned(self.state()), larger), self.measure()[1]
         self._use(larger)
         self._densities = deque([self._densities[0]], maxlen=KEPT)
         self.start(guess)
@@ -179,27 +186,22 @@ class Stepper:
         self.seconds[stage] += time.perf_counter() - start
 
     @no_annotations
-    def snapshot(self) -> Snapshot:
-        """The present level, whole on every rank."""
-        gather, derivatives = self.spaces.psi_nodes.gather, self.potential.nodal.derivatives
-        rate = None
+    def snapshot(self, to: Holders = "all") -> Snapshot:
+        """The present level. A rank that is not a holder gets just its brick and its parcels."""
+        change = None
         if weights := _BACKWARD_DIFFERENCES.get(len(self._densities)):
             change = np.sum([w * owned(self.state(b)) for b, w in enumerate(weights)], axis=0)
-            rate = gather(derivatives(change / self.transport.dt)[1])
-        psi, gradient, hessian = map(gather, derivatives(owned(self.state())))
-        alpha = self.transport.field(owned(self.alpha))
-        parcels = Parcels.of_rows(self.transport.parcels(owned(self.alpha)))
-        if (box := self.inner.domain).periodic:
-            X, unjoined = psi.lattice.points, Box(box.sides)
-            psi = psi.over(unjoined, psi.values + box.bowl(X))
-            gradient = gradient.over(unjoined, gradient.values + box.wraps * X)
-            parcels = parcels and replace(parcels, X=box.wrapped(parcels.X))
-        fields = alpha, psi, gradient, hessian, rate, parcels
-        inner = Snapshot(self.t, self.inner.basin, *fields, self.problem.model, self.problem.units)
-        return inner.outward(self.frame, self.domain, self.problem.basin)
+        inner = self.parts.snapshot(self.t, owned(self.alpha), owned(self.state()), change, to)
+        whole = inner.domain == self.inner.domain
+        box = self.domain if whole else self.frame.outer_box(inner.domain)
+        return inner.outward(self.frame, box, self.problem.basin)
 
     def density(self) -> Field:
-        return self.transport.field(owned(self.alpha)).over(self.domain)
+        return self.spaces.alpha_nodes.gather(self.density_values()).over(self.domain)
+
+    def density_values(self) -> np.ndarray:
+        """At the nodes that this rank owns."""
+        return self.transport.to_mesh(owned(self.alpha))
 
     def density_function(self) -> fd.Function:
         block = MapBlock(self.transport.to_mesh, self.transport.to_mesh_adjoint)
@@ -217,14 +219,19 @@ class Stepper:
         self.potential.set_data(owned(self.alpha), self.t, self.inner_eps)
         return self.potential.residual_norm(owned(self.state()))
 
-    @no_annotations
     def save(self) -> dict[str, np.ndarray]:
         """All that `restore` needs, in lattice order and the user's units, newest level first."""
-        levels, gather = range(len(self._densities)), self.spaces.psi_nodes.gather
-        states = [gather(self.potential.to_nodal(owned(self.state(b)))).values for b in levels]
-        nodal, points = np.array(states), self.spaces.psi_nodes.lattice.points
-        nodal[..., -1] = self.frame.outer_psi(nodal[..., -1], points)
-        saved = {"step": np.array(self.step), "states": nodal}
+        return {k: v.gather() if isinstance(v, Shards) else v for k, v in self.shards().items()}
+
+    @no_annotations
+    def shards(self) -> dict[str, Any]:
+        """The same, with the large arrays left on their ranks."""
+        nodes, states = self.spaces.psi_nodes, []
+        for back in range(len(self._densities)):
+            nodal = self.potential.to_nodal(owned(self.state(back)))
+            nodal[:, -1] = self.frame.outer_psi(nodal[:, -1], nodes.coordinates)
+            states.append(nodes.shards(nodal))
+        saved: dict[str, Any] = {"step": np.array(self.step), "states": Shards.stacked(states)}
         if self.parts is not self.first_parts:  # the box, in the frame's units
             saved |= {"box": np.array(self.inner.domain.sides), "jumps": np.array(self._jumps)}
             saved["cells"] = self.spaces.psi_nodes.lattice.cells
@@ -240,7 +247,7 @@ class Stepper:
             self._jumps = float(saved["jumps"])
         self._densities = deque(self.transport.restore(saved), maxlen=KEPT)
         for back, alpha in reversed(list(enumerate(self._densities))):
-            nodal = saved["states"][back][self.spaces.psi_nodes.index]
+            nodal = np.array(saved["states"][back][self.spaces.psi_nodes.index])
             nodal[:, -1] = self.frame.inner_psi(nodal[:, -1], self.spaces.psi_nodes.coordinates)
             guess = self.potential.from_nodal(nodal)
             t = self.time_of(self.step - back)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .basins import Box, Ellipse
+from .cyclone import cyclone
 from .eady import eady_slice
 from .exact import ExactSolution
 from .formula import Formula
@@ -86,6 +87,7 @@ _BUILDERS: dict[str, Callable[[], Problem]] = {
     "vortex3d": partial(_vortex, "vortex3d", dim=3),
     "ellipse": elliptical_patch,
     "eady": eady_slice,
+    "cyclone": cyclone,
 }
 # A case is built once, and keeps what it has derived for the next run of a sweep.
 CASES = {name: cache(build) for name, build in _BUILDERS.items()}

@@ -60,6 +60,9 @@ class Frame:
         dim = len(self.origin)
         return np.append(self.origin, [0, 0]), self.scale ** np.array([1] * dim + [dim] * 2)
 
+    def outer_box(self, inner: Box) -> Box:
+        return inner.moved(-self.origin / self.scale, 1 / self.scale)
+
     def plane(self, inner_points: np.ndarray) -> np.ndarray:
         """The part of ψ that ψ̂ leaves out."""
         return self.scale * inner_points @ self.tilt + self.level

@@ -46,7 +46,10 @@ class Geopotential:
             twist = self(x + a + b) - self(x + a - b) - self(x - a + b) + self(x - a - b)
             return twist / (4 * a.sum() * b.sum())
 
-        return np.array([[entry(a, b) for a in self._steps / 2] for b in self._steps / 2]).T
+        found, halves = np.empty((len(x), x.shape[1], x.shape[1])), self._steps / 2
+        for i, j in zip(*np.triu_indices(x.shape[1]), strict=True):
+            found[:, i, j] = found[:, j, i] = entry(halves[i], halves[j])
+        return found
 
     def _check_periodic(self, axis: int) -> None:
         """On each side of the seam, three points inside give ∇P − x at it."""

@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -29,8 +29,11 @@ def horizontal_axes(model: str) -> int:
     return 1 if model == "slice" else 2
 
 
-def digest(*arrays: np.ndarray) -> str:
-    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
+def digest(arrays: Iterable[np.ndarray]) -> str:
+    found = hashlib.sha256()
+    for array in arrays:
+        found.update(array.tobytes())
+    return found.hexdigest()[:16]
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,13 +199,13 @@ class Problem:
     def fingerprint(self) -> str | None:
         """Tells densities apart that their text does not: two grids, or two Python functions."""
         if self.initial and not isinstance(self.geopotential, Formula):
-            return digest(self.initial.labels)
+            return digest([self.initial.labels])
         if self.density is None or isinstance(self.density, Formula):
             return None
         if hasattr(self.density, "axes") and hasattr(self.density, "values"):
-            return digest(*self.density.axes, self.density.values)
+            return digest([*self.density.axes, self.density.values])
         return digest(
-            self.sample(self.domain.grid(256 if self.dim == 2 else 40).reshape(-1, self.dim))
+            [self.sample(self.domain.grid(256 if self.dim == 2 else 40).reshape(-1, self.dim))]
         )
 
     def check_mass(self, mass: float, advice: str) -> None:

@@ -21,7 +21,8 @@ FORMULATIONS = ("mixed", *C1_ELEMENTS)
 ORDERS = {"paper": 1, "second-order": 2, "rk4": 4}  # of each scheme, in Δt
 SCHEMES = tuple(ORDERS)
 TRANSFERS = tuple(CARRIERS)
-MAX_UNKNOWNS = 50_000_000
+LINEAR_SOLVERS = ("direct", "multigrid")
+MAX_UNKNOWNS = 200_000_000  # beyond this, the quadrature points outgrow PETSc's 32-bit indices
 MAX_STEPS = 10_000_000
 TOLERANCE = 1e-10  # of Newton's method: on the error that remains, relative to the solution
 # A basin's discretisation errs by 1e-4 or more, so more digits are worth having only while cheap.
@@ -42,6 +43,7 @@ class Settings:
     viscosity: float
     parcels: int | None = None
     tolerance: float = TOLERANCE
+    linear_solver: str = "direct"
 
     @classmethod
     def resolve(cls, problem: Problem, **given: Any) -> "Settings":
@@ -72,6 +74,7 @@ class Settings:
         if viscosity < 0:
             raise InputError(f"viscosity must not be negative, but is {viscosity:g}")
         steps = get("steps", max(1, round(min(problem.t_end / get("dt", 0.05), 1e18))))
+        usual_solver = "multigrid" if problem.dim == 3 else "direct"
         settings = cls(
             n=_cells(get("n", 32 if problem.dim == 2 else 8), problem.dim),
             steps=integer("steps", steps, 1, MAX_STEPS),
@@ -83,7 +86,14 @@ class Settings:
             viscosity=viscosity,
             parcels=get("parcels"),
             tolerance=positive("tolerance", get("tolerance", TOLERANCE)),
+            linear_solver=choice(
+                "linear_solver", get("linear_solver", usual_solver), LINEAR_SOLVERS
+            ),
         )
+        if settings.linear_solver == "multigrid" and not settings.mixed:
+            raise InputError(
+                f"linear_solver 'multigrid' needs the mixed formulation, not {formulation}"
+            )
         if not 1e-14 <= settings.tolerance <= 1e-3:
             raise InputError(f"tolerance must be from 1e-14 to 1e-3, not {settings.tolerance:g}")
         if get("tolerance") is None and problem.basin and settings.unknowns(problem.dim) > _LARGE:

@@ -5,12 +5,13 @@ Between Firedrake calls a field travels as the numpy array of the values that th
 
 import itertools
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint_utils.checkpointing import checkpointable_mesh, current_checkpoint_file
 from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
 from pyadjoint import get_working_tape
 from pyop2.global_kernel import compile_global_kernel
 
@@ -96,8 +97,9 @@ class ChangingMatrix:
 class Operator:
     """The matrix of a bilinear form, applied to arrays."""
 
-    def __init__(self, form: fd.Form):
-        self.matrix = fd.assemble(form, mat_type="aij").petscmat
+    def __init__(self, form: fd.Form | PETSc.Mat):
+        given = isinstance(form, PETSc.Mat)
+        self.matrix = form if given else fd.assemble(form, mat_type="aij").petscmat
         self._right, self._left = self.matrix.createVecs()
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
@@ -109,3 +111,53 @@ class Operator:
         self._left.array_w[:] = values.ravel()
         self.matrix.multTranspose(self._left, self._right)
         return self._right.array_r.copy()
+
+
+class Action:
+    """The same as an `Operator`, with no matrix. Each node's rows are divided by its `weights`."""
+
+    def __init__(self, form: fd.Form, weights: np.ndarray | None = None):
+        self._form, self._weights = form, weights
+
+    @staticmethod
+    def _applying(form: fd.Form) -> Callable[[np.ndarray], np.ndarray]:
+        operand = fd.Function(form.arguments()[1].function_space())
+        assemble = assembler(fd.action(form, operand))
+
+        def apply(values: np.ndarray) -> np.ndarray:
+            fill(operand, values.reshape(operand.dat.data_ro.shape))
+            return assemble().ravel()
+
+        return apply
+
+    @cached_property
+    def _forward(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self._applying(self._form)
+
+    @cached_property
+    def _backward(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self._applying(fd.adjoint(self._form))
+
+    def _weighted(self, values: np.ndarray) -> np.ndarray:
+        if self._weights is None or not len(values):
+            return values
+        return (values.reshape(len(self._weights), -1) / self._weights[:, None]).ravel()
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return self._weighted(self._forward(values))
+
+    def transpose(self, values: np.ndarray) -> np.ndarray:
+        return self._backward(self._weighted(values))
+
+
+def linear_map(form: fd.Form, weights: np.ndarray | None = None) -> Operator | Action:
+    """A form's matrix in 2-D, where it is the faster. In 3-D it would fill the memory."""
+    rows = form.arguments()[0].function_space()
+    if rows.mesh().topological_dimension == 3:
+        return Action(form, weights)
+    operator = Operator(form)
+    if weights is not None:
+        scale = operator.matrix.createVecLeft()
+        scale.array_w[:] = np.repeat(1 / weights, rows.value_size)
+        operator.matrix.diagonalScale(L=scale)
+    return operator

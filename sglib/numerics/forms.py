@@ -165,20 +165,22 @@ def potential_energy(
     return (Q * det(hessian) - eps / 2 * ufl.tr(hessian) ** 2) * dx - Q * mismatch * ds
 
 
-def reduced_jacobian(trial: Expr, test: Expr, sigma: Expr, eps: Expr, dx: Measure) -> Form:
+def reduced_jacobian(
+    trial: Expr, test: Expr, sigma: Expr, eps: Expr, dx: Measure, cofactor: Expr | None = None
+) -> Form:
     """The linearised equation in u = Δψ and ψ alone, which preconditions the mixed one.
 
-    (u, μ) + (∇ψ, ∇μ) + ε(∇u, ∇w) − (cof σ ∇ψ, ∇w)
+    ε(u, μ) + ε(∇ψ, ∇μ) + ε(∇u, ∇w) − (cof σ ∇ψ, ∇w). A `cofactor` stands in for cof σ.
     """
     (u, psi), (mu, w) = trial, test
-    flux = eps * grad(u) - dot(ufl.cofac(sigma), grad(psi))
-    return (u * mu + dot(grad(psi), grad(mu)) + dot(flux, grad(w))) * dx
+    flux = eps * grad(u) - dot(ufl.cofac(sigma) if cofactor is None else cofactor, grad(psi))
+    return (eps * (u * mu + dot(grad(psi), grad(mu))) + dot(flux, grad(w))) * dx
 
 
 def reduced_dirichlet(trial: Expr, test: Expr, eps: Expr, nu: Expr, ds: Measure) -> Form:
-    """What Dirichlet data add to `reduced_jacobian`: −⟨∂ψ/∂ν, μ⟩ − ε⟨u, ∂w/∂ν⟩."""
+    """What Dirichlet data add to `reduced_jacobian`: −ε⟨∂ψ/∂ν, μ⟩ − ε⟨u, ∂w/∂ν⟩."""
     (u, psi), (mu, w) = trial, test
-    return -dot(grad(psi) * mu + eps * u * grad(w), nu) * ds
+    return -eps * dot(grad(psi) * mu + u * grad(w), nu) * ds
 
 
 def density_update(alpha: Expr, w: Expr, diffusion: Expr, dx: Measure) -> Form:

@@ -8,7 +8,7 @@ kept in lattice order is also the same on any number of MPI ranks.
 import itertools
 import operator
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 
 import numpy as np
@@ -41,11 +41,6 @@ class Lattice:
         return tuple((self.shape - self.domain.wraps).tolist())
 
     @cached_property
-    def originals(self) -> np.ndarray:
-        """For each node, the place of the one that it repeats, or its own."""
-        return self.index(self.points)
-
-    @cached_property
     def spacing(self) -> np.ndarray:
         """The distance between neighbouring nodes, along each axis."""
         return self.domain.lengths / (self.cells * self.degree)
@@ -69,6 +64,14 @@ class Lattice:
         steps = (nodes - self.domain.lower) / self.spacing
         steps = np.rint(steps).astype(int) % self.distinct_shape
         return np.ravel_multi_index(tuple(steps.T), self.shape)
+
+    def at(self, steps: np.ndarray) -> np.ndarray:
+        """The nodes that lie so many steps along the axes. Steps are columns, and nodes rows."""
+        return np.column_stack([axis[along] for axis, along in zip(self.axes, steps, strict=True)])
+
+    def on_boundary(self, steps: np.ndarray) -> np.ndarray:
+        """Whether each of those nodes is on a wall."""
+        return (steps % (self.cells * self.degree)[:, None] == 0)[~self.domain.wraps].any(axis=0)
 
     def evaluate(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Evaluate a field, given as one row per node, at points of the box."""
@@ -99,19 +102,52 @@ class Lattice:
         nodes, weights = zip(*batches or [(np.zeros((1, 0), int), np.zeros((1, 0)))], strict=True)
         return Basis(np.hstack(nodes), np.hstack(weights), self.size)
 
+    def part(self, first: np.ndarray, past: np.ndarray) -> "Part":
+        """The nodes of the cubes from `first` up to `past`."""
+        box = self.domain
+        sides = box.lower + box.lengths * np.array([first, past]) / self.cells
+        sides[1] = np.where(past == self.cells, box.upper, sides[1])
+        return Part(Box(sides.T), tuple((past - first).tolist()), self.degree, self, tuple(first))
+
+    def position(self, points: np.ndarray) -> np.ndarray:
+        """The points as columns, in units of cells."""
+        box = self.domain
+        return (np.array(points.T, order="C") - box.lower[:, None]) * self._scale
+
+    @cached_property
+    def _scale(self) -> np.ndarray:
+        return (self.cells / self.domain.lengths)[:, None]
+
     def _locate(self, points: np.ndarray) -> Iterator[tuple[slice, "_Cells"]]:
         points = self.domain.wrapped(points)
-        scale, lower = self.cells / self.domain.lengths, self.domain.lower
-        slack = 1e-9 + (scale * self.domain.rounding).max()
+        slack = 1e-9 + (self._scale.T * self.domain.rounding).max()
         for start in range(0, len(points), _BATCH):
             batch = slice(start, start + _BATCH)
-            position = (np.array(points[batch].T, order="C") - lower[:, None]) * scale[:, None]
+            position = self.position(points[batch])
             if not (
                 position.min() >= -slack and (position.max(axis=1) <= self.cells + slack).all()
             ):
                 where = points[batch][np.argmin(self.domain.contains(points[batch]))]
                 raise InputError(f"the point {where.tolist()} is outside the domain")
             yield batch, _Cells(self, position)
+
+
+@dataclass(frozen=True)
+class Part(Lattice):
+    """A box of the cubes of a `whole` lattice, from its cube `first` on."""
+
+    whole: Lattice
+    first: tuple[int, ...]
+
+    def position(self, points: np.ndarray) -> np.ndarray:
+        """It rounds as the whole does, so a point on a face gets one cell on any ranks."""
+        return self.whole.position(points) - np.array(self.first)[:, None]
+
+    @property
+    def steps(self) -> np.ndarray:
+        """Its nodes' steps in the whole."""
+        own = np.indices(self.shape).reshape(len(self.shape), -1)
+        return own + self.degree * np.array(self.first)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,16 +260,15 @@ class Field:
 
     def over(self, domain: Box, values: np.ndarray | None = None) -> "Field":
         """This field, or other values at its nodes, stretched over another box."""
-        lattice = (
-            self.lattice if domain == self.lattice.domain else replace(self.lattice, domain=domain)
-        )
+        own = self.lattice
+        lattice = own if domain == own.domain else Lattice(domain, own.n, own.degree)
         return Field(lattice, self.values if values is None else values)
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
         """The derivatives at points, one per row, along a new last axis."""
         entries = self.values.reshape(len(self.values), -1).T
         found = [self.lattice.gradient(entry.copy(), points) for entry in entries]
-        return np.stack(found, axis=1).reshape(len(points), *self.values.shape[1:], -1)
+        return np.stack(found, axis=1).reshape(len(points), *self.values.shape[1:], points.shape[1])
 
     @property
     def grid(self) -> np.ndarray:

@@ -3,7 +3,6 @@
 from typing import Protocol
 
 import numpy as np
-import petsctools
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -64,18 +63,12 @@ class Factor:
         return self._solution.array_r.reshape(rhs.shape).copy()
 
 
-class _ReplicatedFactor(Factor):
-    """PETSc's own factorisation, of which each rank keeps a copy."""
+class _ThinFactor(Factor):
+    """PETSc's own factorisation, on one rank."""
 
     def _configure(self, kind: str) -> None:
-        self._pc.setType("redundant")
-        options = {"redundant_pc_type": kind, "redundant_pc_factor_mat_ordering_type": "metisnd"}
-        manager = petsctools.OptionsManager(options, options_prefix="sglib_mass_")
-        self._pc.setOptionsPrefix(manager.options_prefix)
-        with manager.inserted_options():
-            self._pc.setFromOptions()
-            self._pc.setUp()
-            self._pc.apply(self._rhs, self._solution)  # the copy is factored at its first use
+        self._pc.setType(kind)
+        self._pc.setFactorOrdering("metisnd")
 
 
 def cholesky(matrix: PETSc.Mat, thin: bool) -> Factor:
@@ -85,7 +78,7 @@ def cholesky(matrix: PETSc.Mat, thin: bool) -> Factor:
     back-solves several times slower than PETSc does.
     """
     matrix.setOption(PETSc.Mat.Option.SPD, True)
-    factor = (_ReplicatedFactor if thin else Factor)(matrix, "cholesky")
+    factor = (_ThinFactor if thin and matrix.comm.size == 1 else Factor)(matrix, "cholesky")
     factor.update()
     return factor
 
@@ -93,6 +86,14 @@ def cholesky(matrix: PETSc.Mat, thin: bool) -> Factor:
 def fix_rows(matrix: PETSc.Mat, rows: np.ndarray) -> None:
     """Make these rows and columns those of the identity. They count from this rank's first."""
     matrix.zeroRowsColumns((matrix.getOwnershipRange()[0] + rows).astype(PETSc.IntType), 1.0)
+
+
+def pin_row(matrix: PETSc.Mat, pin: np.ndarray, strength: float = 1.0) -> None:
+    """Lower one diagonal entry, on one rank, by `strength` times the largest in its row."""
+    for row in matrix.getOwnershipRange()[0] + pin:
+        size = np.abs(matrix.getRow(row)[1]).max()
+        matrix.setValue(row, row, -strength * size, PETSc.InsertMode.ADD_VALUES)
+    matrix.assemble()
 
 
 class PinnedFactor(Factor):
@@ -107,11 +108,7 @@ class PinnedFactor(Factor):
 
     def pin_and_update(self, pin: np.ndarray) -> None:
         """Factor the matrix, which has just been assembled. `pin` is one row, on one rank."""
-        matrix = self._matrix
-        for row in matrix.getOwnershipRange()[0] + pin:
-            size = np.abs(matrix.getRow(row)[1]).max()
-            matrix.setValue(row, row, -size, PETSc.InsertMode.ADD_VALUES)
-        matrix.assemble()
+        pin_row(self._matrix, pin)
         self.update()
 
 

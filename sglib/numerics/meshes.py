@@ -1,6 +1,8 @@
 """Meshes of a box: simplices that share each cube's main diagonal, as `Lattice` assumes."""
 
 import itertools
+import math
+from typing import Any, Literal
 
 import firedrake as fd
 import numpy as np
@@ -9,6 +11,7 @@ from mpi4py import MPI
 
 from ..model.basins import Box
 from .assembly import fill, for_the_tape, owned
+from .bricks import Bricks, rank_grid
 from .lattice import Lattice
 
 
@@ -17,8 +20,30 @@ def box_mesh(domain: Box, n: int | tuple[int, ...], comm: MPI.Comm) -> fd.MeshGe
     if domain.periodic:
         return for_the_tape(_periodic_mesh(vertices, comm))
     if domain.dim == 2:
-        return for_the_tape(fd.TensorRectangleMesh(*vertices.axes, diagonal="right", comm=comm))
-    return for_the_tape(fd.TensorBoxMesh(*vertices.axes, comm=comm))
+        parameters = _by_bricks(vertices, comm, "C")
+        mesh = fd.TensorRectangleMesh(
+            *vertices.axes, diagonal="right", distribution_parameters=parameters, comm=comm
+        )
+    else:
+        parameters = _by_bricks(vertices, comm, "F")
+        mesh = fd.TensorBoxMesh(*vertices.axes, distribution_parameters=parameters, comm=comm)
+    return for_the_tape(mesh)
+
+
+def _by_bricks(vertices: Lattice, comm: MPI.Comm, order: Literal["C", "F"]) -> dict[str, Any]:
+    """Give each rank the cells of its brick, so that most departure points stay where they are.
+
+    `order` is that in which the mesh lists its cubes. Any other partition would do, but slower.
+    """
+    cells, dim = vertices.cells, vertices.domain.dim
+    bricks = Bricks(cells, rank_grid(cells, comm.size))
+    if comm.size == 1 or not bricks.sizes.all():
+        return {}
+    cubes = np.arange(0 if comm.rank else cells.prod())
+    owners = bricks.owner(np.array(np.unravel_index(cubes, cells.tolist(), order)))
+    owners = np.repeat(owners, math.factorial(dim))
+    lists = np.bincount(owners, minlength=comm.size), np.argsort(owners, kind="stable")
+    return {"partition": tuple(numbers.astype(PETSc.IntType) for numbers in lists)}
 
 
 def _periodic_mesh(vertices: Lattice, comm: MPI.Comm) -> fd.MeshGeometry:
@@ -38,7 +63,7 @@ def _periodic_mesh(vertices: Lattice, comm: MPI.Comm) -> fd.MeshGeometry:
     plex = PETSc.DMPlex().createFromCellList(
         box.dim, cells[given].astype(PETSc.IntType), points[given], comm=comm
     )
-    joined = fd.Mesh(plex, comm=comm)
+    joined = fd.Mesh(plex, distribution_parameters=_by_bricks(vertices, comm, "C"), comm=comm)
 
     # A cell at the seam now reaches back across the whole box. Each cell gets its own coordinates.
     own = fd.Function(fd.VectorFunctionSpace(joined, "DG", 1, variant="equispaced"))

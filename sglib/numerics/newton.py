@@ -20,6 +20,7 @@ MAX_FACTORISATIONS = 12  # in one solve
 _SLOW = 0.8  # a worse contraction than this asks for new factors
 _COST = 20  # of a factorisation, in iterations, unless it is known better
 _PATIENCE = 25  # one slow step is borne for so much of that cost
+_GRACE = 2  # more such steps, for inexact factors
 _MEMORY = 16  # of Anderson's method
 
 
@@ -59,9 +60,9 @@ class Newton:
     The choice rests on counts, never on the clock, so that runs repeat exactly.
     """
 
-    def __init__(self, comm: MPI.Comm, cost: float = _COST):
-        """`cost` is that of a factorisation, in iterations."""
-        self.comm, self.cost = comm, round(cost)
+    def __init__(self, comm: MPI.Comm, cost: float = _COST, exact: bool = True):
+        """`cost` is that of a factorisation, in iterations. `exact` factors invert the Jacobian."""
+        self.comm, self.cost, self.exact = comm, round(cost), exact
         self.iterations = self.factorisations = 0
         self._stale = True
         self._spent = self._solves = 0  # since the last factorisation
@@ -123,6 +124,8 @@ class Newton:
             return u, False
         secants, contraction = _Secants(self.comm, u.size), 1.0
         patience = self.cost // _PATIENCE  # Anderson's steps need not all gain
+        # Inexact factors may overshoot however near the solution is, until the secants know them.
+        grace, start = 0 if self.exact else _GRACE, (u, delta, size)
         for _ in range(max(self.cost, _COST) + 10):
             trial = u + secants.step(delta)
             if size * contraction <= tolerance * scale:
@@ -133,9 +136,11 @@ class Newton:
                 return trial, True
             if _SLOW <= contraction < 2 and patience and secants.count:
                 patience -= 1
+            elif _SLOW <= contraction < 4 and grace:
+                grace -= 1
             elif not contraction < _SLOW:
-                if fresh and not secants.count:
-                    return self._damp(measured, u, delta, size), False
+                if size >= start[2] and (fresh or secants.count):  # nothing has been gained
+                    return (self._damp(measured, *start) if fresh else start[0]), False
                 return (trial if contraction < 1 else u), False
             secants.add(new_delta - delta, trial + new_delta - u - delta)
             u, delta, size = trial, new_delta, new_size

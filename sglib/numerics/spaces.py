@@ -11,13 +11,15 @@ from ufl.core.expr import Expr
 
 from ..model.basins import Box
 from ..model.settings import C1_ELEMENTS, Settings
-from .assembly import Operator, assembler, fill, owned
+from .assembly import Action, Operator, assembler, fill, linear_map, owned
+from .exchange import Layout, Visit
 from .forms import psi_and_hessian
+from .krylov import Options
 from .lattice import Field, Lattice
 from .meshes import box_mesh
 from .nodal import NodalValues
-from .parallel import total
 from .quadrature import nodal_rule, symmetric_rule
+from .shards import Holders, Shards, holds
 
 
 class Points:
@@ -65,13 +67,9 @@ class Points:
         weights = np.where(self.weights, self.weights, 1)  # a point with no weight gets 0
         return lambda: assemble() / weights[:, None]
 
-    def sampler(self, vector: Expr) -> Operator:
-        """The matrix of `sampling`, for an expression that is linear in a trial function."""
-        operator = Operator(self._tested(vector))
-        scale = operator.matrix.createVecLeft()
-        scale.array_w[:] = np.repeat(1 / self.weights, len(vector))
-        operator.matrix.diagonalScale(L=scale)
-        return operator
+    def sampler(self, vector: Expr) -> Operator | Action:
+        """The operator of `sampling`, for an expression that is linear in a trial function."""
+        return linear_map(self._tested(vector), self.weights)
 
 
 class Tabulated:
@@ -97,38 +95,47 @@ class Nodes(Points):
         super().__init__(space, nodal_rule(lattice.domain.dim, lattice.degree))
         self.lattice = lattice
         self.index = lattice.index(self.coordinates)
-        self.coordinates = lattice.points[self.index]  # free of each cell's own rounding
-        X, box = self.coordinates, lattice.domain
-        self.boundary = np.flatnonzero(
-            ((box.lower == X) | (box.upper == X))[:, ~box.wraps].any(axis=1)
-        )
+        self.coordinates = lattice.at(self.steps)  # free of each cell's own rounding
+        self.boundary = np.flatnonzero(lattice.on_boundary(self.steps))
 
-    def gather(self, values: np.ndarray) -> Field:
-        """Give every rank the whole field, so that it can evaluate it anywhere."""
-        whole = np.zeros((self.lattice.size, *values.shape[1:]))
-        whole[self.index] = values
-        whole = total(self.comm, whole)
-        return Field(
-            self.lattice, whole[self.lattice.originals] if self.lattice.domain.periodic else whole
-        )
+    @property
+    def steps(self) -> np.ndarray:
+        return np.array(np.unravel_index(self.index, self.lattice.shape))
 
-    def share(self, whole: np.ndarray) -> np.ndarray:
-        """The transpose of `gather`: this rank's nodes' sums of every rank's lattice."""
-        if self.lattice.domain.periodic:
-            whole, unfolded = np.zeros_like(whole), whole
-            np.add.at(whole, self.lattice.originals, unfolded)
-        return total(self.comm, whole)[self.index]
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.comm, self.lattice, self.steps)
+
+    def visit(self, points: np.ndarray, often: bool = False) -> Visit:
+        """The way to evaluate fields at this rank's points, wherever in the box they are."""
+        return Visit(self.layout, points, often)
 
     def spread(self, weights: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The transpose of gathering a scalar field and evaluating it at this rank's points."""
-        return self.share(self.lattice.spread(weights, points))
+        """The transpose of evaluating a field at this rank's points."""
+        return self.visit(points).spread(weights)
+
+    def shards(self, values: np.ndarray) -> Shards:
+        """A field in lattice order."""
+        index = np.ravel_multi_index(tuple(self.layout.brick.steps), self.lattice.shape)
+        return Shards(
+            self.comm, np.asarray(index), self.layout.nodes.fetch(values), self.lattice.size
+        )
+
+    def gather(self, values: np.ndarray, to: Holders = "all") -> Field:
+        """The whole field. A rank that is not among its holders gets that of its brick."""
+        lattice = self.lattice if holds(self.comm, to) else self.layout.brick
+        return Field(lattice, self.shards(values).gather(to))
 
 
 class Spaces:
     """The mesh of the box and the spaces of α, of ψ, and of the potential's whole unknown."""
 
-    def __init__(self, domain: Box, settings: Settings, comm: MPI.Comm):
+    def __init__(
+        self, domain: Box, settings: Settings, comm: MPI.Comm, options: Options | None = None
+    ):
+        """`options` are for the iterative solvers on these spaces."""
         self.domain, self.dim, self.comm = domain, domain.dim, comm
+        self.options = options or Options()
         self.mesh = mesh = box_mesh(domain, settings.n, comm)
         self.alpha_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.density_degree))
         self.psi_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.degree))
@@ -166,9 +173,9 @@ class Spaces:
         )
 
     @cached_property
-    def coupling(self) -> Operator:
-        """The matrix of (α, w)."""
-        return Operator(fd.TrialFunction(self.alpha) * fd.TestFunction(self.psi) * self.dx)
+    def coupling(self) -> Operator | Action:
+        """The operator of (α, w)."""
+        return linear_map(fd.TrialFunction(self.alpha) * fd.TestFunction(self.psi) * self.dx)
 
     @cached_property
     def volumes(self) -> np.ndarray:

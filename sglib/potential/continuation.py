@@ -40,31 +40,32 @@ class Continuation:
 
     def solve(self) -> np.ndarray:
         for tolerance in self.boundary.stage_tolerances:
-            self._tolerance = tolerance
             try:
-                return self._attempt()
+                return self._attempt(tolerance)
             except NewtonFailure as failure:
                 message = self._explain(failure)
         raise ConvergenceError(message, self.t, self.reached)
 
-    def _attempt(self) -> np.ndarray:
+    def _attempt(self, tolerance: float) -> np.ndarray:
         self.reached = None
-        state, top = self._start(0.0 if self.boundary.curved else 1.0)
+        state, top = self._start(0.0 if self.boundary.curved else 1.0, tolerance)
         if self.boundary.curved:
-            state = self._follow(state, lambda s: (top, s), 2)
+            state = self._follow(state, lambda s: (top, s, tolerance), 2)
         ratio = self.eps / top
-        state = self._follow(state, lambda s: (top * ratio**s, 1), -np.log(ratio) / np.log(4))
+        state = self._follow(
+            state, lambda s: (top * ratio**s, 1, tolerance), -np.log(ratio) / np.log(4)
+        )
         return self.family.solve_stage(state, self.eps, 1, self.family.cold_tolerance)
 
     def _stage(
-        self, state: np.ndarray, eps: float, blend: float, afresh: bool = False
+        self, state: np.ndarray, eps: float, blend: float, tolerance: float, afresh: bool = False
     ) -> np.ndarray:
-        state = self.family.solve_stage(state, eps, blend, self._tolerance, afresh)
+        state = self.family.solve_stage(state, eps, blend, tolerance, afresh)
         if blend == 1:
             self.reached = float(eps) * self.family.eps_unit
         return state
 
-    def _start(self, blend: float) -> tuple[np.ndarray, float]:
+    def _start(self, blend: float, tolerance: float) -> tuple[np.ndarray, float]:
         """Solve at an ε for which εΔ²ψ outweighs det D²ψ on the scale of the whole box."""
         dim, volume = self.problem.dim, self.problem.domain.area
         mean = abs(self.family.mean_density())
@@ -72,7 +73,7 @@ class Continuation:
         guess = self.family.first_guess()
         for eps in least * 10.0 ** np.arange(4):
             try:
-                return self._stage(guess, eps, blend, afresh=True), float(eps)
+                return self._stage(guess, eps, blend, tolerance, afresh=True), float(eps)
             except NewtonFailure:
                 continue
         raise NewtonFailure(
@@ -80,9 +81,9 @@ class Continuation:
         )
 
     def _follow(
-        self, state: np.ndarray, path: Callable[[float], tuple[float, float]], stages: float
+        self, state: np.ndarray, path: Callable[[float], tuple[float, float, float]], stages: float
     ) -> np.ndarray:
-        """Follow a path of (ε, blend) from 0 to 1, in about `stages` steps if all goes well."""
+        """Follow (ε, blend, tolerance) along a path from 0 to 1, at best in `stages` steps."""
         done, longest = 0.0, 1 / max(np.ceil(stages), 1)
         step = longest
         while done < 1:

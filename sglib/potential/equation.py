@@ -1,13 +1,16 @@
 """The discrete equation −εΔ²ψ + det D²ψ = α: its form, its data and its residual."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Zero
+from ufl.core.expr import Expr
 
 from ..model.problem import Problem
 from ..numerics import forms
-from ..numerics.assembly import Operator, assembler, fill, number
+from ..numerics.assembly import Action, Operator, assembler, fill, number
 from ..numerics.spaces import Points, Spaces, Tabulated
 from .boundaries import Symbols, boundary_for
 from .load import Load, MeshLoad
@@ -45,17 +48,35 @@ class Equation:
             self._data = Tabulated(data, Points.on_boundary(s.ds))
             g, phi = self._data.function
         moment = self.boundary.mixed if spaces.mixed else self.boundary.conforming
+        # Its terms are linear, and in 3-D a rule that is just exact for them saves much time.
+        linear = replace(s, dx=fd.dx(degree=2 * spaces.psi_nodes.lattice.degree))
         # The load is no part of the form, so that the density need not live on the mesh.
-        self.form = forms.monge_ampere(s.hessian, 0, s.w, s.dx) + moment(s, g, phi)
+        self.form = forms.monge_ampere(s.hessian, 0, s.w, s.dx) + moment(
+            linear if problem.dim == 3 else s, g, phi
+        )
         if problem.model == "slice":
             self.form += forms.convex_branch(s.hessian, s.w, s.dx)
         self.jacobian_form = fd.derivative(self.form, self.state)
         self._assemble = assembler(self.form)
 
     @property
-    def coupling(self) -> Operator:
-        """The matrix of (α, w), for a density on the mesh."""
+    def coupling(self) -> Operator | Action:
+        """The operator of (α, w), for a density on the mesh."""
         return self.spaces.coupling
+
+    def coupling_blocks(self) -> list[Action]:
+        """The blocks of a mixed Jacobian by which σ enters ψ's equations, and ψ enters σ's."""
+        test, trial = self.jacobian_form.arguments()
+
+        def part(argument: fd.Argument, psi: bool) -> Expr:
+            last = len(argument) - 1
+            return fd.as_vector([v if (i == last) == psi else 0 for i, v in enumerate(argument)])
+
+        form = expand_derivatives(self.jacobian_form)
+        return [
+            Action(fd.replace(form, {test: part(test, psi), trial: part(trial, not psi)}))
+            for psi in (True, False)
+        ]
 
     def set_data(self, alpha: np.ndarray, t: float, eps: float) -> None:
         self.spaces.psi_part(self.load)[:] = self.source.load(alpha)

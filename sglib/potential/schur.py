@@ -1,8 +1,8 @@
-"""An approximate inverse of the mixed Jacobian in 3-D, for Newton's iteration to refine.
+"""An approximate inverse of the mixed Jacobian, for Newton's iteration to refine.
 
-Factoring the seven coupled fields takes about 40 times the work of factoring two. So σ is
-eliminated through its mass matrix, and the Schur complement in ψ is replaced by a system in ψ and
-Δψ alone, which is factored. The iteration count does not grow with the mesh.
+The Jacobian is never assembled. σ is eliminated through its mass matrix, and the Schur complement
+in ψ is replaced by a system in Δψ and ψ alone, which PETSc solves by multigrid. Neither solve need
+be accurate, since that system is itself only near the complement.
 """
 
 from collections.abc import Callable
@@ -13,65 +13,109 @@ from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
 from ..numerics import forms
-from ..numerics.assembly import ChangingMatrix, Operator
-from ..numerics.linear import Factor, PinnedFactor, cholesky, fix_rows
+from ..numerics.assembly import Action, ChangingMatrix, Operator, fill
+from ..numerics.krylov import Krylov
+from ..numerics.linear import fix_rows, pin_row
+from ..numerics.multigrid import attach_levels, coarser
 from ..numerics.spaces import Spaces
 
-_ENTRY_WEIGHTS = (1, 2, 2, 1, 2, 1)  # how often each entry of σ's upper triangle occurs in σ
+PARAMETERS = {
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-2,
+    "ksp_max_it": 60,
+    "pc_type": "mg",
+    "pc_mg_galerkin": "both",
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_chebyshev_esteig": "0,0.15,0,1.1",
+    "mg_levels_ksp_max_it": 3,
+    "mg_levels_pc_type": "pbjacobi",
+    "mg_coarse_pc_type": "lu",
+    "mg_coarse_pc_factor_mat_solver_type": "mumps",
+}
+_DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+_MASS = {"ksp_type": "cg", "ksp_rtol": 1e-2, "pc_type": "jacobi"}
+_UNIT = 0.03  # of Δψ, over the nodes' squared spacing: it weighs the two fields in Krylov's norms
+_PIN = 1e-5  # so weak that it settles ψ's constant alone, and multigrid sees no spike
 
 
 class SchurFactor:
     """Stands in for the Jacobian's `PinnedFactor`."""
 
-    cost = PinnedFactor.cost
+    cost = 8.0
 
     def __init__(
         self,
-        matrix: PETSc.Mat,
+        matrix: PETSc.Mat | list[Action],
         spaces: Spaces,
         sigma: Expr,
         eps: Expr,
         dx: fd.Measure,
         boundary: Callable[[Expr, Expr], fd.Form] | None = None,
+        direct: bool = False,
     ):
-        self._jacobian, self._vectors = matrix, matrix.createVecs()
+        """`matrix` is the Jacobian, or just its `Equation.coupling_blocks`.
+
+        `direct` factors the reduced system, as is done anyway on a mesh too small to coarsen.
+        """
+        self._nodes = nodes = spaces.psi_nodes
+        self._blocks = matrix if isinstance(matrix, list) else [Operator(matrix)] * 2
+        self._dim, self._fields, options = spaces.dim, spaces.state.value_size, spaces.options
+        self._fixed = np.zeros(0, dtype=int)
+        dx = dx(degree=2 * nodes.lattice.degree, scheme="default")
         mass = Operator(fd.TrialFunction(spaces.psi) * fd.TestFunction(spaces.psi) * dx)
-        self._mass: Factor = cholesky(mass.matrix, thin=False)
-        pair = spaces.psi_nodes.vector_space(2)
-        trial, test = fd.TrialFunction(pair), fd.TestFunction(pair)
-        form = forms.reduced_jacobian(trial, test, sigma, eps, dx)
-        if boundary:
-            form += boundary(trial, test)
-        self._reduced = ChangingMatrix(form)
-        self._schur = PinnedFactor(self._reduced.matrix)
+        self._mass = Krylov(mass.matrix, _MASS, options.of("mass"))
+        self._mass.update()
+
+        self._sigma = nodes.sampling(fd.as_vector([sigma[i] for i in np.ndindex(sigma.ufl_shape)]))
+        self._cofactor = fd.Function(fd.TensorFunctionSpace(spaces.mesh, spaces.psi.ufl_element()))
+        pair, unit = nodes.vector_space(2), fd.Constant(_UNIT / nodes.lattice.spacing.min() ** 2)
+        trial, test = (
+            fd.as_vector([unit * u, psi])
+            for u, psi in (fd.TrialFunction(pair), fd.TestFunction(pair))
+        )
+        form = forms.reduced_jacobian(trial, test, sigma, eps, dx, self._cofactor)
+        self._reduced = ChangingMatrix(form + boundary(trial, test) if boundary else form)
+        self._direct = direct or not any(coarser(nodes.lattice))
+        defaults = _DIRECT if self._direct else PARAMETERS
+        self.krylov = Krylov(self._reduced.matrix, defaults, options)
 
     def pin_and_update(self, pin: np.ndarray) -> None:
-        """Factor the reduced system at the present σ, with ψ pinned at the same node."""
-        self._reduced.assemble()
-        self._schur.pin_and_update(2 * (pin // 7) + 1)
+        """Set the reduced system up at the present σ, with ψ pinned at the same node."""
+        self._assemble(fixed=False)
+        pin_row(self._reduced.matrix, 2 * (pin // self._fields) + 1, _PIN)
+        self.krylov.update()
 
     def fix_and_update(self, fixed: np.ndarray) -> None:
-        """Likewise, with ψ fixed at the same nodes in both systems."""
-        fix_rows(self._jacobian, fixed)
+        """Likewise, with ψ fixed at the boundary's nodes."""
+        self._assemble(fixed=True)
+        self._fixed = fixed // self._fields
+        fix_rows(self._reduced.matrix, 2 * self._fixed + 1)
+        self.krylov.update()
+
+    def _assemble(self, fixed: bool) -> None:
+        """σ loses its negative eigenvalues, which would defeat the smoother."""
+        values, axes = np.linalg.eigh(self._sigma().reshape(-1, self._dim, self._dim))
+        others = np.where(np.eye(self._dim), 1, np.maximum(values, 0)[:, None]).prod(axis=2)
+        fill(self._cofactor, axes * others[:, None] @ axes.transpose(0, 2, 1))
         self._reduced.assemble()
-        self._schur.fix_and_update(2 * (fixed // 7) + 1)
+        if not (self._direct or self.krylov.ksp.pc.getType()):
+            attach_levels(self.krylov.ksp.pc, self._nodes, 2, fixed)
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         """A block LU solve: eliminate σ, solve for ψ, and substitute back."""
+        by_sigma, by_psi = [b.transpose for b in self._blocks[::-1]] if transpose else self._blocks
         z = np.zeros_like(rhs)
-
-        def left_over() -> np.ndarray:
-            x, y = self._vectors
-            x.array_w[:] = z.ravel()
-            (self._jacobian.multTranspose if transpose else self._jacobian.mult)(x, y)
-            return rhs - y.array_r.reshape(rhs.shape)
-
-        def add_sigma(load: np.ndarray) -> None:
-            for entry, weight in enumerate(_ENTRY_WEIGHTS):
-                z[:, entry] += self._mass.solve(load[:, entry]) / weight
-
-        add_sigma(rhs)
-        pair = np.column_stack([np.zeros(len(rhs)), left_over()[:, -1]])
-        z[:, -1] = self._schur.solve(pair, transpose)[:, -1]
-        add_sigma(left_over())
+        z[:, :-1] = self._solve_sigma(rhs)
+        z = np.column_stack([0 * z[:, :-1], self._solve_psi(rhs - by_sigma(z).reshape(z.shape))])
+        z[:, :-1] = self._solve_sigma(rhs - by_psi(z).reshape(z.shape))
         return z
+
+    def _solve_sigma(self, rhs: np.ndarray) -> np.ndarray:
+        counts = 2 - np.equal(*np.triu_indices(self._dim))  # how often each entry occurs in σ
+        return np.column_stack([self._mass.solve(load) for load in rhs.T[:-1]]) / counts
+
+    def _solve_psi(self, rhs: np.ndarray) -> np.ndarray:
+        """The reduced system is symmetric, so this is its own transpose."""
+        load = np.column_stack([np.zeros(len(rhs)), rhs[:, -1]])
+        load[self._fixed] = 0
+        return self.krylov.solve(load)[:, 1]

@@ -1,5 +1,6 @@
 """Solving the potential's equation, from a guess or from nothing."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -36,17 +37,19 @@ class Potential(Equation):
         self.eps_unit = eps_unit
         # A solve that is no step of a run is rare, and may be all that its caller wants.
         self.cold_tolerance = min(max(settings.tolerance / 1000, TOLERANCE), settings.tolerance)
+        self.report: Callable[[float], None] | None = None  # hears of each iteration, and its ε
         self.multiplier = 0.0  # of the last solve
-        self._jacobian = ChangingMatrix(self.jacobian_form)
-        matrix, s = self._jacobian.matrix, self.symbols
+        self._jacobian: ChangingMatrix | None = None
         factor: Pinnable
-        if problem.dim == 3:
-            reduced = partial(self.boundary.reduced, s)
-            factor = SchurFactor(matrix, spaces, s.hessian, s.eps, s.dx, reduced)
+        if problem.dim == 3 or settings.linear_solver == "multigrid":
+            s, direct = self.symbols, settings.linear_solver == "direct"
+            reduced, blocks = partial(self.boundary.reduced, s), self.coupling_blocks()
+            factor = SchurFactor(blocks, spaces, s.hessian, s.eps, s.dx, reduced, direct)
         else:
-            factor = PinnedFactor(matrix) if self.comm.size > 1 else PlanarFactor(matrix)
+            self._jacobian = ChangingMatrix(self.jacobian_form)
+            factor = (PinnedFactor if self.comm.size > 1 else PlanarFactor)(self._jacobian.matrix)
         self.linear = self.boundary.constraint(factor, self.nodal)
-        self.newton = Newton(self.comm, factor.cost)
+        self.newton = Newton(self.comm, factor.cost, exact=self._jacobian is not None)
         self._predictor = Predictor(self.comm)
         self._stages = Predictors(self.comm)
 
@@ -98,10 +101,13 @@ class Potential(Equation):
 
     def factor(self, state: np.ndarray) -> None:
         self.set_state(state)
-        self._jacobian.assemble()
+        if self._jacobian:
+            self._jacobian.assemble()
         self.linear.refactor()
 
     def correction(self, state: np.ndarray) -> np.ndarray:
+        if self.report:
+            self.report(float(self.eps) * self.eps_unit)
         residual, multiplier = self.linear.balance(self.residual(state))
         delta, rest = self.linear.solve(-residual)
         self.multiplier = multiplier + rest
@@ -140,7 +146,7 @@ class Potential(Equation):
         self.blend.assign(blend)
         if afresh:
             self.newton.forget()
-        return self.newton.solve(self.correction, self.factor, state, tolerance)
+        return self.iterate(state, tolerance)
 
     def from_nodal(self, values: np.ndarray) -> np.ndarray:
         return self.nodal.to_state(values)

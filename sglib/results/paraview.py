@@ -1,20 +1,51 @@
 """Frames for ParaView. The lattice is a regular grid, so each frame is VTK image data."""
 
-import base64
 import zlib
-from collections.abc import Mapping
+from base64 import b64encode
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, BinaryIO
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
+from ..numerics.lattice import Lattice
 from .snapshot import Parcels, Snapshot
-from .storage import VERSIONS, write_text
+from .storage import VERSIONS, atomic, chunks_of
+
+_DATA = "\0"  # marks an array's place in the XML
 
 
-def _write(path: Path, root: Element) -> None:
+def _write(path: Path, root: Element, arrays: Sequence[Any] = ()) -> None:
     root.set("sglib_format_version", str(VERSIONS["frames"]))
-    write_text(path, '<?xml version="1.0"?>\n' + tostring(root, encoding="unicode") + "\n")
+    text = '<?xml version="1.0"?>\n' + tostring(root, encoding="unicode") + "\n"
+    first, *rest = text.split(_DATA)
+    with atomic(path) as partial, partial.open("wb") as file:
+        file.write(first.encode())
+        for array, after in zip(arrays, rest, strict=True):
+            _stream(file, array)
+            file.write(after.encode())
+
+
+def _stream(file: BinaryIO, array: Any) -> None:
+    """Write one zlib block after its count and sizes, which are known only at its end."""
+    start, packer, pending = file.tell(), zlib.compressobj(1), b""
+    sizes = np.array([1, 0, 0, 0], dtype="<u8")
+    file.write(b64encode(sizes.tobytes()))
+    for chunk in chunks_of(array):
+        raw = chunk.astype(f"<{chunk.dtype.kind}8").tobytes()
+        pending += packer.compress(raw)
+        ready = len(pending) // 3 * 3  # base64 takes three bytes at a time
+        file.write(b64encode(pending[:ready]))
+        sizes[1:] += np.array([len(raw), len(raw), ready], dtype="<u8")
+        pending = pending[ready:]
+    pending += packer.flush()
+    sizes[3] += len(pending)
+    file.write(b64encode(pending))
+    file.seek(start)
+    file.write(b64encode(sizes.tobytes()))
+    file.seek(0, 2)
 
 
 def _file(kind: str) -> Element:
@@ -23,52 +54,77 @@ def _file(kind: str) -> Element:
     return root
 
 
-def _add(parent: Element, name: str, values: np.ndarray) -> None:
-    """An array with a row for each point, as one zlib block after its count and sizes."""
-    kind, code = ("Int64", "<i8") if values.dtype.kind == "i" else ("Float64", "<f8")
+def _add(parent: Element, name: str, values: Any) -> None:
+    """An array with a row for each point."""
+    kind = "Int64" if values.dtype.kind == "i" else "Float64"
     array = SubElement(parent, "DataArray", type=kind, Name=name, format="binary")
-    array.set("NumberOfComponents", str(values[0].size))
-    raw = values.astype(code).tobytes()
-    packed = zlib.compress(raw, 1)
-    header = np.array([1, len(raw), len(raw), len(packed)], dtype="<u8").tobytes()
-    array.text = (base64.b64encode(header) + base64.b64encode(packed)).decode()
+    array.set("NumberOfComponents", str(np.prod(values.shape[1:], dtype=int)))
+    array.text = _DATA
+
+
+@dataclass(frozen=True)
+class Image:
+    """The arrays of a frame's two files. `nodal` has x running fastest."""
+
+    lattice: Lattice
+    parcels: dict[str, Any]
+    nodal: dict[str, Any]
+
+    @property
+    def arrays(self) -> list[Any]:
+        """In the order in which they are written."""
+        return [*self.parcels.values(), *self.nodal.values()]
+
+    def write(self, path: Path) -> None:
+        if self.parcels:  # first, so that a frame never lacks them
+            self._write_parcels(path.with_suffix(".vtp"))
+        lattice, root = self.lattice, _file("ImageData")
+        pad = 3 - lattice.domain.dim
+        extent = " ".join([f"0 {count - 1}" for count in lattice.shape] + ["0 0"] * pad)
+        origin = " ".join(map(str, [*lattice.domain.lower, *[0] * pad]))
+        spacing = " ".join(map(str, [*lattice.spacing, *[1] * pad]))
+        image = SubElement(root, "ImageData", WholeExtent=extent, Origin=origin, Spacing=spacing)
+        data = SubElement(SubElement(image, "Piece", Extent=extent), "PointData", Scalars="alpha")
+        for name, values in self.nodal.items():
+            _add(data, name, values)
+        _write(path, root, list(self.nodal.values()))
+
+    def _write_parcels(self, path: Path) -> None:
+        count, root = str(self.parcels["X"].shape[0]), _file("PolyData")
+        sizes = {"NumberOfPoints": count, "NumberOfVerts": count}
+        piece = SubElement(SubElement(root, "PolyData"), "Piece", sizes)
+        data = SubElement(piece, "PointData", Scalars="alpha")
+        points, vertices = SubElement(piece, "Points"), SubElement(piece, "Verts")
+        parents = data, data, points, vertices, vertices
+        for parent, (name, values) in zip(parents, self.parcels.items(), strict=True):
+            _add(parent, name, values)
+        _write(path, root, list(self.parcels.values()))
+
+
+def _in_space(vectors: np.ndarray) -> np.ndarray:
+    return np.pad(vectors, [(0, 0), (0, 3 - vectors.shape[1])])
+
+
+def nodal_arrays(snapshot: Snapshot) -> dict[str, np.ndarray]:
+    """α, ψ and ∇ψ at the density's nodes, in lattice order."""
+    X = snapshot.alpha.lattice.points
+    gradient = _in_space(snapshot.gradient(X))
+    return {"alpha": snapshot.alpha.values, "psi": snapshot.psi(X), "grad_psi": gradient}
+
+
+def parcel_arrays(parcels: Parcels, first: int = 0) -> dict[str, np.ndarray]:
+    """Each parcel is a vertex. These are numbered from `first`."""
+    numbers = first + np.arange(len(parcels.X))
+    carried = {"alpha": parcels.alpha, "mass": parcels.mass, "X": _in_space(parcels.X)}
+    return carried | {"connectivity": numbers, "offsets": numbers + 1}
 
 
 def write_frame(path: Path, snapshot: Snapshot) -> None:
-    """Write α, ψ and ∇ψ at the density's nodes, and any parcels to a .vtp file beside that."""
-    lattice, box = snapshot.alpha.lattice, snapshot.domain
-    pad = 3 - box.dim
-    fields = {
-        "alpha": snapshot.alpha.values[:, None],
-        "psi": snapshot.psi(lattice.points)[:, None],
-        "grad_psi": np.pad(snapshot.gradient(lattice.points), [(0, 0), (0, pad)]),
-    }
-    root = _file("ImageData")
-    extent = " ".join([f"0 {count - 1}" for count in lattice.shape] + ["0 0"] * pad)
-    origin = " ".join(map(str, [*box.lower, *[0] * pad]))
-    spacing = " ".join(map(str, [*lattice.spacing, *[1] * pad]))
-    image = SubElement(root, "ImageData", WholeExtent=extent, Origin=origin, Spacing=spacing)
-    data = SubElement(SubElement(image, "Piece", Extent=extent), "PointData", Scalars="alpha")
+    """Write the nodal fields, and any parcels to a .vtp file beside them."""
+    lattice = snapshot.alpha.lattice
     x_fastest = np.arange(lattice.size).reshape(lattice.shape).T.ravel()
-    for name, values in fields.items():
-        _add(data, name, values[x_fastest])
-    if snapshot.parcels:  # first, so that a frame never lacks them
-        _write_parcels(path.with_suffix(".vtp"), snapshot.parcels)
-    _write(path, root)
-
-
-def _write_parcels(path: Path, parcels: Parcels) -> None:
-    (count, dim), root = parcels.X.shape, _file("PolyData")
-    sizes = {"NumberOfPoints": str(count), "NumberOfVerts": str(count)}
-    piece = SubElement(SubElement(root, "PolyData"), "Piece", sizes)
-    data = SubElement(piece, "PointData", Scalars="alpha")
-    _add(data, "alpha", parcels.alpha)
-    _add(data, "mass", parcels.mass)
-    _add(SubElement(piece, "Points"), "X", np.pad(parcels.X, [(0, 0), (0, 3 - dim)]))
-    vertices = SubElement(piece, "Verts")
-    _add(vertices, "connectivity", np.arange(count))
-    _add(vertices, "offsets", np.arange(count) + 1)
-    _write(path, root)
+    nodal = {name: values[x_fastest] for name, values in nodal_arrays(snapshot).items()}
+    Image(lattice, parcel_arrays(snapshot.parcels) if snapshot.parcels else {}, nodal).write(path)
 
 
 def write_series(path: Path, frames: Mapping[str, float]) -> None:

@@ -2,11 +2,12 @@
 
 import json
 import os
+import struct
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -33,7 +34,7 @@ _ADDED: dict[str, dict[str, Any]] = {
         "model": "standard",
         "units": None,
     },
-    "settings": {"parcels": None, "tolerance": 1e-10},
+    "settings": {"parcels": None, "tolerance": 1e-10, "linear_solver": "direct"},
 }
 PARTIAL = ".partial"
 
@@ -82,25 +83,67 @@ def upgraded(header: Any, kind: str, path: Path) -> dict[str, Any]:
     return header
 
 
+def chunks_of(array: Any) -> Iterable[np.ndarray]:
+    """An array's rows in order. One that lies on many ranks has `chunks` to give them by."""
+    return getattr(array, "chunks", [array])
+
+
 def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: Mapping[str, Any]) -> None:
     """Write an .npz file whose entry `header` is JSON."""
-    with atomic(path) as partial, partial.open("wb") as file:
-        np.savez(file, header=json.dumps(stamp(kind) | header), **arrays)
+    with atomic(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+        for name, given in {"header": json.dumps(stamp(kind) | header), **arrays}.items():
+            array = given if hasattr(given, "chunks") else np.asarray(given)
+            layout = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array_header_1_0(entry, layout)
+                for chunk in chunks_of(array):
+                    entry.write(chunk.tobytes())
 
 
 def read_header(path: Path, kind: str) -> dict[str, Any]:
     return read_archive(path, kind, names=["header"])[0]
 
 
-def read_archive(
-    path: Path, kind: str, names: Sequence[str] | None = None
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+@contextmanager
+def _reading(path: Path, kind: str) -> Iterator[BinaryIO]:
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = {name: archive[name] for name in names or archive}
-        header = json.loads(arrays.pop("header").item())
+        with path.open("rb") as file:
+            yield file
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from error
     except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is damaged, or is not an sglib {kind} file") from error
+
+
+def read_archive(
+    path: Path, kind: str, names: Sequence[str] | None = None, mapped: bool = False
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """`mapped` tables stay on the disk until their rows are read. `verify` checks those."""
+    with _reading(path, kind) as file, np.load(file, allow_pickle=False) as archive:
+        arrays = _mapped(file, archive.zip) if mapped else {}
+        arrays |= {name: archive[name] for name in names or archive if name not in arrays}
+        header = json.loads(arrays.pop("header").item())
     return upgraded(header, kind, path), arrays
+
+
+def verify(path: Path, kind: str) -> None:
+    """Check an archive's checksums, without holding any array."""
+    with _reading(path, kind) as file, zipfile.ZipFile(file) as archive:
+        if damaged := archive.testzip():
+            raise zipfile.BadZipFile(damaged)
+
+
+def _mapped(file: BinaryIO, archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
+    """The arrays of floats that are not compressed."""
+    found: dict[str, np.ndarray] = {}
+    for entry in archive.infolist():
+        file.seek(
+            entry.header_offset + 26
+        )  # where a zip entry has the lengths of its header's rest
+        file.seek(sum(struct.unpack("<HH", file.read(4))), os.SEEK_CUR)
+        if entry.compress_type == zipfile.ZIP_STORED and np.lib.format.read_magic(file) == (1, 0):
+            shape, by_columns, dtype = np.lib.format.read_array_header_1_0(file)
+            if dtype.kind == "f" and shape and all(shape) and not by_columns:
+                name = entry.filename.removesuffix(".npy")
+                found[name] = np.memmap(file, dtype, "r", file.tell(), shape)
+    return found

@@ -2,18 +2,20 @@
 
 import numpy as np
 
-from ..numerics.lattice import Field
 from .advection import Advection
 
 
-def arrival_slopes(step: Advection, alpha: Field) -> tuple[np.ndarray, np.ndarray]:
-    """The derivatives of each arriving value in its path's displacement, and in ε."""
+def arrival_slopes(step: Advection, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The derivatives of each arriving value in its path's displacement, and in ε.
+
+    `gradient` is the density's, at each path's start.
+    """
     paths, exact, dt = step.paths, step.exact, step.dt
     cut, D, s = paths.entering, paths.displacement, paths.fraction[:, None]
 
     # The derivatives of each arriving value in x, y and t at its path's start, and in ε.
     slopes = np.zeros((len(D), 4))
-    slopes[:, :2] = alpha.lattice.gradient(alpha.values, paths.start)[:, :2]
+    slopes[:, :2] = gradient[:, :2]
     slopes[cut] = exact.evaluate(exact.alpha_slopes, *step.entry, step.eps) if exact else 0
     by_fraction = np.zeros(len(cut))
     if exact and exact.forced:

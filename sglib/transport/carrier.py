@@ -12,7 +12,7 @@ import numpy as np
 from ..model.methods import CARRIERS
 from ..model.problem import Problem
 from ..model.settings import Settings
-from ..numerics.lattice import Field
+from ..numerics.shards import Shards
 from ..numerics.spaces import Spaces
 
 
@@ -117,16 +117,12 @@ class Carrier(ABC):
     def from_mesh_adjoint(self, seed: np.ndarray, values: np.ndarray) -> np.ndarray:
         return seed
 
-    def field(self, alpha: np.ndarray) -> Field:
-        """The density on the lattice, whole on every rank."""
-        return self.spaces.alpha_nodes.gather(self.to_mesh(alpha))
-
     def parcels(self, alpha: np.ndarray) -> np.ndarray | None:
-        """Every parcel's position, mass and volume, if the density is made of parcels."""
+        """The position, mass and volume of this rank's parcels, if there are any."""
         return None
 
     @abstractmethod
-    def save(self, levels: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+    def save(self, levels: Sequence[np.ndarray]) -> dict[str, np.ndarray | Shards]:
         """These densities and the carrier's own state, as arrays that suit any number of ranks."""
 
     @abstractmethod

@@ -47,24 +47,21 @@ class Tracer:
         if self._at_nodes is None:
             return self._euler(psi)
         midpoints = self._midpoints(psi)
-        gradient = self.nodes.gather(self._at_nodes(psi).reshape(-1, 2))
-        return self._step(midpoints, gradient(midpoints))
+        gradient = self.nodes.visit(midpoints).evaluate(self._at_nodes(psi).reshape(-1, 2))
+        return self._step(midpoints, gradient)
 
     def adjoint(self, psi: np.ndarray, seed: np.ndarray) -> np.ndarray:
         """Pull a derivative with respect to the displacement back to ψ."""
         seed = seed @ (self.dt * J)
         if self._at_nodes is None:
             return -self._at_arrivals.transpose(seed)
-        midpoints, lattice = self._midpoints(psi), self.nodes.lattice
-        gradient = self.nodes.gather(self._at_nodes(psi).reshape(-1, 2)).values
-        through_values = np.column_stack([self.nodes.spread(s, midpoints) for s in seed.T])
-        through_points = self.turned * seed - sum(
-            seed[:, [i]] * lattice.gradient(gradient[:, i].copy(), midpoints)[:, :2] for i in (0, 1)
-        )
-        horizontal, box = midpoints[:, :2], self.domain
-        through_points *= (horizontal > box.lower[:2]) & (horizontal < box.upper[:2]) | box.wraps[
-            :2
-        ]
+        midpoints, box = self._midpoints(psi), self.domain
+        visit = self.nodes.visit(midpoints)
+        slopes = visit.slopes(self._at_nodes(psi).reshape(-1, 2))[..., :2]
+        through_values = np.column_stack([visit.spread(s) for s in seed.T])
+        through_points = self.turned * seed - np.einsum("pi,pij->pj", seed, slopes)
+        inside = (midpoints > box.lower) & (midpoints < box.upper) | box.wraps
+        through_points *= inside[:, :2]
         through_euler = self._at_arrivals.transpose(through_points @ (self.dt / 2 * J))
         return through_euler - self._at_nodes.transpose(through_values)
 

@@ -1,6 +1,7 @@
 """Putting a problem's initial density on the mesh."""
 
 import warnings
+from functools import partial
 from typing import Protocol
 
 import firedrake as fd
@@ -9,8 +10,9 @@ import numpy as np
 from ..errors import InputError, ResolutionWarning
 from ..model.problem import Problem
 from ..numerics.assembly import fill, owned
-from ..numerics.parallel import block_of, extremes, together
+from ..numerics.parallel import extremes, together
 from ..numerics.quadrature import symmetric_rule
+from ..numerics.shards import dealt
 from ..numerics.spaces import Points, Spaces
 from .limiter import Limiter
 from .placement import place
@@ -36,11 +38,10 @@ def initial_density(problem: Problem, transport: OnMesh) -> tuple[np.ndarray, np
         if exact:
             at_0, at_1 = (exact.density(X, 0.0, eps) for eps in (0.0, 1.0))
             return at_0, at_1 - at_0
-        values = np.zeros(len(X)) if problem.initial else problem.sample(X)
+        values = None if problem.initial else problem.sample(X)
     # Projection keeps the moments of a rough density, but it overshoots the bounds.
-    if problem.initial or not (problem.smooth or transport.limiter):
-        solver = None if transport.solver.diffusion else transport.solver
-        values = projected_density(problem, transport.spaces, solver)
+    if values is None or not (problem.smooth or transport.limiter):
+        values = projected_density(problem, transport.spaces, transport.solver)
         if transport.limiter:
             top = extremes(transport.spaces.comm, values)[1]
             values = transport.limiter(values, 0, top, problem.mass)
@@ -60,18 +61,21 @@ def projected_density(
     problem: Problem, spaces: Spaces, solver: DensitySolver | None = None
 ) -> np.ndarray:
     """The nodal values of α₀'s projection. A `solver` with no diffusion spares a factorisation."""
-    solver, nodes = solver or DensitySolver(spaces), spaces.alpha_nodes
+    if solver is None or solver.diffusion:
+        solver = DensitySolver(spaces)
+    nodes = spaces.alpha_nodes
     if problem.initial:  # it has no formula, but many parcels integrate it well
         count = _PER_NODE * problem.support.area / nodes.lattice.spacing.prod()
-        with together(spaces.comm):
-            rows = place(problem, int(np.clip(count, 1e4, 1e6)), nodes.lattice.spacing)
-        rows = block_of(spaces.comm, rows)
+        rows = dealt(
+            spaces.comm,
+            partial(place, problem, int(np.clip(count, 1e4, 1e6)), nodes.lattice.spacing),
+        )
         X = np.clip(spaces.domain.wrapped(rows[:, :-2]), spaces.domain.lower, spaces.domain.upper)
-        return solver.solve(nodes.spread(rows[:, -2], X), 0.0)
+        return solver.project(nodes.spread(rows[:, -2], X))
     degree = 20 if problem.dim == 2 else 6
     points = Points.of_rule(spaces.mesh, symmetric_rule(problem.dim, degree), degree)
     X = points.coordinates
     with together(spaces.comm):
         sampled = problem.sample(X)
     integrand = fill(fd.Function(points.space), sampled) * fd.TestFunction(spaces.alpha)
-    return solver.solve(owned(fd.assemble(integrand * points.dx)), 0.0)
+    return solver.project(owned(fd.assemble(integrand * points.dx)))

@@ -7,6 +7,7 @@ import numpy as np
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..numerics.parallel import dot, extremes, together, total
+from ..numerics.shards import Shards
 from ..numerics.spaces import Spaces
 from ..potential.load import MeshLoad
 from .adjoint import arrival_slopes
@@ -52,7 +53,7 @@ class Transport(MeshLoad, Carrier):
 
     def step(self, alpha: np.ndarray, psi: np.ndarray, t: float, eps: float) -> np.ndarray:
         step, exact = self._advection(psi, t, eps), self.exact
-        values = self.field(alpha)(step.paths.start)
+        values = self.nodes.visit(step.paths.start).evaluate(alpha)
         with together(self.comm):
             (inflow, edge), gain = step.boundary_values(self._edge_points), step.gain()
         values[step.paths.entering] = inflow
@@ -69,14 +70,15 @@ class Transport(MeshLoad, Carrier):
     ) -> tuple[np.ndarray, np.ndarray, float]:
         step, exact = self._advection(psi, t, eps), self.exact
         seed, by_edge = self.transfer.adjoint(seed)
-        by_displacement, eps_slopes = arrival_slopes(step, self.field(alpha))
+        visit = self.nodes.visit(step.paths.start)
+        by_displacement, eps_slopes = arrival_slopes(step, visit.slopes(alpha))
         by_psi = self.tracer.adjoint(psi, seed[:, None] * by_displacement)
         by_eps = seed @ eps_slopes
         if exact:
             edge_slopes = exact.evaluate(exact.alpha_slopes[3:], self._edge_points, t, eps)
             by_eps += by_edge @ edge_slopes[:, 0]
         seed[step.paths.entering] = 0
-        return self.nodes.spread(seed, step.paths.start), by_psi, float(total(self.comm, by_eps))
+        return visit.spread(seed), by_psi, float(total(self.comm, by_eps))
 
     def mass(self, alpha: np.ndarray) -> float:
         return dot(self.comm, self.volumes, alpha)
@@ -84,10 +86,10 @@ class Transport(MeshLoad, Carrier):
     def sample(self, alpha: np.ndarray, state: np.ndarray) -> Sample:
         return self._sampler(alpha, state)
 
-    def save(self, levels: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-        densities = np.array([self.field(alpha).values for alpha in levels])
+    def save(self, levels: Sequence[np.ndarray]) -> dict[str, np.ndarray | Shards]:
+        densities = Shards.stacked([self.nodes.shards(alpha) for alpha in levels])
         return {"bounds": np.array(self.bounds), "densities": densities}
 
     def restore(self, saved: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         self.bounds = tuple(saved["bounds"])
-        return [alpha[self.nodes.index] for alpha in saved["densities"]]
+        return [np.array(alpha[self.nodes.index]) for alpha in saved["densities"]]

@@ -14,14 +14,15 @@ import numpy as np
 from ..errors import ConvergenceError
 from ..model.problem import Problem
 from ..model.settings import Settings
-from ..numerics.lattice import Basis, Field
+from ..numerics.exchange import Visit
 from ..numerics.meshes import row_space
-from ..numerics.parallel import block_of, dot, extremes, together, total
+from ..numerics.parallel import block_of, dot, extremes, total
+from ..numerics.shards import Shards, dealt
 from ..numerics.spaces import Spaces
 from .carrier import Carrier, Sample
 from .characteristics import J
 from .initial import projected_density
-from .placement import gauss_points, place
+from .placement import gauss_parcels, place
 from .smoothing import Smoothing
 
 MASS, VOLUME = -2, -1  # columns
@@ -40,48 +41,49 @@ class ParcelTransport(Carrier):
         self._cell = box.lengths / settings.cells(box.dim)
         psi = fd.TrialFunction(spaces.psi)
         # The velocity reads ∇ψ averaged at the nodes, which is continuous for every element.
-        self._gradient = self.nodes.sampler(fd.as_vector([psi.dx(i) for i in range(self.dim)]))
+        self._gradient = self.nodes.sampler(fd.as_vector([psi.dx(0), psi.dx(1)]))
         self._values = None if spaces.mixed else self.nodes.sampler(fd.as_vector([psi]))
-        self._located: tuple[np.ndarray, Basis] | None = None
+        self._located: tuple[np.ndarray, Visit] | None = None
+
+    def _space_of(self, rows: np.ndarray) -> fd.FunctionSpace:
+        return row_space(self.comm.allreduce(len(rows)), self.dim + 2, self.comm)
 
     @cached_property
     def _own(self) -> np.ndarray:
         assert self.problem.basin
-        with together(self.comm):
-            rows = place(self.problem, self.count, self._cell)
-        rows[:, MASS] *= self.problem.basin.area / rows[:, MASS].sum()
+        rows = dealt(self.comm, lambda: place(self.problem, self.count, self._cell))
+        rows[:, MASS] *= self.problem.basin.area / self.mass(rows)
         return rows
 
     @cached_property
     def space(self) -> fd.FunctionSpace:
-        return row_space(len(self._own), self.dim + 2, self.comm)
+        return self._space_of(self._own)
 
     def initial(self) -> tuple[np.ndarray, np.ndarray]:
-        rows = block_of(self.comm, self._own)
-        return rows, np.zeros_like(rows)
+        return self._own, np.zeros_like(self._own)
 
     def initial_on_mesh(self) -> tuple[np.ndarray, np.ndarray]:
         values = projected_density(self.problem, self.spaces)
-        values *= self._own[:, MASS].sum() / dot(self.comm, self.spaces.volumes, values)
+        values *= self.mass(self._own) / dot(self.comm, self.spaces.volumes, values)
         return values, np.zeros_like(values)
 
     @cached_property
-    def _gauss(self) -> tuple[np.ndarray, float]:
+    def _gauss(self) -> np.ndarray:
         """A user's density may be anywhere in the box, and its parcels must be linear in it."""
-        return gauss_points(self.spaces.domain, self.count)
+        return dealt(self.comm, lambda: gauss_parcels(self.spaces.domain, self.count))
 
     @cached_property
     def given_space(self) -> fd.FunctionSpace:
-        return row_space(len(self._gauss[0]), self.dim + 2, self.comm)
+        return self._space_of(self._gauss)
 
     def from_mesh(self, values: np.ndarray) -> np.ndarray:
-        points, volume = block_of(self.comm, self._gauss[0]), self._gauss[1]
-        mass = volume * self.spaces.alpha_nodes.gather(values)(points)
-        return np.column_stack([points, mass, np.full(len(mass), volume)])
+        rows = self._gauss.copy()
+        rows[:, MASS] *= self.spaces.alpha_nodes.visit(rows[:, : self.dim]).evaluate(values)
+        return rows
 
     def from_mesh_adjoint(self, seed: np.ndarray, values: np.ndarray) -> np.ndarray:
-        points, volume = block_of(self.comm, self._gauss[0]), self._gauss[1]
-        return self.spaces.alpha_nodes.spread(volume * seed[:, MASS], points)
+        rows = self._gauss
+        return self.spaces.alpha_nodes.spread(rows[:, MASS] * seed[:, MASS], rows[:, : self.dim])
 
     def _in_box(self, alpha: np.ndarray) -> np.ndarray:
         return np.clip(alpha[:, : self.dim], self._lower, self._upper)
@@ -92,46 +94,42 @@ class ParcelTransport(Carrier):
         pulled[:, : self.dim] = by_nearest * (self._in_box(alpha) == alpha[:, : self.dim])
         return pulled
 
-    def _basis(self, alpha: np.ndarray) -> Basis:
-        """ψ's nodal basis at the parcels. It is kept, since a load's velocity follows it."""
-        points = self._in_box(alpha)
-        if self._located is None or not np.array_equal(self._located[0], points):
-            self._located = points, self.nodes.lattice.basis(points)
-        return self._located[1]
-
-    def _spread(self, weights: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-        return self.nodes.share(self._basis(alpha).spread(weights))
+    def _visit(self, alpha: np.ndarray) -> Visit:
+        """The parcels, at the owners of ψ's nodes. It is kept, since a load's velocity follows."""
+        points, last = self._in_box(alpha), self._located
+        if total(self.comm, last is None or not np.array_equal(last[0], points)) or last is None:
+            last = self._located = points, self.nodes.visit(points, often=True)
+        return last[1]
 
     def load(self, alpha: np.ndarray) -> np.ndarray:
         if not total(self.comm, np.abs(alpha).sum()) < 1e100:
             raise ConvergenceError("the parcels have flown apart: raise steps")
-        nodal = self._spread(alpha[:, MASS], alpha)
+        nodal = self._visit(alpha).spread(alpha[:, MASS])
         return self._values.transpose(nodal) if self._values else nodal
 
     def load_adjoint(self, seed: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-        field = self.nodes.gather(self._values(seed) if self._values else seed)
-        pulled = self._by_position(alpha[:, [MASS]] * field.slopes(self._in_box(alpha)), alpha)
-        pulled[:, MASS] = self._basis(alpha).evaluate(field.values)
+        visit, nodal = self._visit(alpha), self._values(seed) if self._values else seed
+        pulled = self._by_position(alpha[:, [MASS]] * visit.slopes(nodal), alpha)
+        pulled[:, MASS] = visit.evaluate(nodal)
         return pulled
 
-    def _gradient_field(self, psi: np.ndarray) -> Field:
-        return self.nodes.gather(self._gradient(psi).reshape(-1, self.dim))
+    def _horizontal_gradient(self, psi: np.ndarray) -> np.ndarray:
+        return self._gradient(psi).reshape(-1, 2)
 
     def velocity(self, alpha: np.ndarray, psi: np.ndarray) -> np.ndarray:
         rate = np.zeros_like(alpha)
-        gradient = self._basis(alpha).evaluate(self._gradient_field(psi).values[:, :2])
+        gradient = self._visit(alpha).evaluate(self._horizontal_gradient(psi))
         rate[:, :2] = (self._turned * alpha[:, :2] - gradient) @ J.T
         return rate
 
     def velocity_adjoint(
         self, seed: np.ndarray, alpha: np.ndarray, psi: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        by_gradient = np.zeros((len(seed), self.dim))
-        by_gradient[:, :2] = -seed[:, :2] @ J
-        slopes = self._gradient_field(psi).slopes(self._in_box(alpha))
+        visit, by_gradient = self._visit(alpha), -seed[:, :2] @ J
+        slopes = visit.slopes(self._horizontal_gradient(psi))
         by_alpha = self._by_position(np.einsum("pi,pij->pj", by_gradient, slopes), alpha)
-        by_alpha[:, :2] -= self._turned * by_gradient[:, :2]
-        return by_alpha, self._gradient.transpose(self._spread(by_gradient, alpha))
+        by_alpha[:, :2] -= self._turned * by_gradient
+        return by_alpha, self._gradient.transpose(visit.spread(by_gradient))
 
     def _midway(self, alpha: np.ndarray, psi: np.ndarray) -> np.ndarray:
         """Where a step reads the velocity: at its start, or for second order in its middle."""
@@ -159,7 +157,7 @@ class ParcelTransport(Carrier):
     def sample(self, alpha: np.ndarray, state: np.ndarray) -> Sample:
         _, gradient, hessian = self.spaces.nodal.derivatives(state)
         nodal = np.hstack([gradient, hessian[:, *np.triu_indices(self.dim)]])
-        found = self._basis(alpha).evaluate(self.nodes.gather(nodal).values).T
+        found = self._visit(alpha).evaluate(nodal).T
         X, mass, values = alpha[:, : self.dim], alpha[:, MASS], alpha[:, MASS] / alpha[:, VOLUME]
         outside = (self._in_box(alpha) != X).any(axis=1)
         X = self.spaces.domain.wrapped(X)
@@ -170,8 +168,8 @@ class ParcelTransport(Carrier):
         nodes = self.spaces.alpha_nodes
         volume, count = total(self.comm, [alpha[:, VOLUME].sum(), len(alpha)])
         width = _WIDTH * (volume / count) ** (1 / self.dim)
-        smoothing = Smoothing(nodes.lattice, self._in_box(alpha), width)
-        values = total(self.comm, smoothing(alpha[:, MASS]))[nodes.index]
+        smoothing = Smoothing(nodes.layout, self._in_box(alpha), width)
+        values = smoothing(alpha[:, MASS])
         return smoothing, values, dot(self.comm, self.spaces.volumes, values)
 
     def to_mesh(self, alpha: np.ndarray) -> np.ndarray:
@@ -182,17 +180,16 @@ class ParcelTransport(Carrier):
         smoothing, values, integral = self._smoothed(alpha)
         by_total = dot(self.comm, seed, values) / integral
         by_values = self.mass(alpha) / integral * (seed - by_total * self.spaces.volumes)
-        whole = self.spaces.alpha_nodes.gather(by_values).values
-        by_points, by_mass = smoothing.adjoint(whole, alpha[:, MASS])
+        by_points, by_mass = smoothing.adjoint(by_values, alpha[:, MASS])
         pulled = self._by_position(by_points, alpha)
         pulled[:, MASS] = by_mass + by_total
         return pulled
 
     def parcels(self, alpha: np.ndarray) -> np.ndarray:
-        return np.vstack(self.comm.allgather(alpha))
+        return alpha
 
-    def save(self, levels: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-        return {"parcels": np.array([self.parcels(alpha) for alpha in levels])}
+    def save(self, levels: Sequence[np.ndarray]) -> dict[str, np.ndarray | Shards]:
+        return {"parcels": Shards.stacked([Shards.of_blocks(self.comm, rows) for rows in levels])}
 
     def restore(self, saved: Mapping[str, np.ndarray]) -> list[np.ndarray]:
-        return [block_of(self.comm, rows) for rows in saved["parcels"]]
+        return [np.array(block_of(self.comm, rows)) for rows in saved["parcels"]]

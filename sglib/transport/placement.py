@@ -36,11 +36,12 @@ def _bins(box: Box, count: float, shape: np.ndarray | None = None) -> tuple[np.n
     return box.lower + (np.indices(along).reshape(box.dim, -1).T + 0.5) * size, size
 
 
-def gauss_points(box: Box, count: int) -> tuple[np.ndarray, float]:
-    """About `count` points of a Gauss rule over the whole box, and the weight of each."""
+def gauss_parcels(box: Box, count: int) -> np.ndarray:
+    """About `count` parcels of a density of 1 over the whole box, at a Gauss rule's points."""
     centres, size = _bins(box, count / 2**box.dim)
     points = centres[:, None] + size * _corners([-(12**-0.5), 12**-0.5], box.dim)
-    return points.reshape(-1, box.dim), size.prod() / 2**box.dim
+    weight = size.prod() / 2**box.dim
+    return np.pad(points.reshape(-1, box.dim), [(0, 0), (0, 2)], constant_values=weight)
 
 
 def place(problem: Problem, count: int, cell: np.ndarray | None = None) -> np.ndarray:

@@ -5,41 +5,63 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from ..model.settings import Settings
+from ..errors import ConvergenceError
+from ..model.settings import TOLERANCE, Settings
 from ..numerics import forms
-from ..numerics.assembly import Operator
-from ..numerics.linear import Factor, cholesky, fix_rows
+from ..numerics.assembly import Action, Operator, linear_map
+from ..numerics.krylov import Krylov
+from ..numerics.linear import Factor, Singular, cholesky, fix_rows
 from ..numerics.quadrature import symmetric_rule
 from ..numerics.spaces import Points, Spaces
 
 
 class DensitySolver:
-    """Solves (α, w) + diffusion (∇α, ∇w) = load with α given on ∂U. It factors once."""
+    """Solves (α, w) + diffusion (∇α, ∇w) = load with α given on ∂U.
 
-    def __init__(self, spaces: Spaces, diffusion: float = 0.0):
-        self.diffusion, self._dim = diffusion, spaces.dim
-        lattice = spaces.alpha_nodes.lattice
+    In 2-D on one rank it factors once. Anywhere else it iterates, to well within `tolerance`.
+    """
+
+    def __init__(self, spaces: Spaces, diffusion: float = 0.0, tolerance: float = TOLERANCE):
+        self.diffusion, self._direct = diffusion, spaces.dim == 2 and spaces.comm.size == 1
+        self._options, lattice = spaces.options.of("density"), spaces.alpha_nodes.lattice
         dx = fd.dx(degree=2 * lattice.degree)
         trial, test = fd.TrialFunction(spaces.alpha), fd.TestFunction(spaces.alpha)
-        self._operator = Operator(forms.density_update(trial, test, fd.Constant(diffusion), dx))
+        self._form = forms.density_update(trial, test, fd.Constant(diffusion), dx)
+        self._operator = linear_map(self._form)
+        self._iteration = {"ksp_type": "cg", "ksp_rtol": tolerance / 1000, "pc_type": "jacobi"}
         self.boundary = spaces.alpha_nodes.boundary
 
     @cached_property
-    def factor(self) -> Factor:
-        matrix = self._operator.matrix.copy()
+    def factor(self) -> Factor | Krylov:
+        matrix = Operator(self._form).matrix
         fix_rows(matrix, self.boundary)
-        return cholesky(matrix, thin=self._dim == 2)
+        if self._direct:
+            return cholesky(matrix, thin=True)
+        solver = Krylov(matrix, self._iteration, self._options)
+        solver.update()
+        return solver
+
+    def _inverse(self, rhs: np.ndarray) -> np.ndarray:
+        try:
+            return self.factor.solve(rhs)
+        except Singular as error:
+            raise ConvergenceError(f"the density could not be projected: {error}") from None
 
     def solve(self, load: np.ndarray, boundary_values: np.ndarray | float) -> np.ndarray:
         lift = np.zeros_like(load)
         lift[self.boundary] = boundary_values
         rhs = load - self._operator(lift)
         rhs[self.boundary] = boundary_values
-        return self.factor.solve(rhs)
+        return self._inverse(rhs)
+
+    def project(self, load: np.ndarray) -> np.ndarray:
+        """The solution that is zero on ∂U, to rounding error whatever the tolerance."""
+        values = self.solve(load, 0.0)
+        return values if self._direct else values + self.solve(load - self._operator(values), 0.0)
 
     def adjoint(self, seed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pull a derivative back to the load and to the boundary values."""
-        load = self.factor.solve(seed)
+        load = self._inverse(seed)
         load[self.boundary] = 0
         return load, (seed - self._operator(load))[self.boundary]
 
@@ -48,17 +70,17 @@ class Transfer:
     """Projects from the points of a quadrature rule. For `interpolate` the points are the nodes."""
 
     def __init__(self, settings: Settings, spaces: Spaces, dt: float):
-        self.solver = DensitySolver(spaces, dt * settings.viscosity)
+        self.solver = DensitySolver(spaces, dt * settings.viscosity, settings.tolerance)
         self.boundary = self.solver.boundary
         test, k = fd.TestFunction(spaces.alpha), settings.density_degree
-        self._load: Operator | None = None
+        self._load: Operator | Action | None = None
         if settings.transfer == "interpolate":
             self.arrivals: Points = spaces.alpha_nodes
             if settings.viscosity:
-                self._load = Operator(fd.TrialFunction(spaces.alpha) * test * fd.dx(degree=2 * k))
+                self._load = linear_map(fd.TrialFunction(spaces.alpha) * test * fd.dx(degree=2 * k))
         else:
             self.arrivals = Points.of_rule(spaces.mesh, symmetric_rule(spaces.dim, 6), 6)
-            self._load = Operator(fd.TrialFunction(self.arrivals.space) * test * self.arrivals.dx)
+            self._load = linear_map(fd.TrialFunction(self.arrivals.space) * test * self.arrivals.dx)
         if self._load:
             _ = self.solver.factor  # now, and not in the first step
 

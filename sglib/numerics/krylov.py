@@ -1,0 +1,78 @@
+"""PETSc's iterative solvers, set by options and applied to arrays."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+
+from ..errors import InputError, quote
+from .linear import Singular
+
+_REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
+
+
+@dataclass(frozen=True)
+class Options:
+    """A user's `solver_parameters` and `options_prefix`, as any Firedrake solver takes them."""
+
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    prefix: str = "sglib_"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.parameters, Mapping):
+            raise InputError(f"solver_parameters must be a dict, not {quote(self.parameters)}")
+        if not isinstance(self.prefix, str) or not re.fullmatch(r"[A-Za-z]\w*", self.prefix):
+            raise InputError(f"options_prefix must be one word, not {quote(self.prefix)}")
+        object.__setattr__(self, "parameters", petsctools.flatten_parameters(self.parameters))
+        object.__setattr__(self, "prefix", self.prefix.removesuffix("_") + "_")
+
+    def of(self, name: str) -> "Options":
+        """Those of another solver, which begin with its name."""
+        split = (key.partition("_")[::2] + (value,) for key, value in self.parameters.items())
+        own = {rest: value for first, rest, value in split if first == name}
+        return Options(own, self.prefix + name)
+
+
+class Krylov:
+    """A KSP. The user's `options` override the `defaults`, and PETSc's own override both."""
+
+    def __init__(self, matrix: PETSc.Mat, defaults: Mapping[str, Any], options: Options):
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOperators(matrix)
+        self.ksp.setOptionsPrefix(options.prefix)  # now, for the levels of a multigrid to inherit
+        self.iterations = 0
+        self._options = petsctools.OptionsManager(
+            {**defaults, **options.parameters}, options_prefix=options.prefix
+        )
+        self._rhs, self._solution = matrix.createVecs()
+        self._configured = False
+
+    def update(self) -> None:
+        """Set the preconditioner up for the matrix as it now stands."""
+        if self._configured:
+            with self._options.inserted_options():
+                self.ksp.setUp()
+            return
+        try:
+            self._options.set_from_options(self.ksp)
+            with self._options.inserted_options():
+                self.ksp.setUp()
+                self.ksp.setUpOnBlocks()
+        except PETSc.Error as error:
+            lines = [line.partition("] ")[2] for line in str(error).splitlines()]
+            cause = " ".join(line for line in lines if "() at " not in line).strip()
+            raise InputError(f"PETSc refuses the solver's options: {cause}") from error
+        self._configured = True
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        """Raises `Singular` if the iteration fails."""
+        self._rhs.array_w[:] = rhs.ravel()
+        self.ksp.solve(self._rhs, self._solution)
+        self.iterations += self.ksp.getIterationNumber()
+        if (reason := self.ksp.getConvergedReason()) < 0:
+            raise Singular(f"PETSc's solver {self.ksp.getOptionsPrefix()} gave {_REASONS[reason]}")
+        return self._solution.array_r.reshape(rhs.shape).copy()
