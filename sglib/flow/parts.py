@@ -72,6 +72,7 @@ class Parts:
         larger = Box(box.sides + more * outward, box.periodic)
         return self.on(larger, self.settings.cells_for(larger, box))
 
+    @no_annotations
     def continued(self, state: np.ndarray, larger: "Parts") -> np.ndarray:
         """A guess at this state on the larger box: beyond this one, ψ goes on along its slope."""
         X, box, nodes = (

@@ -4,14 +4,13 @@ import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, fields, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 from ..errors import InputError, choice, finite, integer, positive, quote
 from .basins import Box
+from .machine import machine_memory, machines
 from .methods import CARRIERS
 from .problem import Problem
 
@@ -147,16 +146,19 @@ class Settings:
         return C1_ELEMENTS[self.formulation][2] * math.prod(n + 1 for n in cells)
 
     def memory(self, dim: int) -> float:
-        """Estimate a run's peak memory in bytes.
+        """Estimate a run's peak memory in bytes, over all its ranks.
 
-        The growth is that of nested dissection's fill; the constants are fitted to the benchmarks.
+        Multigrid's is in proportion to the mesh. A factorisation's grows as nested dissection's
+        fill does. The constants are fitted to the benchmarks.
         """
         unknowns, density = self.unknowns(dim), self.degree / 2 if self.mixed else 3
+        cubes, direct = int(self.cells(dim).prod()), self.linear_solver == "direct"
         base = 3.5e8 + 1200 * (self.parcels or 0)
         if dim == 3:
-            return base + unknowns * (7000 * density**2 + 110 * unknowns ** (1 / 3))
-        squares = int(self.cells(dim).prod())
-        return base + 35e3 * squares + 260 * density * unknowns * math.log2(unknowns)
+            base += (0 if self.parcels else 45e3 * cubes) + 900 * density * unknowns
+            return base + direct * 110 * unknowns ** (4 / 3)
+        base += 35e3 * cubes
+        return base + density * unknowns * (260 * math.log2(unknowns) if direct else 900)
 
     def check_size(self, dim: int, why: str = "") -> None:
         """Refuse a run that is too large. `why` begins the message."""
@@ -165,11 +167,13 @@ class Settings:
                 f"{why}n = {self.n} at degree {self.degree} is over the limit of "
                 f"{MAX_UNKNOWNS:,} unknowns: lower n or the degree"
             )
-        if self.memory(dim) > machine_memory():
+        if (needed := self.memory(dim) / machines()) > machine_memory():
+            factored = self.mixed and self.linear_solver == "direct"
             raise InputError(
-                f"{why}this run needs about {self.memory(dim) / 1e9:,.0f} GB of memory and the "
+                f"{why}this run needs about {needed / 1e9:,.0f} GB of memory and the "
                 f"machine has {machine_memory() / 1e9:.0f} GB: lower n or the degree"
                 + (", or use fewer parcels" if self.parcels else "")
+                + (", or linear_solver 'multigrid'" if factored else "")
             )
 
 
@@ -199,12 +203,3 @@ def _cells(n: Any, dim: int) -> int | tuple[int, ...]:
         )
     counts = tuple(integer("each number in n", count, 1, MAX_UNKNOWNS) for count in n)
     return counts if len(set(counts)) > 1 else counts[0]
-
-
-def machine_memory() -> float:
-    """The machine's memory in bytes, or its container's limit if that is lower."""
-    try:
-        limit = float(Path("/sys/fs/cgroup/memory.max").read_text())
-    except (OSError, ValueError):
-        limit = math.inf
-    return min(limit, psutil.virtual_memory().total)

@@ -21,7 +21,7 @@ from ..numerics.spaces import Spaces
 
 PARAMETERS = {
     "ksp_type": "fgmres",
-    "ksp_rtol": 1e-2,
+    "ksp_rtol": 0.03,
     "ksp_max_it": 60,
     "pc_type": "mg",
     "pc_mg_galerkin": "both",
@@ -33,7 +33,7 @@ PARAMETERS = {
     "mg_coarse_pc_factor_mat_solver_type": "mumps",
 }
 _DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-_MASS = {"ksp_type": "cg", "ksp_rtol": 1e-2, "pc_type": "jacobi"}
+_MASS = {"ksp_type": "cg", "ksp_rtol": 0.03, "pc_type": "jacobi"}
 _UNIT = 0.03  # of Δψ, over the nodes' squared spacing: it weighs the two fields in Krylov's norms
 _PIN = 1e-5  # so weak that it settles ψ's constant alone, and multigrid sees no spike
 
