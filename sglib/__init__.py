@@ -22,6 +22,7 @@ if TYPE_CHECKING:  # for editors and type checkers; `_HOMES` says the same at ru
     from .model.basins import Polygon as Polygon
     from .model.cases import elliptical_patch as elliptical_patch
     from .model.cases import orbit as orbit
+    from .model.cyclone import cyclone as cyclone
     from .model.eady import EadyWave as EadyWave
     from .model.eady import eady_slice as eady_slice
     from .model.exact import ExactSolution as ExactSolution
@@ -46,6 +47,7 @@ if TYPE_CHECKING:  # for editors and type checkers; `_HOMES` says the same at ru
 _HOMES = {
     "model.basins": ("Box", "Ellipse", "Polygon"),
     "model.cases": ("elliptical_patch", "orbit"),
+    "model.cyclone": ("cyclone",),
     "model.eady": ("EadyWave", "eady_slice"),
     "model.exact": ("ExactSolution",),
     "model.patch": ("EllipticalPatch",),

@@ -13,6 +13,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from PIL import Image
 
 from ..numerics.lattice import Field
+from .ground import ground_map as ground_map
 from .physical import physical_grid
 from .result import Result
 from .section import circulation_map, front_map, when, wind_history

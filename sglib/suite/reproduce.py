@@ -24,7 +24,8 @@ ORDER = (
     *("introduction", "algorithm", "test1", "test2", "table1", "test3_paper", "test3"),
     *("sweep_h", "sweep_dt", "sweep_eps", "theorem", "assumptions"),
     *("positivity", "perturbation", "viscosity", "fine_print"),
-    *("ellipse", "limit", "front", "eady", "stratified", "own_flow", "sensitivity", "twin"),
+    *("ellipse", "limit", "front", "eady", "stratified", "cyclone"),
+    *("own_flow", "sensitivity", "twin"),
 )
 _PROVENANCE = "provenance.json"
 

@@ -1,4 +1,7 @@
+import base64
 import json
+import zlib
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -18,6 +21,8 @@ RUNS = [
     {"case": "test3-paper", "n": 12, "steps": 4, "boundary": "dirichlet"},
     {"case": "test2", "n": 6, "steps": 4, "boundary": "dirichlet", "formulation": "argyris"},
     {"case": "vortex3d", "n": 3, "steps": 2, "boundary": "dirichlet"},
+    {"case": "vortex3d", "n": (5, 4, 6), "steps": 2, "t_end": 0.05, "boundary": "dirichlet"},
+    {"case": EXAMPLES / "stratified.toml", "n": 5, "steps": 2, "t_end": 0.2},
     {"case": ORBITING, "n": (6, 8)},
     {"case": SLICE, "formulation": "argyris"},
     {"case": SLICE, "transfer": "project"},
@@ -92,3 +97,71 @@ def test_the_command_speaks_once():
     assert json.loads(solved.stdout)["t"] == 0.5
     refused = python("-m", "sglib", "solve", "vortex", "--n", 0, ranks=2)
     assert (refused.returncode, refused.stderr.count("sglib: error")) == (2, 1)
+
+
+HOLDING = """
+import sys, json
+import sglib
+from sglib.numerics import lattice, shards
+
+folder, case, options = sys.argv[1:]
+del sys.argv[1:]
+gather, nodes = shards.Shards.gather, lattice.Lattice.points.func
+
+
+def own_rows(self, to="all"):
+    assert to == "none" or finished, "a whole array was gathered in the time loop"
+    return gather(self, to)
+
+
+def own_nodes(self):
+    assert finished or self.size < 0.7 * run.stepper.spaces.alpha_nodes.lattice.size
+    return nodes(self)
+
+
+def result_of(*given):
+    global finished
+    finished = True
+    return result(*given)
+
+
+result, sglib.Simulation._result = sglib.Simulation._result, result_of
+finished, shards.Shards.gather, lattice.Lattice.points = False, own_rows, property(own_nodes)
+run = sglib.Simulation(sglib.load_problem(case), out=folder, gather="first", **json.loads(options))
+final = run.run().final
+assert (final.domain == run.stepper.domain) == (run.mesh.comm.rank == 0)
+"""
+
+
+def frame_arrays(path):
+    found = {}
+    for array in ElementTree.parse(path).iter("DataArray"):
+        raw = zlib.decompress(base64.b64decode(array.text[44:]))
+        found[array.get("Name")] = np.frombuffer(raw, array.get("type").lower())
+    return found
+
+
+@pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [
+        (EXAMPLES / "stratified.toml", {"n": 5, "steps": 2, "t_end": 0.2}),
+        (ORBITING, {"n": 6}),
+        (SLICE, {}),
+    ],
+    ids=["3-D", "growing", "periodic"],
+)
+def test_three_ranks_write_one_ranks_files_and_never_hold_a_whole_field(tmp_path, case, options):
+    one, three = tmp_path / "one", tmp_path / "three"
+    sglib.Simulation(sglib.load_problem(case), out=one, **options).run()
+    process = python("-m", "mpi4py", "-c", HOLDING, three, case, json.dumps(options), ranks=3)
+    assert process.returncode == 0, process.stderr
+    assert_same_flow(sglib.load_result(one), sglib.load_result(three), 1e-6)
+    frames = sorted(path.relative_to(one) for path in one.glob("frames/*"))
+    assert frames == sorted(path.relative_to(three) for path in three.glob("frames/*"))
+    pairs = [(frame_arrays(one / name), frame_arrays(three / name)) for name in frames[-2:]]
+    pairs.append((np.load(one / "checkpoint.npz"), np.load(three / "checkpoint.npz")))
+    for ours, theirs in pairs:
+        for name in ours:
+            if ours[name].dtype.kind in "fi":
+                np.testing.assert_allclose(theirs[name], ours[name], atol=1e-5, err_msg=name)
