@@ -1,5 +1,6 @@
 """One measurement in a process of its own, so that its peak memory is its own too."""
 
+import ctypes
 import json
 import resource
 import subprocess
@@ -7,12 +8,13 @@ import sys
 import time
 from typing import Any
 
+import numpy as np
 import psutil
 
 
 def measure(kind: str, ranks: int = 1, **options: Any) -> dict[str, Any]:
     """Call the function `kind` of this file on that many ranks, and give its figures."""
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    launcher = ["mpiexec", "--oversubscribe", "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, __file__, kind, json.dumps(options)]
     output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
     return json.loads(output.splitlines()[-1])
@@ -29,27 +31,52 @@ def tuned(case: str, **options: Any) -> dict[str, Any]:
     """A run of sglib. `resident` is the memory of all ranks, in MB, after every hundredth step."""
     import sglib
 
-    simulation = sglib.Simulation(sglib.load_problem(case), **options)
-    newton, resident = simulation.stepper.potential.newton, []
-    start: dict[str, int] = {}
+    problem, build = sglib.load_problem(case), sglib.Simulation  # this imports Firedrake
+    baseline = psutil.Process().memory_info().rss / 1e6
+    simulation = build(problem, gather="first", **options)
+    potential, comm, resident, start = simulation.stepper.potential, simulation.mesh.comm, [], {}
+
+    def counts() -> dict[str, int]:
+        krylov = getattr(potential.linear.factor, "krylov", None)
+        return {
+            "iterations": potential.newton.iterations,
+            "factorisations": potential.newton.factorisations,
+            "cycles": krylov.iterations if krylov else 0,
+        }
 
     def watch(level: Any) -> None:
         if level.step == 0:
-            start.update(iterations=newton.iterations, factorisations=newton.factorisations)
+            start.update(counts(), traffic=traffic())
+        if level.step == simulation.settings.steps:
+            start["traffic"] = traffic() - start["traffic"]
         if level.step % 100 == 0:
-            resident.append(
-                simulation.mesh.comm.allreduce(psutil.Process().memory_info().rss / 1e6)
-            )
+            resident.append(comm.allreduce(psutil.Process().memory_info().rss / 1e6))
 
     result = simulation.run(callback=watch)
     return {
         "errors": list((result.errors or {}).values()),
+        "final": result.diagnostics.iloc[-1].to_dict(),
         "seconds": dict(simulation.stepper.seconds),
         "setup": result.seconds["setup"],
         "unknowns": simulation.stepper.spaces.state.dim(),
         "estimate": simulation.settings.memory(simulation.problem.dim) / 1e6,
         "resident": resident,
-    } | {name: getattr(newton, name) - count for name, count in start.items()}
+        "rank peak": max(comm.allgather(peak() - baseline)),
+        "traffic": np.max(comm.allgather(start["traffic"]), axis=0).tolist(),
+    } | {name: count - start[name] for name, count in counts().items()}
+
+
+def peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def traffic() -> np.ndarray:
+    """The messages that PETSc has sent from this rank, their bytes, and its reductions."""
+    from firedrake.petsc import PETSc
+
+    library = ctypes.CDLL(PETSc.__file__)
+    names = "petsc_isend_ct", "petsc_isend_len", "petsc_allreduce_ct"
+    return np.array([ctypes.c_double.in_dll(library, name).value for name in names])
 
 
 def gradient(case: str, **options: Any) -> dict[str, Any]:
@@ -95,6 +122,6 @@ if __name__ == "__main__":
     figures = {"plain": plain, "tuned": tuned, "gradient": gradient}[kind](**options)  # type: ignore[operator]
     from firedrake import COMM_WORLD
 
-    figures["peak"] = COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+    figures["peak"] = COMM_WORLD.allreduce(peak())
     if COMM_WORLD.rank == 0:
         print(json.dumps(figures))

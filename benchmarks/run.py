@@ -1,7 +1,8 @@
 """sglib's benchmarks. Times are compared only within one call. docs/performance.md has the figures.
 
-./run python benchmarks/run.py [speed] [ranks] [size] [memory] [three-d] [gradient] [--steps N]
-./run python benchmarks/run.py basins --against OTHER_CHECKOUT
+./run python benchmarks/run.py [speed] [ranks] [size] [memory] [gradient] [--steps N]
+./run python benchmarks/run.py [three-d] [largest]
+./run python benchmarks/run.py [basins] [stratified] --against OTHER_CHECKOUT
 """
 
 import argparse
@@ -19,6 +20,7 @@ from measure import measure
 from sglib.results import provenance
 from sglib.suite.analysis import NORMS
 
+ROOT, STRATIFIED = provenance.PACKAGE.parent, "data/examples/stratified.toml"
 ROW: dict[str, Any] = {"n": 42, "steps": 441, "t_end": 0.25}  # Table 1's last row
 
 
@@ -117,15 +119,25 @@ def size() -> None:
         print(f"{unknowns:.1f} times the unknowns cost {time:.1f} times the time a step.")
 
 
+def _stratified(n: int, ranks: int = 1, steps: int = 4) -> dict[str, Any]:
+    run = measure("tuned", ranks, case=str(ROOT / STRATIFIED), n=n, steps=steps, t_end=steps / 10)
+    each = {name: run[name] / steps for name in ("iterations", "cycles")}
+    each |= dict(zip(("messages", "bytes", "sums"), np.divide(run["traffic"], steps), strict=True))
+    row = {"n": n, "ranks": ranks, "unknowns": run["unknowns"], "setup s": run["setup"]}
+    row |= per_step(run, steps) | {"estimate MB": run["estimate"], "a rank's MB": run["rank peak"]}
+    show("stratified.toml, by the step", [row | each])
+    return run
+
+
 def three_d() -> None:
-    _growth(
-        "The 3-D vortex, mixed P2",
-        [4, 8, 12, 16],
-        3,
-        case="vortex3d",
-        t_end=0.075,
-        scheme="second-order",
-    )
+    _stratified(5)  # compiles the kernels
+    small, one, two, four = (_stratified(*size) for size in ((16, 1), (32, 1), (32, 2), (32, 4)))
+    growth = ", ".join(f"{name} {one[name] / small[name]:.2f}" for name in ("iterations", "cycles"))
+    print(f"From 16³ to 32³ a step grows {stepping(one) / stepping(small):.1f} times; {growth}.")
+    print(f"Two ranks are {stepping(one) / stepping(two):.2f} times as fast.")
+    print(f"One of four ranks has {four['rank peak'] / one['rank peak']:.0%} of the memory.")
+    finals = pd.DataFrame([run["final"] for run in (one, two, four)])
+    print(f"The final diagnostics differ by {(finals.max() - finals.min()).max():.1e} at most.")
 
 
 def memory() -> None:
@@ -173,25 +185,43 @@ def gradient() -> None:
     show("The gradient's cost, in forward runs", rows)
 
 
+def _command(folder: object, *arguments: str) -> dict[str, Any]:
+    """The figures of `sglib solve` in a checkout, with the whole command's seconds."""
+    command, started = (
+        [sys.executable, "-m", "sglib", "solve", *arguments, "--json"],
+        time.perf_counter(),
+    )
+    output = subprocess.check_output(
+        command, cwd=str(folder), env=os.environ | {"PYTHONPATH": str(folder)}
+    )
+    return json.loads(output) | {"whole": time.perf_counter() - started}
+
+
+def _compared(name: str, runs: list[dict[str, Any]], seconds: list[float]) -> dict[str, Any]:
+    row = {
+        "": name,
+        "s": seconds[0],
+        "the other's": seconds[1],
+        "speed-up": seconds[1] / seconds[0],
+    }
+    return row | {"energies differ by": abs(runs[0]["energy"] / runs[1]["energy"] - 1)}
+
+
 def basins(against: str) -> None:
     """Whole commands, import included, in turns with another checkout's. The best turn counts."""
-    here, rows = provenance.PACKAGE.parent, []
+    rows = []
     for case, turns in (("ellipse", 2), ("data/examples/front.toml", 4)):
-        seconds, energies = np.zeros((turns, 2)), np.zeros(2)
-        for turn, side in np.ndindex(seconds.shape):
-            folder, started = str((here, against)[side]), time.perf_counter()
-            command = [sys.executable, "-m", "sglib", "solve", case, "--json"]
-            output = subprocess.check_output(
-                command, cwd=folder, env=os.environ | {"PYTHONPATH": folder}
-            )
-            seconds[turn, side], energies[side] = (
-                time.perf_counter() - started,
-                json.loads(output)["energy"],
-            )
-        ours, theirs = seconds.min(axis=0)
-        rows.append({"": case, "s": ours, "the other's": theirs, "speed-up": theirs / ours})
-        rows[-1]["energies differ by"] = abs(energies[0] / energies[1] - 1)
+        runs = [_command(folder, case) for folder in (ROOT, against) * turns]
+        rows.append(_compared(case, runs, [min(r["whole"] for r in runs[i::2]) for i in (0, 1)]))
     show(f"sglib solve, against {against}", rows)
+
+
+def stratified(against: str) -> None:
+    arguments = STRATIFIED, "--steps", "4", "--t-end", "0.4", "--n"
+    for n in ("5", "16"):  # the first compiles the kernels
+        runs = [_command(folder, *arguments, n) for folder in (ROOT, against)]
+    steps = [run["seconds"]["stepping"] / 4 for run in runs]
+    show(f"A step at 16³, against {against}", [_compared(STRATIFIED, runs, steps)])
 
 
 if __name__ == "__main__":
@@ -202,7 +232,7 @@ if __name__ == "__main__":
         "names", nargs="*", default=["speed"], help="the benchmarks to run (default speed)"
     )
     parser.add_argument("--steps", type=int, default=441, help="of Table 1's last row, for speed")
-    parser.add_argument("--against", default=".", help="a checkout to compare with, for basins")
+    parser.add_argument("--against", default=".", help="a checkout to compare with")
     args = parser.parse_args()
     known = {
         "speed": lambda: speed(args.steps),
@@ -210,6 +240,8 @@ if __name__ == "__main__":
         "size": size,
         "memory": memory,
         "three-d": three_d,
+        "largest": lambda: _stratified(48, ranks=2, steps=1),
+        "stratified": lambda: stratified(os.path.abspath(args.against)),
         "gradient": gradient,
         "basins": lambda: basins(os.path.abspath(args.against)),
     }

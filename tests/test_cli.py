@@ -26,7 +26,7 @@ pytestmark = pytest.mark.quick
         ("solve test2 --boundary basin", "unknown boundary"),
         ("solve ellipse --boundary dirichlet", "with no basin"),
         ("solve test2 --n 100000", "over the limit"),
-        ("solve vortex3d --n 90", "GB of memory"),
+        ("solve vortex3d --n 150", "GB of memory"),
         ("solve vortex3d --formulation bell", "2-D element"),
         ("solve test2 --resume", "need --out"),
         ("solve vortx", "did you mean 'vortex'"),

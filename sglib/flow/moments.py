@@ -7,14 +7,20 @@ from ..model.basins import Box
 from ..numerics.parallel import extremes, total
 from ..transport.carrier import Sample
 
+_BATCH = 8192  # matrices whose temporaries fit in cache
+
 
 def least_eigenvalue(entries: np.ndarray) -> np.ndarray:
     """Of symmetric matrices, given as one row for each entry of their upper triangle."""
     if len(entries) == 3:
         a, b, c = entries
         return (a + c) / 2 - np.sqrt((a - c) ** 2 / 4 + b**2)
-    # Viète's solution of the cubic. It is ten times as fast as LAPACK, and keeps half the digits
-    # at worst.
+    batches = np.array_split(entries, entries.shape[1] // _BATCH + 1, axis=1)
+    return np.concatenate([_least_of_three(batch) for batch in batches])
+
+
+def _least_of_three(entries: np.ndarray) -> np.ndarray:
+    """Viète's solution of the cubic: far faster than LAPACK, and at worst half as many digits."""
     xx, xy, xz, yy, yz, zz = entries
     mean = (xx + yy + zz) / 3
     a, b, c = xx - mean, yy - mean, zz - mean

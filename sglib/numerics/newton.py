@@ -20,7 +20,7 @@ MAX_FACTORISATIONS = 12  # in one solve
 _SLOW = 0.8  # a worse contraction than this asks for new factors
 _COST = 20  # of a factorisation, in iterations, unless it is known better
 _PATIENCE = 25  # one slow step is borne for so much of that cost
-_GRACE = 2  # more such steps, for inexact factors
+_GRACE = 4  # more such steps, for inexact factors
 _MEMORY = 16  # of Anderson's method
 
 
@@ -99,7 +99,7 @@ class Newton:
                     self._spent, self._solves = self.cost, 0
                 u, converged = self._iterate(measured, u, fresh, tolerance)
             except Singular as error:
-                raise NewtonFailure(f"the Jacobian is singular: {error}") from None
+                raise NewtonFailure(f"the linear solve failed: {error}") from None
             if converged:
                 # Factor again once a solve costs more than the average since the last time.
                 used = self.iterations - before

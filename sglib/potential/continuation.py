@@ -74,10 +74,10 @@ class Continuation:
         for eps in least * 10.0 ** np.arange(4):
             try:
                 return self._stage(guess, eps, blend, tolerance, afresh=True), float(eps)
-            except NewtonFailure:
-                continue
+            except NewtonFailure as failure:
+                cause = failure
         raise NewtonFailure(
-            f"Newton's method failed even at eps = {eps * self.family.eps_unit:.3g}"
+            f"Newton's method failed even at eps = {eps * self.family.eps_unit:.3g}: {cause}"
         )
 
     def _follow(

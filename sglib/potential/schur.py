@@ -6,6 +6,7 @@ be accurate, since that system is itself only near the complement.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -32,6 +33,8 @@ PARAMETERS = {
     "mg_coarse_pc_type": "lu",
     "mg_coarse_pc_factor_mat_solver_type": "mumps",
 }
+# Fixed values make the residual large at the boundary, where it would hide a smooth error.
+_FIXED = {"ksp_type": "gmres", "ksp_pc_side": "left", "ksp_rtol": 0.01}
 _DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 _MASS = {"ksp_type": "cg", "ksp_rtol": 0.03, "pc_type": "jacobi"}
 _UNIT = 0.03  # of Δψ, over the nodes' squared spacing: it weighs the two fields in Krylov's norms
@@ -60,7 +63,7 @@ class SchurFactor:
         self._nodes = nodes = spaces.psi_nodes
         self._blocks = matrix if isinstance(matrix, list) else [Operator(matrix)] * 2
         self._dim, self._fields, options = spaces.dim, spaces.state.value_size, spaces.options
-        self._fixed = np.zeros(0, dtype=int)
+        self._fixed: np.ndarray | None = None
         dx = dx(degree=2 * nodes.lattice.degree, scheme="default")
         mass = Operator(fd.TrialFunction(spaces.psi) * fd.TestFunction(spaces.psi) * dx)
         self._mass = Krylov(mass.matrix, _MASS, options.of("mass"))
@@ -76,30 +79,37 @@ class SchurFactor:
         form = forms.reduced_jacobian(trial, test, sigma, eps, dx, self._cofactor)
         self._reduced = ChangingMatrix(form + boundary(trial, test) if boundary else form)
         self._direct = direct or not any(coarser(nodes.lattice))
-        defaults = _DIRECT if self._direct else PARAMETERS
-        self.krylov = Krylov(self._reduced.matrix, defaults, options)
+        self._options = options
+
+    @cached_property
+    def krylov(self) -> Krylov:
+        """The reduced system's solver, once it is known whether ψ is pinned or fixed."""
+        if self._direct:
+            return Krylov(self._reduced.matrix, _DIRECT, self._options)
+        fixed = self._fixed is not None
+        krylov = Krylov(self._reduced.matrix, PARAMETERS | (_FIXED if fixed else {}), self._options)
+        attach_levels(krylov.ksp.pc, self._nodes, 2, fixed)
+        return krylov
 
     def pin_and_update(self, pin: np.ndarray) -> None:
         """Set the reduced system up at the present σ, with ψ pinned at the same node."""
-        self._assemble(fixed=False)
+        self._assemble()
         pin_row(self._reduced.matrix, 2 * (pin // self._fields) + 1, _PIN)
         self.krylov.update()
 
     def fix_and_update(self, fixed: np.ndarray) -> None:
         """Likewise, with ψ fixed at the boundary's nodes."""
-        self._assemble(fixed=True)
+        self._assemble()
         self._fixed = fixed // self._fields
         fix_rows(self._reduced.matrix, 2 * self._fixed + 1)
         self.krylov.update()
 
-    def _assemble(self, fixed: bool) -> None:
+    def _assemble(self) -> None:
         """σ loses its negative eigenvalues, which would defeat the smoother."""
         values, axes = np.linalg.eigh(self._sigma().reshape(-1, self._dim, self._dim))
         others = np.where(np.eye(self._dim), 1, np.maximum(values, 0)[:, None]).prod(axis=2)
         fill(self._cofactor, axes * others[:, None] @ axes.transpose(0, 2, 1))
         self._reduced.assemble()
-        if not (self._direct or self.krylov.ksp.pc.getType()):
-            attach_levels(self.krylov.ksp.pc, self._nodes, 2, fixed)
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         """A block LU solve: eliminate σ, solve for ψ, and substitute back."""
@@ -117,5 +127,6 @@ class SchurFactor:
     def _solve_psi(self, rhs: np.ndarray) -> np.ndarray:
         """The reduced system is symmetric, so this is its own transpose."""
         load = np.column_stack([np.zeros(len(rhs)), rhs[:, -1]])
-        load[self._fixed] = 0
+        if self._fixed is not None:
+            load[self._fixed] = 0
         return self.krylov.solve(load)[:, 1]

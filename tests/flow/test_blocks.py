@@ -96,6 +96,9 @@ FRONT = {"case": EXAMPLES / "front.toml", "n": 10, "t_end": 0.6, "eps": 0.03}
         {"case": "test2", "boundary": "dirichlet"},
         {"case": "test1", "name": "argyris", "boundary": "dirichlet", "scheme": "second-order"},
         {"case": "vortex3d", "n": 3, "steps": 2, "boundary": "dirichlet"},
+        # These two are large enough for multigrid.
+        {"case": "vortex3d", "n": 5, "steps": 1, "t_end": 0.1, "boundary": "dirichlet"},
+        {"case": EXAMPLES / "stratified.toml", "n": 5, "steps": 2, "t_end": 0.2},
     ],
     ids=lambda options: "-".join(str(value).split("/")[-1] for value in options.values()),
 )
