@@ -34,10 +34,11 @@ def tuned(case: str, **options: Any) -> dict[str, Any]:
     problem, build = sglib.load_problem(case), sglib.Simulation  # this imports Firedrake
     baseline = psutil.Process().memory_info().rss / 1e6
     simulation = build(problem, gather="first", **options)
-    potential, comm, resident, start = simulation.stepper.potential, simulation.mesh.comm, [], {}
+    potential, comm, resident = simulation.stepper.potential, simulation.mesh.comm, []
+    start: dict[str, Any] = {}
 
     def counts() -> dict[str, int]:
-        krylov = getattr(potential.linear.factor, "krylov", None)
+        krylov = getattr(vars(potential.linear)["factor"], "krylov", None)
         return {
             "iterations": potential.newton.iterations,
             "factorisations": potential.newton.factorisations,

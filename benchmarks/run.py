@@ -1,11 +1,12 @@
 """sglib's benchmarks. Times are compared only within one call. docs/performance.md has the figures.
 
 ./run python benchmarks/run.py [speed] [ranks] [size] [memory] [gradient] [--steps N]
-./run python benchmarks/run.py [three-d] [largest]
+./run python benchmarks/run.py [multigrid] [three-d] [largest]
 ./run python benchmarks/run.py [basins] [stratified] --against OTHER_CHECKOUT
 """
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
@@ -140,6 +141,15 @@ def three_d() -> None:
     print(f"The final diagnostics differ by {(finals.max() - finals.min()).max():.1e} at most.")
 
 
+def multigrid() -> None:
+    rows = []
+    for n, solver in itertools.product((64, 160), ("direct", "multigrid")):
+        run = measure("tuned", case="test3", n=n, steps=8, t_end=0.08, linear_solver=solver)
+        rows.append({"n": n, "": solver, "setup s": run["setup"]} | per_step(run, 8))
+        rows[-1] |= {"estimate MB": run["estimate"], "energy": f"{run['final']['energy']:.9f}"}
+    show("Test 3 in its basin, mixed P2", rows)
+
+
 def memory() -> None:
     rows = []
     for count in (1, 2):
@@ -239,6 +249,7 @@ if __name__ == "__main__":
         "ranks": ranks,
         "size": size,
         "memory": memory,
+        "multigrid": multigrid,
         "three-d": three_d,
         "largest": lambda: _stratified(48, ranks=2, steps=1),
         "stratified": lambda: stratified(os.path.abspath(args.against)),

@@ -146,7 +146,7 @@ class Settings:
         return C1_ELEMENTS[self.formulation][2] * math.prod(n + 1 for n in cells)
 
     def memory(self, dim: int) -> float:
-        """Estimate a run's peak memory in bytes, over all its ranks.
+        """Estimate a run's peak memory in bytes, as if it had one rank.
 
         Multigrid's is in proportion to the mesh. A factorisation's grows as nested dissection's
         fill does. The constants are fitted to the benchmarks.
@@ -155,7 +155,7 @@ class Settings:
         cubes, direct = int(self.cells(dim).prod()), self.linear_solver == "direct"
         base = 3.5e8 + 1200 * (self.parcels or 0)
         if dim == 3:
-            base += (0 if self.parcels else 45e3 * cubes) + 900 * density * unknowns
+            base += (0 if self.parcels else 62e3 * cubes) + 900 * density * unknowns
             return base + direct * 110 * unknowns ** (4 / 3)
         base += 35e3 * cubes
         return base + density * unknowns * (260 * math.log2(unknowns) if direct else 900)

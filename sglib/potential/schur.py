@@ -20,6 +20,7 @@ from ..numerics.linear import fix_rows, pin_row
 from ..numerics.multigrid import attach_levels, coarser
 from ..numerics.spaces import Spaces
 
+_MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 PARAMETERS = {
     "ksp_type": "fgmres",
     "ksp_rtol": 0.03,
@@ -30,12 +31,11 @@ PARAMETERS = {
     "mg_levels_ksp_chebyshev_esteig": "0,0.15,0,1.1",
     "mg_levels_ksp_max_it": 3,
     "mg_levels_pc_type": "pbjacobi",
-    "mg_coarse_pc_type": "lu",
-    "mg_coarse_pc_factor_mat_solver_type": "mumps",
+    **{f"mg_coarse_{name}": value for name, value in _MUMPS.items()},
 }
 # Fixed values make the residual large at the boundary, where it would hide a smooth error.
 _FIXED = {"ksp_type": "gmres", "ksp_pc_side": "left", "ksp_rtol": 0.01}
-_DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+_DIRECT = {"ksp_type": "preonly", **_MUMPS}
 _MASS = {"ksp_type": "cg", "ksp_rtol": 0.03, "pc_type": "jacobi"}
 _UNIT = 0.03  # of Δψ, over the nodes' squared spacing: it weighs the two fields in Krylov's norms
 _PIN = 1e-5  # so weak that it settles ψ's constant alone, and multigrid sees no spike

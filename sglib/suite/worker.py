@@ -56,7 +56,7 @@ def do(job: dict[str, Any]) -> None:
         problem = pickle.loads(COMM_WORLD.bcast(pickled))
     problem = problem or load_problem(job["case"], job["eps"], job["t_end"], job.get("boundary"))
     with _first_of_its_kind(problem, job["settings"]) as release:
-        simulation = Simulation(problem, progress=False, **job["settings"])
+        simulation = Simulation(problem, progress=False, gather="first", **job["settings"])
         if job["stationary"]:
             result = simulation.solve_initial()
         else:
@@ -80,7 +80,3 @@ def main() -> None:
         gc.collect()  # so that the next simulation finds this one's memory free
         if first:
             print(f"\n{REPLY}{json.dumps(failure)}", flush=True)
-
-
-if __name__ == "__main__":
-    main()
