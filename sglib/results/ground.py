@@ -27,8 +27,8 @@ def ground_map(
     fields = physical_fields(snapshot, points.reshape(-1, 3), in_fluid=True)
     pressure = (fields["pressure"] - fields["pressure"].mean()).reshape(x.shape)
     temperature = fields["dual_point"][:, 2].reshape(x.shape)
-    style = {"levels": 16, "cmap": "RdYlBu_r"} | style
-    shading = axes.contourf(x, y, temperature, **style)
+    usual: dict[str, Any] = {"levels": 16, "cmap": "RdYlBu_r"}
+    shading = axes.contourf(x, y, temperature, **usual | style)
     axes.contour(x, y, pressure, 10, colors="0.1", linewidths=0.7)
     axes.set(xlabel="x", ylabel="y", aspect="equal")
     if bar:
