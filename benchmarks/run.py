@@ -251,7 +251,7 @@ if __name__ == "__main__":
         "memory": memory,
         "multigrid": multigrid,
         "three-d": three_d,
-        "largest": lambda: _stratified(48, ranks=2, steps=1),
+        "largest": lambda: _stratified(48, steps=1),
         "stratified": lambda: stratified(os.path.abspath(args.against)),
         "gradient": gradient,
         "basins": lambda: basins(os.path.abspath(args.against)),

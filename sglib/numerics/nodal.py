@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -10,14 +10,12 @@ import numpy as np
 from .assembly import Operator, fill, owned
 from .linear import Factor, cholesky
 
-if TYPE_CHECKING:
-    from .spaces import Spaces
-
 
 class NodalValues:
     """Converts states to and from rows of nodal values, which end with ψ's and begin with σ's."""
 
-    def __init__(self, spaces: "Spaces"):
+    def __init__(self, spaces: Any):
+        """`spaces` is the `Spaces` that keeps this as its `nodal`."""
         self.spaces, self._work = spaces, fd.Function(spaces.state)
 
     def to_state(self, values: np.ndarray) -> np.ndarray:
