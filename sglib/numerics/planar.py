@@ -7,6 +7,7 @@ from .linear import Factor, PinnedFactor, Singular
 
 _SMALL, _BREAK_EVEN = 10_000, 0.2  # unknowns, and solves over their square root
 _COST = 0.4  # likewise
+_MOST, _MOST_BLOCKED = 25_000, 60_000  # unknowns, beyond which PETSc's take too long to make
 
 
 class _BlockFactor(Factor):
@@ -48,6 +49,8 @@ class PlanarFactor(PinnedFactor):
         size = matrix.size[0]
         self._break_even = 1.0 if size < _SMALL else _BREAK_EVEN * size**0.5  # in solves
         self.cost = _COST * size**0.5  # of PETSc's factors, in Newton's iterations
+        if size > (_MOST_BLOCKED if matrix.getBlockSize() > 1 else _MOST):
+            self._break_even, self.cost = np.inf, PinnedFactor.cost
         self._served = 0
         self._block: _BlockFactor | None = None
         self._use_block = False

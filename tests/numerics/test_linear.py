@@ -40,3 +40,13 @@ def test_a_matrix_that_needs_pivoting_stays_with_mumps(pivot, by_blocks):
         found = factor.solve(rhs, transpose)
         np.testing.assert_allclose((dense.T if transpose else dense) @ found, rhs)
     assert factor._use_block == by_blocks
+
+
+@pytest.mark.parametrize(("size", "by_blocks"), [(20_000, True), (30_000, False)])
+def test_a_large_matrix_stays_with_mumps_however_long_it_serves(size, by_blocks):
+    csr = np.arange(size + 1, dtype="int32"), np.arange(size, dtype="int32"), np.full(size, 2.0)
+    factor = PlanarFactor(PETSc.Mat().createAIJ((size, size), csr=csr))
+    factor.update()
+    for _ in range(50):
+        np.testing.assert_allclose(factor.solve(np.ones(size)), 0.5)
+    assert factor._use_block == by_blocks
