@@ -8,10 +8,13 @@ import re
 from importlib import import_module
 from pkgutil import resolve_name
 
+import firedrake as fd
+import numpy as np
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT, python, simulation
 
 import sglib
+from sglib.numerics.forms import reduced_jacobian
 
 STORED = ROOT / "tests" / "stored" / "1"
 
@@ -54,3 +57,25 @@ def test_a_released_program_gives_its_released_figures(tmp_path):
     assert process.returncode == 0, process.stderr
     released = json.loads((STORED / "program.json").read_text())
     assert json.loads(process.stdout) == pytest.approx(released, rel=1e-6)
+
+
+@pytest.mark.quick
+def test_the_reduced_jacobian_is_the_released_form():
+    x, y = fd.SpatialCoordinate(fd.UnitSquareMesh(1, 1))
+    trial, test = fd.as_vector([3 * y, x]), fd.as_vector([5 * x, x + y])
+    form = reduced_jacobian(trial, test, fd.as_matrix([[2, 0], [0, 7]]), 0.1, fd.dx)
+    assert fd.assemble(form) == pytest.approx(15 / 4 + 5 + 0.1 * 3 - 7)
+
+
+def test_operators_and_factors_in_3d_have_their_released_members():
+    stepper = simulation("vortex3d", n=2).stepper
+    spaces, random = stepper.spaces, np.random.default_rng(0)
+    sampler = spaces.psi_nodes.sampler(fd.grad(fd.TrialFunction(spaces.psi)))
+    for operator in (sampler, stepper.potential.coupling):
+        given, found = operator.matrix.createVecs()
+        given.array_w[:] = random.normal(size=given.size)
+        operator.matrix.mult(given, found)
+        np.testing.assert_allclose(found.array_r, operator(given.array_r), atol=1e-12)
+    factor, load = stepper.transport.solver.factor, random.normal(size=spaces.alpha.dim())
+    factor.update()
+    np.testing.assert_allclose(factor.solve(load, transpose=True), factor.solve(load), atol=1e-7)

@@ -95,12 +95,16 @@ class ChangingMatrix:
 
 
 class Operator:
-    """The matrix of a bilinear form, applied to arrays."""
+    """The matrix of a bilinear form, applied to arrays. `weights` divide each node's rows."""
 
-    def __init__(self, form: fd.Form | PETSc.Mat):
+    def __init__(self, form: fd.Form | PETSc.Mat, weights: np.ndarray | None = None):
         given = isinstance(form, PETSc.Mat)
         self.matrix = form if given else fd.assemble(form, mat_type="aij").petscmat
         self._right, self._left = self.matrix.createVecs()
+        if weights is not None:
+            rows = form.arguments()[0].function_space()
+            self._left.array_w[:] = np.repeat(1 / weights, rows.value_size)
+            self.matrix.diagonalScale(L=self._left)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         self._right.array_w[:] = values.ravel()
@@ -114,10 +118,14 @@ class Operator:
 
 
 class Action:
-    """The same as an `Operator`, with no matrix. Each node's rows are divided by its `weights`."""
+    """The same as an `Operator`, but it assembles no `matrix` unless that is asked for."""
 
     def __init__(self, form: fd.Form, weights: np.ndarray | None = None):
         self._form, self._weights = form, weights
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        return Operator(self._form, self._weights).matrix
 
     @staticmethod
     def _applying(form: fd.Form) -> Callable[[np.ndarray], np.ndarray]:
@@ -152,12 +160,5 @@ class Action:
 
 def linear_map(form: fd.Form, weights: np.ndarray | None = None) -> Operator | Action:
     """A form's matrix in 2-D, where it is the faster. In 3-D it would fill the memory."""
-    rows = form.arguments()[0].function_space()
-    if rows.mesh().topological_dimension == 3:
-        return Action(form, weights)
-    operator = Operator(form)
-    if weights is not None:
-        scale = operator.matrix.createVecLeft()
-        scale.array_w[:] = np.repeat(1 / weights, rows.value_size)
-        operator.matrix.diagonalScale(L=scale)
-    return operator
+    mesh = form.arguments()[0].function_space().mesh()
+    return (Action if mesh.topological_dimension == 3 else Operator)(form, weights)

@@ -170,17 +170,17 @@ def reduced_jacobian(
 ) -> Form:
     """The linearised equation in u = Δψ and ψ alone, which preconditions the mixed one.
 
-    ε(u, μ) + ε(∇ψ, ∇μ) + ε(∇u, ∇w) − (cof σ ∇ψ, ∇w). A `cofactor` stands in for cof σ.
+    (u, μ) + (∇ψ, ∇μ) + ε(∇u, ∇w) − (cof σ ∇ψ, ∇w). A `cofactor` stands in for cof σ.
     """
     (u, psi), (mu, w) = trial, test
     flux = eps * grad(u) - dot(ufl.cofac(sigma) if cofactor is None else cofactor, grad(psi))
-    return (eps * (u * mu + dot(grad(psi), grad(mu))) + dot(flux, grad(w))) * dx
+    return (u * mu + dot(grad(psi), grad(mu)) + dot(flux, grad(w))) * dx
 
 
 def reduced_dirichlet(trial: Expr, test: Expr, eps: Expr, nu: Expr, ds: Measure) -> Form:
-    """What Dirichlet data add to `reduced_jacobian`: −ε⟨∂ψ/∂ν, μ⟩ − ε⟨u, ∂w/∂ν⟩."""
+    """What Dirichlet data add to `reduced_jacobian`: −⟨∂ψ/∂ν, μ⟩ − ε⟨u, ∂w/∂ν⟩."""
     (u, psi), (mu, w) = trial, test
-    return -eps * dot(grad(psi) * mu + u * grad(w), nu) * ds
+    return -dot(grad(psi) * mu + eps * u * grad(w), nu) * ds
 
 
 def density_update(alpha: Expr, w: Expr, diffusion: Expr, dx: Measure) -> Form:

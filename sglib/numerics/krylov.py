@@ -13,6 +13,7 @@ from ..errors import InputError, quote
 from .linear import Singular
 
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
+_OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
 
 
 @dataclass(frozen=True)
@@ -53,25 +54,26 @@ class Krylov:
 
     def update(self) -> None:
         """Set the preconditioner up for the matrix as it now stands."""
-        if self._configured:
-            with self._options.inserted_options():
-                self.ksp.setUp()
-            return
         try:
-            self._options.set_from_options(self.ksp)
+            if not self._configured:
+                self._options.set_from_options(self.ksp)
             with self._options.inserted_options():
                 self.ksp.setUp()
                 self.ksp.setUpOnBlocks()
         except PETSc.Error as error:
+            if error.ierr == _OUT_OF_MEMORY:
+                raise MemoryError("the solver ran out of memory: lower n or the degree") from error
+            if self._configured:
+                raise
             lines = [line.partition("] ")[2] for line in str(error).splitlines()]
             cause = " ".join(line for line in lines if "() at " not in line).strip()
             raise InputError(f"PETSc refuses the solver's options: {cause}") from error
         self._configured = True
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Raises `Singular` if the iteration fails."""
         self._rhs.array_w[:] = rhs.ravel()
-        self.ksp.solve(self._rhs, self._solution)
+        (self.ksp.solveTranspose if transpose else self.ksp.solve)(self._rhs, self._solution)
         self.iterations += self.ksp.getIterationNumber()
         if (reason := self.ksp.getConvergedReason()) < 0:
             raise Singular(f"PETSc's solver {self.ksp.getOptionsPrefix()} gave {_REASONS[reason]}")

@@ -72,10 +72,9 @@ class SchurFactor:
         self._sigma = nodes.sampling(fd.as_vector([sigma[i] for i in np.ndindex(sigma.ufl_shape)]))
         self._cofactor = fd.Function(fd.TensorFunctionSpace(spaces.mesh, spaces.psi.ufl_element()))
         pair, unit = nodes.vector_space(2), fd.Constant(_UNIT / nodes.lattice.spacing.min() ** 2)
-        trial, test = (
-            fd.as_vector([unit * u, psi])
-            for u, psi in (fd.TrialFunction(pair), fd.TestFunction(pair))
-        )
+        (u, psi), (mu, w) = fd.TrialFunction(pair), fd.TestFunction(pair)
+        trial = fd.as_vector([unit * u, psi])
+        test = fd.as_vector([eps * unit * mu, w])  # with this ε the system is symmetric
         form = forms.reduced_jacobian(trial, test, sigma, eps, dx, self._cofactor)
         self._reduced = ChangingMatrix(form + boundary(trial, test) if boundary else form)
         self._direct = direct or not any(coarser(nodes.lattice))

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from firedrake.petsc import PETSc
 from helpers import EXAMPLES, SMALL, python, simulation
 
 import sglib
+from sglib.numerics.krylov import Krylov, Options
 from sglib.numerics.lattice import Lattice
 from sglib.numerics.multigrid import COARSEST, coarser
 
@@ -79,6 +81,18 @@ def test_petsc_takes_the_users_options(capfd):
         simulation(STRATIFIED, n=5, solver_parameters={"ksp_max_it": 1, "ksp_rtol": 1e-9}).run()
     with pytest.raises(sglib.InputError, match="must be a dict"):
         simulation(STRATIFIED, solver_parameters="-ksp_view")
+
+
+@pytest.mark.quick
+def test_a_lack_of_memory_is_not_blamed_on_the_options():
+    class Starved(PETSc.KSP):
+        def setUp(self):
+            raise PETSc.Error(55)
+
+    krylov = Krylov(PETSc.Mat().createConstantDiagonal(3, 1.0), {}, Options())
+    krylov.ksp = Starved().create()
+    with pytest.raises(MemoryError, match="lower n"):
+        krylov.update()
 
 
 def test_the_command_passes_options_on_and_shows_a_long_first_solve():
