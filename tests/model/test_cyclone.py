@@ -26,6 +26,17 @@ def test_the_wave_has_each_anomaly_less_its_mean_as_its_temperature(z, strength,
     )
 
 
+@pytest.mark.parametrize("shear", [0, -0.5])
+def test_the_jet_is_westerly_aloft_with_warm_air_to_its_south(shear):
+    def slope(axis, y, z):
+        x, step = np.array([[0, y, z]]), 1e-5 * np.eye(3)[axis]
+        return (jet(x + step, shear) - jet(x - step, shear)).item() / 2e-5
+
+    assert -slope(1, 0, 0.45) == pytest.approx(0.45 / (1 - 0.45**2) + 0.12 * 0.45)
+    assert -slope(1, 1, 0) == pytest.approx(shear, abs=1e-8)
+    assert slope(2, -1, 0) == pytest.approx(0.62) == -slope(2, 1, 0)
+
+
 def test_the_given_state_is_unstable_in_the_jet_and_a_weaker_one_is_not():
     assert "not convex in 18" in sglib.load_problem("cyclone").initial.instability
     assert not sglib.cyclone(strength=0.25).initial.instability
