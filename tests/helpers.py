@@ -1,7 +1,10 @@
+import base64
 import subprocess
 import sys
+import zlib
 from dataclasses import replace
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -49,6 +52,14 @@ def assert_same_flow(a, b, tolerance=1e-8):
         gap = getattr(a.final, name).values - getattr(b.final, name).values
         assert np.abs(gap).max() < tolerance, name
     np.testing.assert_allclose(a.diagnostics, b.diagnostics, rtol=tolerance, atol=tolerance)
+
+
+def frame_arrays(path):
+    found = {}
+    for array in ElementTree.parse(path).iter("DataArray"):
+        raw = zlib.decompress(base64.b64decode(array.text[44:]))
+        found[array.get("Name")] = np.frombuffer(raw, array.get("type").lower())
+    return found
 
 
 def stretched(file, scale, origin=(0, 0)):

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from mpi4py import MPI
 from ..errors import ConvergenceError, ResolutionWarning
 from ..model.problem import Problem
 from ..model.settings import NAMES, ORDERS, Settings, falling
-from ..numerics.parallel import together
+from ..numerics.shards import on_first_rank
 from ..reading.problem_file import override
 from ..results.limit import tables
 from ..results.result import Result, figures
@@ -148,7 +149,7 @@ class _Runner:
 
     def write(self, tables: dict[str, pd.DataFrame]) -> None:
         comm = self.options.get("comm", MPI.COMM_WORLD)
-        with together(comm):
+        if self.out:
             for name, table in tables.items():
-                if self.out and comm.rank == 0:
-                    write_text(self.out / name, table.to_csv(index=False))
+                text = table.to_csv(index=False)
+                on_first_rank(comm, partial(write_text, self.out / name, text))

@@ -33,9 +33,8 @@ def _least_of_three(entries: np.ndarray) -> np.ndarray:
 def moments(sample: Sample, box: Box, comm: MPI.Comm, horizontal: int = 2) -> dict[str, float]:
     """The mass, the energy, the centre and the covariance."""
     X, dm, gradient = sample.X, sample.mass, sample.gradient
-    energy = ((X - gradient)[:horizontal] ** 2).sum(axis=0) / 2 - (X * gradient)[horizontal:].sum(
-        axis=0
-    )
+    kinetic = ((X - gradient)[:horizontal] ** 2).sum(axis=0) / 2
+    energy = kinetic - (X * gradient)[horizontal:].sum(axis=0)
     offsets = X - box.centroid[:, None]
     weighted = offsets * dm
     mass, energy = total(comm, [dm.sum(), dm @ energy])

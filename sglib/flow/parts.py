@@ -19,7 +19,7 @@ from ..numerics.spaces import Spaces
 from ..potential import Potential
 from ..potential.adjoint import PotentialAdjoint
 from ..potential.energy import Energy, energy_of
-from ..results.snapshot import Parcels, Snapshot
+from ..results.snapshot import Parcels, Snapshot, along_slope
 from ..transport.carrier import Sample, carrier_for
 from .view import UserView
 
@@ -74,17 +74,11 @@ class Parts:
 
     @no_annotations
     def continued(self, state: np.ndarray, larger: "Parts") -> np.ndarray:
-        """A guess at this state on the larger box: beyond this one, ψ goes on along its slope."""
-        X, box, nodes = (
-            larger.spaces.psi_nodes.coordinates,
-            self.problem.domain,
-            self.spaces.psi_nodes,
-        )
-        nearest = np.clip(X, box.lower, box.upper)
-        psi, gradient, hessian = map(
-            nodes.visit(nearest).evaluate, self.spaces.nodal.derivatives(state)
-        )
-        return larger.spaces.nodal.state_of(psi + ((X - nearest) * gradient).sum(axis=1), hessian)
+        """A guess at this state on the larger box."""
+        fields, visit = self.spaces.nodal.derivatives(state), self.spaces.psi_nodes.visit
+        points = larger.spaces.psi_nodes.coordinates
+        guess = along_slope(self.problem.domain, points, lambda X: map(visit(X).evaluate, fields))
+        return larger.spaces.nodal.state_of(*guess)
 
     def snapshot(
         self, t: float, alpha: np.ndarray, state: np.ndarray, change: np.ndarray | None, to: Holders

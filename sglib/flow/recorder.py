@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..errors import InputError, integer, positive, quote
 from ..numerics.parallel import extremes, together
-from ..numerics.shards import Shards, on_first_rank
+from ..numerics.shards import on_first_rank
 from ..results import paraview, provenance
 from ..results.physical import cf_bytes
 from ..results.result import RESULT_FILE, Result
@@ -161,7 +161,10 @@ class Recorder:
     def record(self, stepper: Stepper, rows: list[dict[str, float]]) -> None:
         """Write this level's frame and checkpoint, if either is due."""
         if stepper.step in self._frame_steps:
-            path, image = self.folder / f"frames/flow_{stepper.step:08d}.vti", self._image(stepper)
+            part, nodes = stepper.snapshot(to="none"), stepper.spaces.alpha_nodes
+            lattice = replace(nodes.lattice, domain=stepper.domain)
+            image = paraview.Image(part, lattice, nodes.layout.brick.steps, self.comm)
+            path = self.folder / f"frames/flow_{stepper.step:08d}.vti"
             on_first_rank(self.comm, lambda: image.write(path), image.arrays)
         elif not self.comm.bcast(time.monotonic() - self._saved_at > CHECKPOINT_SECONDS):
             return
@@ -170,21 +173,6 @@ class Recorder:
         write = partial(self._write_progress, stepper, saved, pd.DataFrame(rows))
         on_first_rank(self.comm, write, saved.values())
         self._saved_at = time.monotonic()
-
-    def _image(self, stepper: Stepper) -> paraview.Image:
-        """The present level's frame, with each rank's part of it left there."""
-        own, nodes, comm = stepper.snapshot(to="none"), stepper.spaces.alpha_nodes, self.comm
-        lattice = replace(nodes.lattice, domain=stepper.domain)
-        index = np.ravel_multi_index(tuple(nodes.layout.brick.steps), lattice.shape, order="F")
-        nodal = paraview.nodal_arrays(own)
-        carried = {}
-        if own.parcels:
-            carried = paraview.parcel_arrays(own.parcels, comm.exscan(len(own.parcels.X)) or 0)
-        return paraview.Image(
-            lattice,
-            {name: Shards.of_blocks(comm, rows) for name, rows in carried.items()},
-            {name: Shards(comm, np.asarray(index), v, lattice.size) for name, v in nodal.items()},
-        )
 
     def _write_progress(self, stepper: Stepper, saved: dict[str, Any], table: pd.DataFrame) -> None:
         saved = saved | {"diagnostics": table.to_numpy(), "columns": list(table)}

@@ -15,7 +15,7 @@ from ..transport.carrier import Sample
 
 @dataclass(frozen=True)
 class Signs:
-    """All but `layer_eps` are ratios, so none depends on the problem's units or place."""
+    """All are ratios, so none depends on the problem's units or place."""
 
     orbit: float  # the centre's distance from its exact orbit, over the radius
     mass: float  # the change of mass
@@ -26,7 +26,6 @@ class Signs:
     outside: float  # the share that parcels have taken beyond it
     steered: float  # the part of `orbit` that comes of ∇ψ's mean missing the basin's centroid
     stepped: float  # an estimate of the drift that the time scheme alone has made
-    layer_eps: float  # the ε whose layer is as wide as the spacing of the nodes
 
 
 class Gauge:
@@ -58,9 +57,8 @@ class Gauge:
         offset, arm = mean(x), complex(*(centre - self.centroid)[:2])
         spread = np.sqrt(np.maximum(mean(x**2) - offset**2, 0))
         kinetic = mean(((sample.X - sample.gradient)[: self.horizontal] ** 2).sum(axis=0)) / 2
-        energy = (
-            kinetic - mean((X * x)[self.horizontal :]).sum()
-        )  # about the means, which have no effect
+        # About the means, which have no effect.
+        energy = kinetic - mean((X * x)[self.horizontal :]).sum()
 
         # In a frame that turns with the exact orbit, the exact centre stands still.
         t, turn = row["t"], np.exp(-1j * row["t"])
@@ -92,7 +90,6 @@ class Gauge:
         misfit = np.maximum(np.abs(offset), np.abs(spread - self.spread)) / self.spread
         kept = sample.outside is not None
         least_kinetic = max(past["kinetic"], self.least_radius**2 / 2)
-        extent = np.sqrt(np.abs([row[f"covariance_{a}{a}"] for a in axes]))
         return Signs(
             orbit=abs(arm * turn - start) / radius if self.orbits else 0.0,
             mass=abs(row["mass"] / past["mass"] - 1),
@@ -105,7 +102,6 @@ class Gauge:
             outside=abs(float(mean(np.array(sample.outside)))) if kept else 0.0,
             steered=abs(complex(past["steered_x"], past["steered_y"])) / radius,
             stepped=past["stepped"],
-            layer_eps=self._layer_eps(self._peak(row, sample), extent),
         )
 
     def _step_error(self, dt: float, sample: Sample, share: np.ndarray) -> float:
@@ -125,11 +121,14 @@ class Gauge:
             row["alpha_max"], 4 * np.exp(total(self.comm, sample.mass @ logarithms) / row["mass"])
         )
 
-    def _layer_eps(self, alpha_max: float, extent: np.ndarray) -> float:
-        """Across the axis i, the layer has the width √(ε/c), with c the cofactor α/ψ_ii.
+    def layer_eps(self, row: Mapping[str, float], sample: Sample) -> float:
+        """The ε whose layer is as wide as the spacing of the nodes.
 
+        Across the axis i, the layer has the width √(ε/c), with c the cofactor α/ψ_ii.
         The axis on which the mesh does best counts, since it gains from the least ε.
         """
+        alpha_max = self._peak(row, sample)
+        extent = np.sqrt(np.abs([row[f"covariance_{a}{a}"] for a in "xyz"[: self.box.dim]]))
         curvature = self.spread / extent
         curvature *= (alpha_max / curvature.prod()) ** (1 / self.box.dim)
         spacing = self.box.lengths / (self.cells * min(self.settings.degree, 3))

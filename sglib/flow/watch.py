@@ -65,7 +65,8 @@ class Watch:
         if self.gauge is None:
             return
         signs, at = self.gauge.read(row, sample), f"at t = {row['t']:g}"
-        if row["step"] == 0 and self._eps < (least := LAYER_NODES**2 * signs.layer_eps):
+        least = LAYER_NODES**2 * self.gauge.layer_eps(row, sample) if row["step"] == 0 else 0
+        if self._eps < least:
             self._warn(
                 "eps",
                 f"eps = {self._eps:g} is too small for this mesh, which resolves about "
@@ -100,10 +101,8 @@ class Watch:
             )
         if drifted and "edge" not in self.warnings:
             name = drifted[0]
-            symptom, cause = (
-                _SYMPTOMS[name].format(getattr(signs, name)),
-                self._cause_of(name, signs),
-            )
+            symptom = _SYMPTOMS[name].format(getattr(signs, name))
+            cause = self._cause_of(name, signs)
             self._warn("drift", f"{at} {symptom}. Most likely {_REMEDIES[cause]}")
 
     def _cause_of(self, symptom: str, signs: Signs) -> str:

@@ -49,11 +49,9 @@ class Equation:
             g, phi = self._data.function
         moment = self.boundary.mixed if spaces.mixed else self.boundary.conforming
         # Its terms are linear, and in 3-D a rule that is just exact for them saves much time.
-        linear = replace(s, dx=fd.dx(degree=2 * spaces.psi_nodes.lattice.degree))
+        dx = fd.dx(degree=2 * spaces.psi_nodes.lattice.degree) if problem.dim == 3 else s.dx
         # The load is no part of the form, so that the density need not live on the mesh.
-        self.form = forms.monge_ampere(s.hessian, 0, s.w, s.dx) + moment(
-            linear if problem.dim == 3 else s, g, phi
-        )
+        self.form = forms.monge_ampere(s.hessian, 0, s.w, s.dx) + moment(replace(s, dx=dx), g, phi)
         if problem.model == "slice":
             self.form += forms.convex_branch(s.hessian, s.w, s.dx)
         self.jacobian_form = fd.derivative(self.form, self.state)

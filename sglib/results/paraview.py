@@ -3,15 +3,16 @@
 import zlib
 from base64 import b64encode
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
+from mpi4py import MPI
 
 from ..numerics.lattice import Lattice
-from .snapshot import Parcels, Snapshot
+from ..numerics.shards import Shards
+from .snapshot import Snapshot
 from .storage import VERSIONS, atomic, chunks_of
 
 _DATA = "\0"  # marks an array's place in the XML
@@ -62,16 +63,25 @@ def _add(parent: Element, name: str, values: Any) -> None:
     array.text = _DATA
 
 
-@dataclass(frozen=True)
 class Image:
-    """The arrays of a frame's two files. `nodal` has x running fastest."""
+    """The arrays of a frame's two files, each left on its ranks until it is written."""
 
-    lattice: Lattice
-    parcels: dict[str, Any]
-    nodal: dict[str, Any]
+    def __init__(self, part: Snapshot, lattice: Lattice, steps: np.ndarray, comm: MPI.Comm):
+        """`part` has this rank's parcels, and the nodes that lie at `steps` in the `lattice`."""
+        self.lattice, X = lattice, part.alpha.lattice.points
+        x_fastest = np.asarray(np.ravel_multi_index(tuple(steps), lattice.shape, order="F"))
+        gradient = _in_space(part.gradient(X))
+        nodal = {"alpha": part.alpha.values, "psi": part.psi(X), "grad_psi": gradient}
+        self.nodal = {name: Shards(comm, x_fastest, v, lattice.size) for name, v in nodal.items()}
+        self.parcels: dict[str, Shards] = {}
+        if parcels := part.parcels:  # each is a vertex
+            numbers = (comm.exscan(len(parcels.X)) or 0) + np.arange(len(parcels.X))
+            carried = {"alpha": parcels.alpha, "mass": parcels.mass, "X": _in_space(parcels.X)}
+            carried |= {"connectivity": numbers, "offsets": numbers + 1}
+            self.parcels = {name: Shards.of_blocks(comm, rows) for name, rows in carried.items()}
 
     @property
-    def arrays(self) -> list[Any]:
+    def arrays(self) -> list[Shards]:
         """In the order in which they are written."""
         return [*self.parcels.values(), *self.nodal.values()]
 
@@ -105,26 +115,11 @@ def _in_space(vectors: np.ndarray) -> np.ndarray:
     return np.pad(vectors, [(0, 0), (0, 3 - vectors.shape[1])])
 
 
-def nodal_arrays(snapshot: Snapshot) -> dict[str, np.ndarray]:
-    """α, ψ and ∇ψ at the density's nodes, in lattice order."""
-    X = snapshot.alpha.lattice.points
-    gradient = _in_space(snapshot.gradient(X))
-    return {"alpha": snapshot.alpha.values, "psi": snapshot.psi(X), "grad_psi": gradient}
-
-
-def parcel_arrays(parcels: Parcels, first: int = 0) -> dict[str, np.ndarray]:
-    """Each parcel is a vertex. These are numbered from `first`."""
-    numbers = first + np.arange(len(parcels.X))
-    carried = {"alpha": parcels.alpha, "mass": parcels.mass, "X": _in_space(parcels.X)}
-    return carried | {"connectivity": numbers, "offsets": numbers + 1}
-
-
 def write_frame(path: Path, snapshot: Snapshot) -> None:
-    """Write the nodal fields, and any parcels to a .vtp file beside them."""
+    """Write α, ψ and ∇ψ at the density's nodes, and any parcels to a .vtp file beside them."""
     lattice = snapshot.alpha.lattice
-    x_fastest = np.arange(lattice.size).reshape(lattice.shape).T.ravel()
-    nodal = {name: values[x_fastest] for name, values in nodal_arrays(snapshot).items()}
-    Image(lattice, parcel_arrays(snapshot.parcels) if snapshot.parcels else {}, nodal).write(path)
+    steps = np.indices(lattice.shape).reshape(-1, lattice.size)
+    Image(snapshot, lattice, steps, MPI.COMM_SELF).write(path)
 
 
 def write_series(path: Path, frames: Mapping[str, float]) -> None:

@@ -1,6 +1,6 @@
 """The flow at one time, as plain arrays that need no Firedrake and no particular ranks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -13,6 +13,15 @@ from ..model.units import Units
 from ..numerics.lattice import Field, Lattice
 
 _FIELDS = ("alpha", "psi", "gradient", "hessian", "gradient_rate")
+
+
+def along_slope(
+    box: Box, points: np.ndarray, derivatives: Callable[[np.ndarray], Iterable[np.ndarray]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """ψ and D²ψ, where ψ goes on linearly beyond the box. `derivatives` gives ψ, ∇ψ and D²ψ."""
+    nearest = np.clip(points, box.lower, box.upper)
+    psi, gradient, hessian = derivatives(nearest)
+    return psi + ((points - nearest) * gradient).sum(axis=1), hessian
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +70,9 @@ class Snapshot:
         return Field(self.hessian.lattice, np.linalg.eigvalsh(self.hessian.values)[:, 0])
 
     def continued(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """ψ and D²ψ at points, which may lie beyond the box: ψ goes on along its slope there."""
-        nearest = np.clip(points, self.domain.lower, self.domain.upper)
-        beyond = ((points - nearest) * self.gradient(nearest)).sum(axis=1)
-        return self.psi(nearest) + beyond, self.hessian(nearest)
+        """ψ and D²ψ at points, which may lie beyond the box."""
+        fields = self.psi, self.gradient, self.hessian
+        return along_slope(self.domain, points, lambda X: (field(X) for field in fields))
 
     def tiled(self) -> "Snapshot":
         """A periodic flow over three periods of each such axis, as if it were not periodic."""

@@ -137,9 +137,7 @@ def _mapped(file: BinaryIO, archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
     """The arrays of floats that are not compressed."""
     found: dict[str, np.ndarray] = {}
     for entry in archive.infolist():
-        file.seek(
-            entry.header_offset + 26
-        )  # where a zip entry has the lengths of its header's rest
+        file.seek(entry.header_offset + 26)  # to the lengths of its name and extra field
         file.seek(sum(struct.unpack("<HH", file.read(4))), os.SEEK_CUR)
         if entry.compress_type == zipfile.ZIP_STORED and np.lib.format.read_magic(file) == (1, 0):
             shape, by_columns, dtype = np.lib.format.read_array_header_1_0(file)

@@ -58,12 +58,11 @@ class Tracer:
         midpoints, box = self._midpoints(psi), self.domain
         visit = self.nodes.visit(midpoints)
         slopes = visit.slopes(self._at_nodes(psi).reshape(-1, 2))[..., :2]
-        through_values = np.column_stack([visit.spread(s) for s in seed.T])
         through_points = self.turned * seed - np.einsum("pi,pij->pj", seed, slopes)
         inside = (midpoints > box.lower) & (midpoints < box.upper) | box.wraps
         through_points *= inside[:, :2]
         through_euler = self._at_arrivals.transpose(through_points @ (self.dt / 2 * J))
-        return through_euler - self._at_nodes.transpose(through_values)
+        return through_euler - self._at_nodes.transpose(visit.spread(seed))
 
 
 def moved(X: np.ndarray, displacement: np.ndarray, box: Box) -> np.ndarray:

@@ -1,11 +1,17 @@
-import base64
 import json
-import zlib
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from helpers import EXAMPLES, ORBITING, ROOT, SLICE, assert_same_flow, python, simulation
+from helpers import (
+    EXAMPLES,
+    ORBITING,
+    ROOT,
+    SLICE,
+    assert_same_flow,
+    frame_arrays,
+    python,
+    simulation,
+)
 
 import sglib
 from sglib import analysis
@@ -131,14 +137,6 @@ run = sglib.Simulation(sglib.load_problem(case), out=folder, gather="first", **j
 final = run.run().final
 assert (final.domain == run.stepper.domain) == (run.mesh.comm.rank == 0)
 """
-
-
-def frame_arrays(path):
-    found = {}
-    for array in ElementTree.parse(path).iter("DataArray"):
-        raw = zlib.decompress(base64.b64decode(array.text[44:]))
-        found[array.get("Name")] = np.frombuffer(raw, array.get("type").lower())
-    return found
 
 
 @pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")

@@ -1,11 +1,13 @@
 import json
 import warnings
+from dataclasses import replace
 
 import pytest
 import survey
 from helpers import python, simulation
 
 import sglib
+from sglib.flow.signs import Gauge
 
 BUMP = """eps = 0.02
 t_end = 0.5
@@ -54,6 +56,16 @@ def test_a_drift_names_the_cause_whose_remedy_works(write, options, advice, reme
     (drift,) = (w for w in simulation(write(BUMP), **options).run().warnings if "Most likely" in w)
     assert drift.endswith(advice)
     assert simulation(write(BUMP), **options | remedy).run().warnings == []
+
+
+@pytest.mark.quick
+def test_a_few_parcels_of_great_density_do_not_make_eps_look_too_small(write):
+    run = simulation(write(BUMP), transfer="parcels", n=8)
+    row, sample = run.solve_initial().diagnostics.iloc[0].to_dict(), run.stepper.measure()[0]
+    gauge, values = Gauge(run.problem, run.settings, run.mesh.comm), sample.values.copy()
+    values[::1000] = 1e6
+    spiked = gauge.layer_eps(row | {"alpha_max": 1e6}, replace(sample, values=values))
+    assert 1 < spiked / gauge.layer_eps(row, sample) < 2
 
 
 def test_a_thin_box_gets_advice_that_holds(write):

@@ -1,7 +1,5 @@
-import base64
 import json
 import shutil
-import zlib
 from dataclasses import replace
 from xml.etree import ElementTree
 
@@ -10,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
-from helpers import ROOT, SMALL, assert_same_flow, simulation
+from helpers import ROOT, SMALL, assert_same_flow, frame_arrays, simulation
 
 import sglib
 from sglib.model.formula import Formula
-from sglib.results import storage
+from sglib.results import paraview, storage
 
 pytestmark = [pytest.mark.quick, pytest.mark.xdist_group("files")]
 
@@ -49,11 +47,17 @@ def test_the_paraview_series(finished):
     folder, result = finished
     frames = ElementTree.parse(folder / "flow.pvd").findall(".//DataSet")
     assert [float(frame.get("timestep")) for frame in frames] == [0, 0.2, 0.4]
-    text = (
-        ElementTree.parse(folder / frames[-1].get("file")).find(".//DataArray[@Name='alpha']").text
-    )
-    values = np.frombuffer(zlib.decompress(base64.b64decode(text[44:])))
+    values = frame_arrays(folder / frames[-1].get("file"))["alpha"]
     np.testing.assert_array_equal(values, result.final.alpha.grid.T.ravel())
+
+
+def test_a_snapshot_gives_the_frame_that_its_run_wrote(finished, tmp_path):
+    folder, result = finished
+    paraview.write_frame(tmp_path / "own.vti", result.final)
+    ours, theirs = map(frame_arrays, (tmp_path / "own.vti", folder / "frames/flow_00000004.vti"))
+    assert list(ours) == ["alpha", "psi", "grad_psi"]
+    for name, values in theirs.items():
+        np.testing.assert_allclose(ours[name], values, atol=1e-12)
 
 
 def test_another_run_is_never_overwritten_unasked(finished):
