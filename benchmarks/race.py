@@ -48,7 +48,7 @@ def error(shape: np.ndarray, patch: Patch) -> float:
     return float(np.linalg.norm(shape - exact) / np.linalg.norm(exact))
 
 
-def ours(patch: Patch, **settings: Any) -> sglib.Extrapolation:
+def ours(patch: Patch, **settings: Any) -> "sglib.Extrapolation":
     return sglib.extrapolate(sglib.elliptical_patch(*patch, domain=None), **METHOD, **settings)
 
 
