@@ -1,7 +1,7 @@
 """sglib's benchmarks. Times are compared only within one call. docs/performance.md has the figures.
 
 ./run python benchmarks/run.py [speed] [ranks] [size] [memory] [gradient] [--steps N]
-./run python benchmarks/run.py [multigrid] [three-d] [largest]
+./run python benchmarks/run.py [multigrid] [three-d] [largest] [direct]
 ./run python benchmarks/run.py [basins] [stratified] --against OTHER_CHECKOUT
 """
 
@@ -120,8 +120,9 @@ def size() -> None:
         print(f"{unknowns:.1f} times the unknowns cost {time:.1f} times the time a step.")
 
 
-def _stratified(n: int, ranks: int = 1, steps: int = 4) -> dict[str, Any]:
-    run = measure("tuned", ranks, case=str(ROOT / STRATIFIED), n=n, steps=steps, t_end=steps / 10)
+def _stratified(n: int, ranks: int = 1, steps: int = 4, **options: Any) -> dict[str, Any]:
+    options |= {"case": str(ROOT / STRATIFIED), "n": n, "steps": steps, "t_end": steps / 10}
+    run = measure("tuned", ranks, **options)
     each = {name: run[name] / steps for name in ("iterations", "cycles")}
     each |= dict(zip(("messages", "bytes", "sums"), np.divide(run["traffic"], steps), strict=True))
     row = {"n": n, "ranks": ranks, "unknowns": run["unknowns"], "setup s": run["setup"]}
@@ -139,6 +140,14 @@ def three_d() -> None:
     print(f"One of four ranks has {four['rank peak'] / one['rank peak']:.0%} of the memory.")
     finals = pd.DataFrame([run["final"] for run in (one, two, four)])
     print(f"The final diagnostics differ by {(finals.max() - finals.min()).max():.1e} at most.")
+
+
+def direct() -> None:
+    _stratified(5, linear_solver="direct")  # compiles the kernels
+    for n in (8, 16):
+        runs = [_stratified(n, linear_solver=solver) for solver in ("direct", "multigrid")]
+        step, setup, peak = np.divide(*([stepping(r), r["setup"], r["rank peak"]] for r in runs))
+        print(f"Direct over multigrid: a step {step:.2f}, set-up {setup:.2f}, memory {peak:.2f}.")
 
 
 def multigrid() -> None:
@@ -252,6 +261,7 @@ if __name__ == "__main__":
         "multigrid": multigrid,
         "three-d": three_d,
         "largest": lambda: _stratified(48, steps=1),
+        "direct": direct,
         "stratified": lambda: stratified(os.path.abspath(args.against)),
         "gradient": gradient,
         "basins": lambda: basins(os.path.abspath(args.against)),
