@@ -146,7 +146,8 @@ def direct() -> None:
     _stratified(5, linear_solver="direct")  # compiles the kernels
     for n in (8, 16):
         runs = [_stratified(n, linear_solver=solver) for solver in ("direct", "multigrid")]
-        step, setup, peak = np.divide(*([stepping(r), r["setup"], r["rank peak"]] for r in runs))
+        costs = np.array([[stepping(run), run["setup"], run["rank peak"]] for run in runs])
+        step, setup, peak = costs[0] / costs[1]
         print(f"Direct over multigrid: a step {step:.2f}, set-up {setup:.2f}, memory {peak:.2f}.")
 
 
