@@ -28,6 +28,11 @@ class ResolutionWarning(UserWarning):
     """The run continues, but its box or mesh may be too small for the flow."""
 
 
+def exit_code(error: BaseException) -> int:
+    codes = {InputError: 2, ConvergenceError: 3, KeyboardInterrupt: 130}
+    return next((code for kind, code in codes.items() if isinstance(error, kind)), 1)
+
+
 def quote(value: object) -> str:
     """Show a user's value on one short line, with control characters escaped."""
     text = repr(value)

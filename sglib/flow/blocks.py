@@ -14,6 +14,7 @@ from pyadjoint import Block, annotate_tape, get_working_tape, stop_annotating
 
 from ..errors import InputError
 from ..numerics.assembly import fill, owned
+from ..numerics.parallel import together
 from ..numerics.spaces import Spaces
 from ..potential.adjoint import PotentialAdjoint
 from ..transport import Carrier
@@ -50,7 +51,7 @@ class ArrayBlock(Block):
         self._replayed = False
 
     def recompute_component(self, inputs: list, variable: Any, *_: Any) -> fd.Function:
-        with stop_annotating():
+        with stop_annotating(), together(variable.output.comm):
             output = fd.Function(variable.output.function_space())
             fill(output, self.forward(*map(owned, inputs)))
         self._replayed = True
@@ -60,7 +61,8 @@ class ArrayBlock(Block):
         if not self._replayed:
             raise InputError("the last replay failed, so the tape has no gradient: replay it again")
         self.wanted = [index for index, _ in wanted]  # the inputs that depend on a control
-        return self.backward(owned(seeds[0]), *map(owned, inputs))
+        with together(seeds[0].comm):
+            return self.backward(owned(seeds[0]), *map(owned, inputs))
 
     def evaluate_adj_component(
         self, inputs: list, _seeds: list, _variable: Any, index: int, prepared: Sequence[Any]
@@ -83,6 +85,25 @@ class CopyBlock(ArrayBlock):
 
     def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
         return [seed]
+
+
+class CarryBlock(CopyBlock):
+    """Copies a level of the flow into the next time step."""
+
+
+class InputBlock(ArrayBlock):
+    """Takes ε or α₀ from the user, checks it, and scales it. A replay checks it again."""
+
+    def __init__(self, check: Callable[[np.ndarray], object], factor: float = 1.0):
+        super().__init__()
+        self.check, self.factor = check, factor
+
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        self.check(inputs[0])
+        return self.factor * inputs[0]
+
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+        return [self.factor * seed]
 
 
 class MapBlock(ArrayBlock):

@@ -13,9 +13,8 @@ from ..model.exact import ExactSolution
 from ..model.problem import Problem
 from ..numerics.parallel import dot, extremes, norm, together
 from ..results.snapshot import Snapshot
-from .blocks import MapBlock
+from .blocks import InputBlock, MapBlock
 from .parts import Parts
-from .tape import InputBlock
 
 
 def carried(alpha0: Any, problem: Problem, parts: Parts) -> fd.Function:
@@ -52,10 +51,11 @@ def _check_parcels(problem: Problem, parts: Parts, rows: np.ndarray) -> None:
 @no_annotations
 def guessed(guess: Snapshot | str, parts: Parts) -> np.ndarray:
     """The state of a snapshot, or of a formula for ψ."""
-    X, dim = parts.spaces.psi_nodes.coordinates, parts.problem.dim
+    X, dim, frame = parts.spaces.psi_nodes.coordinates, parts.problem.dim, parts.frame
     if not isinstance(guess, str):
-        return parts.potential.state_of(*guess.inward(parts.frame).continued(X))
-    formula = parts.frame.moved(ExactSolution(guess, dim))
+        psi, hessian = guess.continued(frame.origin + frame.scale * X)
+        return parts.potential.state_of(frame.inner_psi(psi, X), hessian)
+    formula = frame.moved(ExactSolution(guess, dim))
     with together(parts.comm):
         values = formula.evaluate([formula.psi, *chain(*formula.hessian)], X, 0.0, 0.0)
     return parts.potential.state_of(values[:, 0], values[:, 1:].reshape(-1, dim, dim))

@@ -12,7 +12,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
-from pyadjoint import annotate_tape, no_annotations
+from pyadjoint import annotate_tape, get_working_tape, no_annotations
 
 from ..errors import InputError, ResolutionWarning, positive
 from ..model.basins import Box
@@ -26,11 +26,11 @@ from ..numerics.shards import Holders, Shards
 from ..numerics.spaces import Spaces
 from ..results.snapshot import Snapshot
 from ..transport.carrier import Sample
-from .blocks import InitialBlock, MapBlock, PotentialBlock
+from .blocks import CarryBlock, CopyBlock, InitialBlock, InputBlock, MapBlock, PotentialBlock
 from .inputs import carried, guessed
 from .parts import KEPT, Parts
 from .schemes import Step
-from .tape import CarryBlock, InputBlock, StartBlock, end_timestep
+from .tape import end_timestep, isolate
 
 _BACKWARD_DIFFERENCES = {2: (1.0, -1.0), 3: (1.5, -2.0, 0.5)}
 
@@ -59,6 +59,7 @@ class Stepper:
         if problem.initial and problem.initial.instability:
             warnings.warn(problem.initial.instability, ResolutionWarning, stacklevel=3)
             self.warnings.append(problem.initial.instability)
+        self.given = problem.initial  # the geopotential that this run starts from, if any
         self.changes = 0  # how often the present level has been replaced
         self.step = 0
         self.seconds: dict[str, float] = defaultdict(float)  # spent in each stage
@@ -115,12 +116,12 @@ class Stepper:
 
     def set_density(self, alpha0: fd.Function | None) -> None:
         """Go back to t = 0, with the given density or the problem's own."""
-        if annotate_tape() and self.transport.no_derivative:
-            raise InputError(
-                f"{self.transport.no_derivative}: use 'project' while pyadjoint is annotating"
-            )
-        if annotate_tape() and not suits_the_tape(self.spaces.mesh):
-            raise InputError("call enable_disk_checkpointing before you make the Simulation")
+        if annotate_tape():
+            if why := self.transport.no_derivative:
+                raise InputError(f"{why}: use 'project' while pyadjoint is annotating")
+            if not suits_the_tape(self.spaces.mesh):
+                raise InputError("call enable_disk_checkpointing before you make the Simulation")
+            isolate(get_working_tape())
         self._use(self.first_parts)
         eps = self._read_eps()
         if alpha0 is None:
@@ -128,7 +129,8 @@ class Stepper:
             start = block.apply(fd.Function(self.transport.space), eps)
         else:
             start = carried(alpha0, self.problem, self.parts)
-        self.alpha = StartBlock().apply(fd.Function(start.function_space(), name="alpha"), start)
+        self.alpha = CopyBlock().apply(fd.Function(start.function_space(), name="alpha"), start)
+        self.given = self.problem.initial if alpha0 is None else None
         self.step, self.changes, self._jumps = 0, self.changes + 1, 0.0
         self._densities.clear()
         self._densities.append(owned(self.alpha))

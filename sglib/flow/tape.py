@@ -1,24 +1,33 @@
 """Making pyadjoint's tape hold the values that a gradient needs.
 
-Its variables keep their values between tapes, and its checkpoint schedules drop some too soon.
-Either way pyadjoint reads a wrong value, and says nothing.
+pyadjoint keeps a value in its variable, which every tape and every recording shares, and which a
+checkpoint schedule may drop too soon. Either way a block reads a wrong value, and says nothing.
+
+So on a tape that holds a run, no block relies on a variable that others may share. It has its own
+copy of each such input, which only a replay of its own tape can change.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+import sys
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import Block, annotate_tape, get_working_tape
+from pyadjoint import Block, Control, Tape, get_working_tape, no_annotations
 from pyadjoint.block_variable import BlockVariable
 
-from ..numerics.assembly import owned
-from .blocks import ArrayBlock, CopyBlock
+from ..errors import InputError
+from .blocks import ArrayBlock, CarryBlock
+
+_OWNED = fd.Function, fd.Cofunction, float
 
 
 class _Kept(BlockVariable):
     """A variable that keeps its last value when a schedule drops it."""
+
+    given: Any = None  # by a Control, for the next tape that is replayed
+    recorded: Any = None  # the latest copy of its Function, for blocks to share
 
     @property
     def checkpoint(self) -> Any:
@@ -26,13 +35,151 @@ class _Kept(BlockVariable):
 
     @checkpoint.setter
     def checkpoint(self, value: Any) -> None:
-        if value is not None and not self.is_control:
-            # `assign` leaves a mere pointer to its source, which may be dropped in its turn.
-            pointer = isinstance(self.output, fd.Function)
-            self._checkpoint = self.output._ad_restore_at_checkpoint(value) if pointer else value
+        if value is None or self.is_control:
+            return
+        # `assign` leaves a mere pointer to its source, which may change in its turn.
+        pointer = isinstance(self.output, fd.Function)
+        self._checkpoint = self.output._ad_restore_at_checkpoint(value) if pointer else value
+        # Schedules and other tapes write here too, and pyadjoint has no other sign of who did.
+        if isinstance(sys._getframe(1).f_locals.get("self"), Control):
+            self.given = self._checkpoint
 
 
-def keep_inputs(step: Iterable[Block]) -> None:
+def _keep(variable: BlockVariable) -> None:
+    if type(variable) is BlockVariable:
+        variable.__class__ = _Kept
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, float):
+        return a == b
+    here = all(np.array_equal(x.data_ro, y.data_ro) for x, y in zip(a.dat, b.dat, strict=True))
+    return all(a.comm.allgather(here))
+
+
+@no_annotations
+def _present_value(variable: _Kept) -> Any:
+    """What the user's Function holds, and not what a replay has left in its variable."""
+    function = variable.output
+    if isinstance(function, float):
+        return function
+    if function.block_variable is not variable:  # a later block has overwritten the Function
+        return variable.saved_output
+    if variable.recorded is None or not _same(variable.recorded, function):
+        variable.recorded = function.copy(deepcopy=True)
+    return variable.recorded
+
+
+class _Inputs:
+    """A block's own values of the inputs that no run on its tape has made."""
+
+    def __init__(self, block: Block, variables: Iterable[BlockVariable]):
+        self.block, self.replayed = block, False
+        self.recorded = {variable: _present_value(variable) for variable in variables}
+        self.latest = dict(self.recorded)
+        self.in_use = self.latest
+        self._remade: set[BlockVariable] = set()
+        for name in "recompute", "evaluate_adj", "evaluate_tlm", "evaluate_hessian":
+            if self.recorded:
+                setattr(block, name, partial(self._call, getattr(block, name)))
+
+    def begin_replay(self, made: set[BlockVariable]) -> None:
+        """Take what the controls were given. What the tape has `made` it will make again."""
+        self.latest |= {v: v.given for v in self.latest if v.given is not None}
+        self.in_use, self.replayed, self._remade = self.latest, True, made & set(self.latest)
+
+    def _call(self, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+        while self._remade:
+            variable = self._remade.pop()
+            self.latest[variable] = variable.saved_output
+        # Firedrake records an interpolation in place when the Function has lost its old value.
+        overwritten = [variable.output for variable in self.block.get_outputs()]
+        shared = {
+            v: v._checkpoint for v in self.in_use if all(v.output is not f for f in overwritten)
+        }
+        try:
+            for variable in shared:
+                variable._checkpoint = self.in_use[variable]
+            return method(*arguments, **keywords)
+        finally:
+            for variable, value in shared.items():
+                variable._checkpoint = value
+
+    def has_moved(self) -> bool:
+        return not all(_same(value, self.latest[v]) for v, value in self.recorded.items())
+
+
+class _IsolatedTape(Tape):
+    """Gives each block its `_Inputs`."""
+
+    __slots__ = ()
+
+    def add_block(self, block: Block) -> int:
+        self.adopt(block, self.get_blocks()[-1:])
+        return super().add_block(block)
+
+    def adopt(self, block: Block, before: list[Block]) -> None:
+        """`before` has the block before it, whose outputs are known only now."""
+        blocks = self.get_blocks()  # a tape that is cleared gets a new list
+
+        def from_a_run(variable: BlockVariable) -> bool:
+            return getattr(variable, "sglib_made_in", None) is blocks
+
+        for last in before:
+            if isinstance(last, ArrayBlock) or any(map(from_a_run, last.get_dependencies())):
+                for variable in last.get_outputs():
+                    variable.sglib_made_in = blocks
+        if not hasattr(block, "sglib_inputs"):
+            inputs = [v for v in block.get_dependencies() if isinstance(v.output, _OWNED)]
+            inputs = [variable for variable in inputs if not from_a_run(variable)]
+            for variable in inputs:
+                _keep(variable)
+            block.sglib_inputs = _Inputs(block, inputs)
+
+    def copy(self) -> Tape:
+        return isolate(super().copy())
+
+    def reset_blocks(self) -> None:
+        """pyadjoint calls this as a replay begins."""
+        super().reset_blocks()
+        blocks = self._whole()
+        made = {variable for block in blocks for variable in block.get_outputs()}
+        for block in blocks:
+            block.sglib_inputs.begin_replay(made)
+        for block in blocks:
+            for variable in block.sglib_inputs.latest:
+                variable.given = None
+
+    def evaluate_adj(self, *arguments: Any, **keywords: Any) -> None:
+        """A functional that is newer than the last replay is still where it was recorded."""
+        blocks = self._whole()
+        used = [b for b in blocks if any(v.is_functional_dependency for v in b.get_outputs())]
+        new = not all(block.sglib_inputs.replayed for block in used)
+        if new and any(isinstance(b, ArrayBlock) and b.sglib_inputs.has_moved() for b in used):
+            raise InputError(
+                "this functional uses a run that has since been replayed at other values: "
+                "replay the functional before you ask for its gradient"
+            )
+        for inputs in (block.sglib_inputs for block in blocks):
+            inputs.in_use = inputs.recorded if new else inputs.latest
+        super().evaluate_adj(*arguments, **keywords)
+
+    def _whole(self) -> list[Block]:
+        for step in self.timesteps:
+            _keep_inputs(step)
+        return self.get_blocks()
+
+
+def isolate(tape: Tape) -> Tape:
+    """From now on, keep this tape's values apart from those of other tapes and recordings."""
+    if not isinstance(tape, _IsolatedTape):
+        tape.__class__, blocks = _IsolatedTape, tape.get_blocks()
+        for place, block in enumerate(blocks):
+            tape.adopt(block, blocks[place - 1 : place])
+    return tape
+
+
+def _keep_inputs(step: Iterable[Block]) -> None:
     """Keep what a time step's blocks take from before that step.
 
     A schedule drops a step's inputs before that step's adjoint, and pyadjoint then reads whatever
@@ -41,91 +188,12 @@ def keep_inputs(step: Iterable[Block]) -> None:
     made: set[BlockVariable] = set()
     for block in step:
         if not isinstance(block, CarryBlock):
-            for variable in block.get_dependencies():
-                if variable not in made and type(variable) is BlockVariable:
-                    variable.__class__ = _Kept
+            for variable in set(block.get_dependencies()) - made:
+                _keep(variable)
         made.update(block.get_outputs())
 
 
 def end_timestep() -> None:
     tape = get_working_tape()
-    keep_inputs(tape.timesteps[-1])
+    _keep_inputs(tape.timesteps[-1])
     tape.end_timestep()
-
-
-class CarryBlock(CopyBlock):
-    """Copies a level of the flow into the next time step."""
-
-
-class StartBlock(CopyBlock):
-    """A copy that begins each run, and hears of each replay and sweep, when the tape is whole."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.tape = get_working_tape()
-
-    def reset(self) -> None:
-        super().reset()
-        self._keep_all_inputs()
-
-    def reset_variables(self, types: Any = None) -> None:
-        super().reset_variables(types)
-        self._keep_all_inputs()
-
-    def _keep_all_inputs(self) -> None:
-        for step in self.tape.timesteps:
-            keep_inputs(step)
-
-
-# For each of the user's variables: its value when sglib last read it, and the tape whose replay
-# did so. A recording has no tape here, since its value belongs to that one block.
-_last_read: WeakKeyDictionary[BlockVariable, tuple[np.ndarray, int | None]] = WeakKeyDictionary()
-
-
-class InputBlock(ArrayBlock):
-    """Takes ε or α₀ from the user, checks it, and scales it. A replay checks it again.
-
-    Other tapes share the user's variable, and leave their values in it. So the block keeps its own
-    value, unless the variable has been set for this tape.
-    """
-
-    def __init__(self, check: Callable[[np.ndarray], object], factor: float = 1.0):
-        super().__init__()
-        self.check, self.factor = check, factor
-        self.value: np.ndarray | None = None
-        self._tape, self._replay = get_working_tape(), False
-
-    def apply(self, output: fd.Function, *inputs: fd.Function) -> fd.Function:
-        (function,) = inputs
-        self.value = owned(function)
-        self.check(self.value)
-        if annotate_tape():
-            variable = function.block_variable
-            stale = not np.array_equal(owned(variable.saved_output), self.value)
-            if any(function.comm.allgather(stale)):
-                variable.save_output()
-            _last_read[variable] = self.value, None
-        return super().apply(output, function)
-
-    def reset(self) -> None:
-        super().reset()
-        self._replay = True
-
-    def forward(self, *inputs: np.ndarray) -> np.ndarray:
-        if self._replay:
-            (variable,), (value,) = self.get_dependencies(), inputs
-            if self._is_set_for_this_tape(variable, value):
-                _last_read[variable] = value, id(self._tape)
-                self.check(value)
-                self.value = value
-            self._replay = False
-        assert self.value is not None
-        return self.factor * self.value
-
-    def _is_set_for_this_tape(self, variable: BlockVariable, value: np.ndarray) -> bool:
-        last, reader = _last_read[variable]
-        changed = any(variable.output.comm.allgather(not np.array_equal(last, value)))
-        return variable.is_control or changed or reader == id(self._tape)
-
-    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
-        return [self.factor * seed]

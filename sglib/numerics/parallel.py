@@ -1,5 +1,9 @@
 """Sums and failures that every MPI rank must agree on."""
 
+import pickle
+import sys
+import time
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,7 +11,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import InputError
+from ..errors import exit_code
+
+PATIENCE = 10.0  # seconds that a rank which has failed waits for the others
+_CHANNEL = MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, channel: channel.Free())
 
 
 def total(comm: MPI.Comm, values: Any) -> Any:
@@ -35,15 +42,51 @@ def extremes(comm: MPI.Comm, values: np.ndarray) -> tuple[float, float]:
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank what local work raised on one, so that none is left waiting."""
-    failure: Exception | None = None
+    """Raise on every rank what one raised, or else end them all. None is left waiting.
+
+    The others may be inside a sum that the failed rank will never join, where nothing can reach
+    them. So it waits only a while for them to come to the end of this block, or of another.
+    """
+    if comm.size == 1:
+        yield
+        return
+    if (channel := comm.Get_attr(_CHANNEL)) is None:  # on its own, so that it matches no such sum
+        comm.Set_attr(_CHANNEL, channel := comm.Dup())
     try:
         yield
-    except (InputError, OSError) as error:
-        failure = error
-    for found in comm.allgather(failure) if comm.size > 1 else [failure]:
-        if found is not None:
-            raise found
+    except BaseException as error:
+        if getattr(error, "_known_on", None) != channel.py2f():
+            _compare(channel, error)
+        raise
+    if failure := _compare(channel, None):
+        raise failure
+
+
+def _compare(channel: MPI.Comm, error: BaseException | None) -> BaseException | None:
+    """This rank's failure, or else the first of the others'."""
+    failed = np.array([float(error is not None)])
+    request, deadline = channel.Iallreduce(MPI.IN_PLACE, failed), time.monotonic() + PATIENCE
+    while error is not None and not request.Test():
+        if time.monotonic() > deadline:
+            traceback.print_exception(error)
+            message = f"rank {channel.rank} failed alone, so all ranks are ended: {error!r}"
+            print(f"sglib: error: {message}", file=sys.stderr, flush=True)
+            channel.Abort(exit_code(error))
+        time.sleep(1e-3)
+    request.Wait()
+    if not failed.any():
+        return None
+    found = [error, *channel.allgather(error and _portable(error))]
+    first: Any = next(failure for failure in found if failure is not None)
+    first._known_on = channel.py2f()
+    return first
+
+
+def _portable(error: BaseException) -> BaseException:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"another rank failed: {error!r}")
 
 
 def block_of(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
