@@ -4,14 +4,17 @@ import math
 import os
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
+from ..model.basins import Box
+from .axes import one_period, repeated
 from .layout import REMEDY, Layout, place
 from .netcdf import MAX_VALUES, SIGNATURES, read_netcdf
-from .table import MAX_BYTES, read_columns
+from .table import MAX_BYTES, NoHeader, read_columns
 from .textfile import read_text
 
 
@@ -26,6 +29,23 @@ class GriddedDensity:
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return self._interpolate(points)
+
+    def round_the(self, basin: Box) -> "GriddedDensity":
+        """The same, wrapped along each periodic axis that the grid does not span as it stands."""
+        axes, values = list(self.axes), self.values
+        for axis in np.flatnonzero(basin.wraps).tolist():
+            points, (lower, upper) = axes[axis], basin.sides[axis]
+            if points[0] <= lower and upper <= points[-1]:
+                continue
+            kept, closed = one_period(points, lower, upper)
+            points, rows = points[kept], np.moveaxis(values, axis, 0)[kept]
+            if not closed:  # between its ends it is zero
+                hair = 1e-6 * np.diff(axes[axis]).min()
+                points = np.array([points[0] - hair, *points, points[-1] + hair])
+                rows = np.array([0 * rows[0], *rows, 0 * rows[0]])
+            axes[axis], places = repeated(points, lower, upper, 1)
+            values = np.moveaxis(rows[places], 0, axis)
+        return GriddedDensity(axes, values, self.text) if basin.periodic else self
 
 
 def read_density(path: str | Path, layout: Layout | None = None) -> GriddedDensity:
@@ -60,7 +80,16 @@ def _read_csv(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]
     if variable in names:
         raise InputError(f"{path}: the column {variable} cannot be both the density and an axis")
     optional = () if layout.axes or variable == "z" else ("z",)
-    columns, rows = read_columns(path, (*names, variable), optional, gaps=layout.gap is not None)
+    read = partial(read_columns, path, gaps=layout.gap is not None)
+    try:
+        columns, rows = read((*names, variable), optional)
+    except NoHeader as error:
+        if not (layout.in_slice and optional):
+            raise
+        try:
+            columns, rows = read(("x", "z", variable), ())
+        except NoHeader:
+            raise error from None
     alpha = columns.pop(variable)
     if layout.gap is not None:
         alpha[np.isnan(alpha)] = layout.gap

@@ -19,6 +19,7 @@ class Layout:
     axes: Sequence[str] | None = None
     missing: float | None = None
     signed: bool = False  # for a geopotential, which may be negative, and whose gaps stay NaN
+    in_slice: bool = False  # its second axis is vertical, so a file may call that z
 
     @property
     def names(self) -> tuple[str, ...]:

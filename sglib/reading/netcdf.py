@@ -1,12 +1,12 @@
-"""A density from a NetCDF file of any format. netCDF4 unpacks it, and masks what is missing."""
+"""A field from a NetCDF file of any format."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, nearest, quote
+from .conventions import coordinates, declared_axis, numbers
 from .layout import REMEDY, Layout, place
 from .textfile import check_file
 
@@ -28,11 +28,8 @@ _POINTERS = (
 def read_netcdf(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]:
     """The increasing axes x, y and perhaps z, and the values on them."""
     check_file(path, MAX_NETCDF_BYTES)
-    import netCDF4
-
     try:
-        # Read from the disk, a classic file that was cut short ends in zeros and raises nothing.
-        with netCDF4.Dataset("density", memory=path.read_bytes()) as dataset:
+        with _open(path.read_bytes()) as dataset:
             variable = _variable(dataset, layout)
             return _grid(variable, _coordinates(variable, layout), layout)
     except InputError as error:
@@ -42,6 +39,27 @@ def read_netcdf(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarra
             f"{path}: not a NetCDF file that can be read; it may be damaged or cut short "
             f"({quote(error)})"
         ) from error
+
+
+def _open(content: bytes) -> Any:
+    """The file, unless it was cut short.
+
+    netCDF reads a classic header in chunks, which may reach past the end of a whole file. It reads
+    the data of one that was cut as whatever follows. So two endings must give the same last values.
+    """
+    from netCDF4 import Dataset
+
+    if not content.startswith(b"CDF"):
+        return Dataset("field", memory=content)
+    ends, spare = [], min(len(content), 1 << 20) + 8192
+    for ending in (b"\0", b"\1"):
+        with Dataset("field", memory=content + ending * spare) as dataset:
+            dataset.set_auto_maskandscale(False)
+            filled = (v for v in dataset.variables.values() if v.size)
+            ends.append([np.asarray(v[(-1,) * v.ndim]).tobytes() for v in filled])
+    if ends[0] != ends[1]:
+        raise ValueError("its last values are missing")
+    return Dataset("field", memory=content + bytes(spare))
 
 
 def _variables(group: Any) -> dict[str, Any]:
@@ -99,8 +117,10 @@ def _coordinates(variable: Any, layout: Layout) -> list[Any]:
     if layout.axes:
         found = [lines[_named(name, lines, "axis")] for name in layout.axes]
     else:
-        by_axis = {_axis_of(line): line for line in lines.values()}
+        by_axis = {declared_axis(line): line for line in lines.values()}
         by_axis |= {name.lower(): line for name, line in lines.items()}
+        if layout.in_slice and "z" in by_axis:
+            by_axis.setdefault("y", by_axis["z"])
         found = [by_axis[axis] for axis in "xyz"[: len(spanned)] if axis in by_axis]
     if len(found) < 2 or sorted(line.dimensions[0] for line in found) != sorted(spanned):
         raise InputError(
@@ -110,60 +130,12 @@ def _coordinates(variable: Any, layout: Layout) -> list[Any]:
     return found
 
 
-def _axis_of(line: Any) -> str:
-    """The axis that a coordinate's attributes declare. Angles are no lengths, so they have none."""
-    if str(getattr(line, "units", "")).startswith("degree"):
-        return ""
-    standard = {"projection_x_coordinate": "x", "projection_y_coordinate": "y"}
-    declared = standard.get(str(getattr(line, "standard_name", "")), "")
-    return str(getattr(line, "axis", declared)).lower()
-
-
-def _numbers(variable: Any) -> np.ndarray:
-    """The unpacked values, with NaN for those that are missing."""
-    with warnings.catch_warnings():
-        # netCDF4 warns when it ignores an attribute, and would then take a marker for data.
-        warnings.simplefilter("error", UserWarning)
-        try:
-            values = np.ma.filled(np.ma.asarray(variable[...]).astype(float), np.nan)
-        except UserWarning:
-            values = _numbers_with_loose_attributes(variable)
-    if np.dtype(variable.dtype).kind in "iu" and hasattr(variable, "add_offset"):
-        values[np.abs(values) <= abs(getattr(variable, "scale_factor", 1)) / 2] = 0  # a packed 0
-    return values
-
-
-def _numbers_with_loose_attributes(variable: Any) -> np.ndarray:
-    """For markers of another type than the data, such as a double -1e34 on floats."""
-    import netCDF4
-
-    variable.set_auto_maskandscale(False)
-    raw = np.asarray(variable[...])
-
-    def attribute(name: str, default: Any) -> np.ndarray:
-        value = np.asarray(getattr(variable, name, default), dtype=float)
-        with np.errstate(over="ignore"):
-            return value.astype(raw.dtype) if raw.dtype.kind == "f" else value
-
-    if raw.dtype.kind != "f" and hasattr(variable, "scale_factor"):
-        raise InputError(
-            f"the packed variable {quote(variable.name)} marks missing data with a value that is "
-            "not of its own type: give missing_value and valid_range in packed units"
-        )
-    low, high = attribute("valid_range", [-np.inf, np.inf])
-    fill = attribute("_FillValue", netCDF4.default_fillvals[raw.dtype.str[1:]])
-    missing = (raw == fill) | np.isin(raw, attribute("missing_value", []))
-    missing |= (raw < attribute("valid_min", low)) | (raw > attribute("valid_max", high))
-    values = raw * float(getattr(variable, "scale_factor", 1)) + getattr(variable, "add_offset", 0)
-    return np.where(missing, np.nan, values).astype(float)
-
-
 def _grid(variable: Any, lines: list[Any], layout: Layout) -> tuple[list[np.ndarray], np.ndarray]:
     if variable.size > MAX_VALUES:
         raise InputError(f"alpha has {variable.size:,} values; the limit is {MAX_VALUES:,}")
     first = [variable.dimensions.index(line.dimensions[0]) for line in lines]
-    axes = [_numbers(line) for line in lines]
-    values = np.moveaxis(_numbers(variable), first, range(len(first)))
+    axes = coordinates(lines)
+    values = np.moveaxis(numbers(variable, not layout.signed), first, range(len(first)))
     values = values.reshape(values.shape[: len(first)])[np.ix_(*map(np.argsort, axes))]
     axes = [np.sort(axis) for axis in axes]
     for name, axis in zip("xyz", axes, strict=False):

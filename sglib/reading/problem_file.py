@@ -9,6 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError, ResolutionWarning, choice, integer, nearest, positive, quote
 from ..model import settings
 from ..model.basins import Basin, Box, Ellipse, Polygon
@@ -85,7 +87,7 @@ def override(
 
 
 def _unquoted(value: Any, depth: int = 2) -> Any:
-    """Read a number or a truth value that was put in quotes, in lists too."""
+    """Read a number, a sum such as 2*pi, or a truth value that was put in quotes, in lists too."""
     if isinstance(value, list) and depth:
         return [_unquoted(item, depth - 1) for item in value]
     if not isinstance(value, str):
@@ -93,6 +95,8 @@ def _unquoted(value: Any, depth: int = 2) -> Any:
     for kind in (int, float):
         with suppress(ValueError):
             return kind(value)
+    with suppress(InputError):
+        return Formula(value, ()).program[0]  # with no variables, it is worked out as it is read
     return {"true": True, "false": False}.get(value.lower(), value)
 
 
@@ -204,6 +208,7 @@ class _ProblemFile:
         if "initial" in self.values:
             basin = self.basin()
             geopotential = self.geopotential(basin)
+            data["warnings"] = tuple(self.warnings)
             with self.at("initial"):
                 if "density" in self.values:
                     raise InputError("[initial] replaces [density]: remove one or the other")
@@ -215,7 +220,7 @@ class _ProblemFile:
             if not isinstance(data["normalise"], bool):
                 raise InputError(f"expected true or false, not {quote(data['normalise'])}")
         basin = self.basin()
-        density = self.density(domain, (domain or basin).dim)
+        density = self.density(domain, basin.bounds)
         data["warnings"] = tuple(self.warnings)
         with self.at("density" if basin.dim == (domain or basin).dim else "basin"):
             return Problem(domain, density=density, basin=basin, name=self.path.stem, **data)
@@ -242,7 +247,9 @@ class _ProblemFile:
                 Layout(**{key: given[key]})
                 if kind != "file":
                     raise InputError("it describes a file, so it has no use beside a formula")
-        return Layout(**given, signed=table == "initial")
+        return Layout(
+            **given, signed=table == "initial", in_slice=self.values.get("model") == "slice"
+        )
 
     def beside(self, name: Any) -> Path:
         if not isinstance(name, str) or not name.isprintable():
@@ -253,12 +260,19 @@ class _ProblemFile:
         kind = self.one_of("initial", ("geopotential", "file"))
         value, layout = self.values[f"initial.{kind}"], self.layout("initial", kind)
         with self.at(f"initial.{kind}"):
-            if kind == "file":
-                return read_geopotential(self.beside(value), basin, layout)
-            return Formula(value, list("xyz"[: basin.dim]))
+            if kind == "geopotential":
+                return Formula(value, list("xyz"[: basin.dim]))
+            grid = read_geopotential(self.beside(value), basin, layout)
+        if message := grid.roughness():
+            self.warn(message)
+        return grid
 
-    def density(self, domain: Box | None, dim: int) -> Density:
-        kind = self.one_of("density", ("formula", "file"))
+    def warn(self, message: str) -> None:
+        warnings.warn(message, ResolutionWarning, stacklevel=3)
+        self.warnings.append(message)
+
+    def density(self, domain: Box | None, basin: Box) -> Density:
+        kind, dim = self.one_of("density", ("formula", "file")), (domain or basin).dim
         value, layout = self.values[f"density.{kind}"], self.layout("density", kind)
         with self.at(f"density.{kind}"):
             if kind == "formula":
@@ -266,14 +280,12 @@ class _ProblemFile:
             grid = read_density(self.beside(value), layout)
             if len(grid.axes) != dim:
                 raise InputError(f"the grid is {len(grid.axes)}-D but the domain is {dim}-D")
-        if domain is None:
-            return grid
-        for axis, held, (lower, upper) in zip(
-            grid.axes, grid.values.nonzero(), domain.sides, strict=True
-        ):
-            if held.size and not lower <= axis[held.min()] <= axis[held.max()] <= upper:
-                message = f"{value} holds density outside the domain, which is left out"
-                warnings.warn(message, ResolutionWarning, stacklevel=2)
-                self.warnings.append(message)
-                break
-        return grid
+        if domain and domain.dim == basin.dim:
+            ends = [
+                axis[[held.min(), held.max()]]
+                for axis, held in zip(grid.axes, grid.values.nonzero(), strict=True)
+                if held.size
+            ]
+            if ends and not Box(domain.sides, basin.periodic).contains(np.transpose(ends)).all():
+                self.warn(f"{value} holds density outside the domain, which is left out")
+        return grid.round_the(basin)

@@ -25,6 +25,10 @@ _FULL_WIDTH = re.compile("[０-９]")
 _TIDY = str.maketrans({"−": "-", "D": "e", "d": "e"})
 
 
+class NoHeader(InputError):
+    """No row names the columns that are needed."""
+
+
 def read_columns(
     path: Path, required: Sequence[str], optional: Sequence[str], gaps: bool = False
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -58,7 +62,9 @@ def read_columns(
         values = _numbers(cells, rows, names)
         values[missing] = np.nan
     except (InputError, csv.Error) as error:
-        raise InputError(f"{path}: {error}") from None
+        raise (NoHeader if isinstance(error, NoHeader) else InputError)(
+            f"{path}: {error}"
+        ) from None
     return dict(zip(names, values.reshape(len(rows), -1).T, strict=True)), np.array(rows)
 
 
@@ -97,7 +103,7 @@ def _find_header(
     found = found or _unnamed_columns(lines, required, optional)
     if found is None:
         first = next((line for line in lines if line.strip()), "")
-        raise InputError(
+        raise NoHeader(
             f"no header row names the columns {', '.join(required)}; the file begins "
             f"{quote(first)}. density.variable and density.axes give other names, as the same keys "
             "of [initial] do for a geopotential"

@@ -98,3 +98,25 @@ def test_what_cannot_be_a_state_is_refused(tmp_path, changes, message):
     grid()[4:].to_netcdf(tmp_path / "narrow.nc")
     with pytest.raises(sglib.InputError, match=message):
         load(tmp_path, **{"initial": f'geopotential = "{FORMULA}"'} | changes)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", ["z.nc", "z.csv", "depth.nc", "packed axis.nc"])
+def test_a_slices_height_may_be_z_or_a_depth_or_packed(tmp_path, name):
+    grid().rename(y="z").to_netcdf(tmp_path / "z.nc")
+    grid().rename(y="z").to_dataframe().to_csv(tmp_path / "z.csv")
+    depth = ("depth", -grid().y.values, {"positive": "down"})
+    grid().rename(y="depth").assign_coords(depth=depth).to_netcdf(tmp_path / "depth.nc")
+    y, packing = grid().y + 0.03, {"dtype": "i2", "scale_factor": 1 / 12, "add_offset": 0.03}
+    shifted = grid().interp(y=y, method="cubic", kwargs={"fill_value": "extrapolate"})
+    shifted.to_netcdf(tmp_path / "packed axis.nc", encoding={"y": packing | {"_FillValue": 99}})
+    initial = load(tmp_path, f'file = "{name}"', top='model = "slice"').initial
+    np.testing.assert_allclose(initial.labels, initial.points @ HESSIAN + OFFSET, atol=1e-6)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("digits", [3, 7])
+def test_too_few_digits_are_named(tmp_path, digits, recwarn):
+    (grid() + np.sin(grid().x + grid().y) / 10).round(digits).to_netcdf(tmp_path / "P.nc")
+    found = load(tmp_path, 'file = "P.nc"').warnings
+    assert ["scatter by about 0.000" in message for message in found] == [True] * (digits == 3)

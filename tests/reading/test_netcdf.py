@@ -140,3 +140,71 @@ def test_a_problem_file_names_the_variable_and_the_axes(tmp_path):
 def test_bad_layouts(tmp_path, layout, cause):
     with pytest.raises(InputError, match=cause):
         read_density(write(tmp_path / "a.nc"), Layout(**layout))
+
+
+@pytest.mark.parametrize("form", FORMATS[:3])
+def test_a_classic_file_with_a_header_of_any_length_is_whole_until_it_is_cut(tmp_path, form):
+    for size in [*range(0, 9000, 450), 300_000]:
+        path = write(tmp_path / "a.nc", form=form, history="h" * size)
+        np.testing.assert_array_equal(read_density(path).values, VALUES)
+        end = (content := path.read_bytes()).rfind(np.array(VALUES[-1, -1], ">f4").tobytes()) + 4
+        path.write_bytes(content[: end - 1 - size % 40])
+        with pytest.raises(InputError, match="cut short"):
+            read_density(path)
+
+
+@pytest.mark.parametrize(
+    ("value", "marks"),
+    [
+        (30_000, {"valid_range": np.float32([0, 100])}),  # in the field's units
+        (30_000, {"valid_max": 100.5}),
+        (30_000, {"valid_range": np.int16([0, 2000])}),  # packed, as CF asks
+        (30_000, {"valid_range": np.float32([0, 200]), "missing_value": np.nan}),
+        (-999, {"missing_value": -999.0}),
+        (-999, {"missing_value": -999 / 128}),
+        (netCDF4.default_fillvals["i2"], {}),
+    ],
+    ids=str,
+)
+def test_marks_of_any_type_on_packed_values(tmp_path, value, marks):
+    packed = np.where(VALUES == 0, value, 128 * VALUES)
+    path = write(tmp_path / "a.nc", packed, "i2", scale_factor=np.float32(1 / 128), **marks)
+    np.testing.assert_array_equal(read_density(path, Layout(missing=7)).values, marked(7))
+
+
+def test_a_packed_range_that_is_written_in_floats_keeps_its_data(tmp_path):
+    marks = {"scale_factor": 0.125, "add_offset": 5e4, "valid_range": [-32766.0, 32767.0]}
+    path = write(tmp_path / "a.nc", 8 * VALUES, "i2", **marks)
+    np.testing.assert_array_equal(read_density(path).values, 5e4 + VALUES)
+
+
+def test_bytes_have_no_default_fill(tmp_path):
+    assert read_density(write(tmp_path / "a.nc", marked(255), "u1")).values[0, 0] == 255
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "axes", "flipped"),
+    [
+        ({"units": "km"}, {"units": "Meters"}, [X, Y / 1000], False),
+        ({"units": "m"}, {"units": "km", "positive": "Down"}, [X, -1000 * Y[::-1]], True),
+        ({}, {"units": "km", "positive": "up"}, [X, Y], False),
+        ({"scale_factor": 0.1, "add_offset": 0.03}, {}, [0.03 + X / 10, Y], False),
+    ],
+    ids=str,
+)
+def test_an_axis_means_what_its_attributes_say(tmp_path, x, y, axes, flipped):
+    def more(dataset):
+        dataset["x"].setncatts(x)
+        dataset["y"].setncatts(y)
+
+    density = read_density(write(tmp_path / "a.nc", more=more))
+    np.testing.assert_allclose(np.concatenate(density.axes), np.concatenate(axes))
+    np.testing.assert_array_equal(density.values, VALUES[:, :: -1 if flipped else 1])
+
+
+def test_a_length_beside_an_angle_is_refused(tmp_path):
+    def more(dataset):
+        dataset["x"].units, dataset["y"].units = "km", "degrees_north"
+
+    with pytest.raises(InputError, match="give both one unit"):
+        read_density(write(tmp_path / "a.nc", more=more))

@@ -90,3 +90,10 @@ def test_an_exact_table_manufactures_a_flow_on_any_box(tmp_path):
     coarse, fine = (errors(problem, n=n, steps=n, t_end=0.4, eps=0.05) for n in (6, 12))
     assert (coarse / fine > 2.5).all()
     assert fine.max() < 1e-3
+
+
+def test_a_number_may_be_a_sum_in_quotes(tmp_path):
+    problem = load(tmp_path, TEXT.replace("[[-3, 3],", '[["-pi", "2*pi"],').replace("2.0", '"1/4"'))
+    assert (*problem.domain.sides[0], problem.t_end) == pytest.approx((-3.1415927, 6.2831853, 0.25))
+    with pytest.raises(InputError, match="finite number, not '2\\*x'"):
+        load(tmp_path, TEXT.replace("[[-3, 3],", '[[-3, "2*x"],'))
