@@ -2,8 +2,9 @@
 
 import math
 import os
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 
 import psutil
 
@@ -15,12 +16,27 @@ _RANKS = (
 
 
 def machine_memory() -> float:
-    """The machine's memory in bytes, or its container's limit if that is lower."""
-    try:
-        limit = float(Path("/sys/fs/cgroup/memory.max").read_text())
-    except (OSError, ValueError):
-        limit = math.inf
-    return min(limit, psutil.virtual_memory().total)
+    """The machine's memory in bytes, or the least limit of its container or its batch job."""
+    limits = [float(psutil.virtual_memory().total)]
+    for file in _limit_files():
+        with suppress(OSError, ValueError):  # "max" is no limit
+            limits.append(float(file.read_text()))
+    with suppress(KeyError, ValueError):  # Slurm may hold a job to this without a control group
+        limits.append(float(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or math.inf)
+    return min(limits)
+
+
+def _limit_files() -> Iterator[Path]:
+    """Those of this process's control group and of all above it, in cgroups' versions 2 and 1."""
+    lines = ["0::/"]
+    with suppress(OSError):
+        lines += Path("/proc/self/cgroup").read_text().splitlines()
+    for line in lines:
+        controllers, _, group = line.partition(":")[2].partition(":")
+        if not controllers or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (PurePath(group), *PurePath(group).parents):
+                yield Path(f"/sys/fs/cgroup/{controllers}/{folder}/{name}")
 
 
 def machines() -> float:

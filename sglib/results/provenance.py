@@ -14,6 +14,7 @@ from ..version import __version__
 
 PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = ("firedrake", "petsc4py", "pyadjoint-ad", "numpy", "scipy", "sympy")
+_OPTIONS = re.compile(r"""-options_file(?:_yaml)?\s+("[^"]*"|'[^']*'|\S+)""")
 
 
 def shipped(name: str) -> Path:
@@ -36,6 +37,17 @@ def code_hash() -> str:
     for source in sorted(PACKAGE.rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
+
+
+def petsc_options() -> list[str]:
+    """All that PETSc would take options from, in a process that is started here."""
+    texts = [os.environ.get(name, "") for name in ("PETSC_OPTIONS", "PETSC_OPTIONS_YAML")]
+    files = [os.path.expanduser("~/.petscrc"), ".petscrc", "petscrc", *_OPTIONS.findall(texts[0])]
+    for name in files:  # a file may name more
+        with suppress(OSError):
+            texts.append(Path(name.strip("'\"")).read_text(errors="replace"))
+            files += [more for more in _OPTIONS.findall(texts[-1]) if more not in files]
+    return list(filter(None, texts))
 
 
 def commit() -> str:

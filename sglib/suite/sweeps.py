@@ -64,7 +64,7 @@ def child_environment() -> dict[str, str]:
 class _Job:
     """One run, checked before anything starts, and the file that holds its result."""
 
-    def __init__(self, run: Mapping[str, Any]):
+    def __init__(self, run: Mapping[str, Any], ranks: int = 1):
         given = dict(run)
         if "case" not in given:
             raise InputError("each run of a sweep needs a case: a name or a problem file")
@@ -77,7 +77,9 @@ class _Job:
         self.work = settings.unknowns(problem.dim) * (1 if stationary else settings.steps)
 
         request = {"settings": asdict(settings), "snapshots": snapshots, "stationary": stationary}
-        digest = hashlib.sha256(json.dumps([request, problem.describe()]).encode())
+        options = provenance.petsc_options()  # which solvers they reach depends on the ranks
+        key = [request, problem.describe(), options, ranks if options else 1]
+        digest = hashlib.sha256(json.dumps(key).encode())
         code = provenance.code_hash()
         self.path = cache_folder() / code / f"{digest.hexdigest()[:24]}.npz"
         self.request = request | {"case": os.fspath(case), "code": code}
@@ -149,7 +151,7 @@ def sweep(
     """
     if integer("ranks", ranks, 1) > provenance.cores() and "SLURM_JOB_ID" not in os.environ:
         raise InputError(f"ranks is {ranks}, but there are only {provenance.cores()} cores to use")
-    jobs = [_Job(run) for run in runs]
+    jobs = [_Job(run, ranks) for run in runs]
     pending = [job for job in {job.path: job for job in jobs}.values() if not job.stored()]
     if pending:
         fit = int(0.8 * machine_memory() / max(job.memory for job in pending))

@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from sglib.model import machine
 from sglib.model.machine import machines
 
 pytestmark = pytest.mark.quick
@@ -21,3 +22,24 @@ def test_the_launcher_says_how_many_machines_share_a_run(monkeypatch, variables,
     with monkeypatch.context() as patch:
         patch.setattr(os, "environ", variables)
         assert machines() == count
+
+
+@pytest.mark.parametrize(
+    ("groups", "files"),
+    [
+        ("0::/", {"memory.max": 10**9}),
+        ("0::/job/step", {"job/memory.max": 10**9, "job/step/memory.max": "max"}),
+        ("0::/job/step", {"job/memory.max": 2 * 10**9, "job/step/memory.max": 10**9}),
+        ("5:cpu:/a\n4:memory:/slurm/job", {"memory/slurm/job/memory.limit_in_bytes": 10**9}),
+        ("4:memory:/docker/as/the/host/sees/it", {"memory/memory.limit_in_bytes": 10**9}),
+    ],
+)
+def test_the_least_limit_of_any_control_group_counts(tmp_path, monkeypatch, groups, files):
+    files = {f"sys/fs/cgroup/{name}": limit for name, limit in files.items()}
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(machine, "Path", lambda path: tmp_path / path.lstrip("/"))
+    assert machine.machine_memory() == 1e9
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "512")
+    assert machine.machine_memory() == 2**29

@@ -164,3 +164,17 @@ def test_a_table_takes_cells_for_each_axis(tmp_path, monkeypatch):
     assert (table.n.tolist(), table.h.tolist()) == ([(4, 12)], [0.5])
     assert 0 < table.psi_l2[0] < 1e-2
     assert sorted(sglib.stored_runs().n) == [[4, 12], [16, 48]]
+
+
+@pytest.mark.quick
+def test_petscs_options_are_part_of_a_runs_key(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    paths = [sweeps._Job(RUN, 2).path]
+    assert sweeps._Job(RUN).path == paths[0]
+    for options in ("-sglib_density_ksp_rtol 0.1", "-options_file mine"):
+        monkeypatch.setenv("PETSC_OPTIONS", options)
+        paths += [sweeps._Job(RUN, ranks).path for ranks in (1, 2)]
+    for file in ("mine", ".petscrc", "petscrc"):
+        (tmp_path / file).write_text("-sglib_ksp_rtol 0.5\n-options_file mine")
+        paths.append(sweeps._Job(RUN).path)
+    assert len(set(paths)) == len(paths)
