@@ -1,15 +1,20 @@
 """Seeded random problems. Each must be right, or warn, or be refused with its cause.
 
 ./run python benchmarks/survey.py [COUNT [FIRST_SEED]]
+
+It draws so many densities on the mesh, and so many geopotentials on parcels (`jets.py`).
 """
 
 import multiprocessing
 import signal
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import jets
 import numpy as np
 import pandas as pd
 
@@ -97,27 +102,13 @@ def advised(
     return problem, finer if advice == "raise n" else settings | {"steps": 3 * settings["steps"]}
 
 
-def examine(seed: int) -> dict[str, Any]:
+def _on_the_mesh(seed: int) -> dict[str, Any]:
     """What becomes of one problem, and whether the remedy for a drift then lessens it."""
-
-    def give_up(*_: Any) -> None:
-        raise TimeoutError
-
-    before = signal.signal(signal.SIGALRM, give_up)
-    signal.alarm(PATIENCE)
-    try:
-        problem, settings = draw(seed)
-        drift, messages = drifts(problem, settings)
-    except (sglib.InputError, sglib.ConvergenceError) as error:
-        return {"seed": seed, "outcome": "refused", "message": str(error)}
-    except TimeoutError:
-        return {"seed": seed, "outcome": "hung"}
-    finally:
-        signal.alarm(0)
-        signal.signal(signal.SIGALRM, before)
+    problem, settings = draw(seed)
+    drift, messages = drifts(problem, settings)
     worst = drift.max(axis=1)
     outcome = f"{'right' if worst.max() <= 1 else 'wrong'}, {'warns' if messages else 'silent'}"
-    row = {"seed": seed, "outcome": outcome, "drift": worst.max(), "message": " | ".join(messages)}
+    row = {"outcome": outcome, "drift": worst.max(), "message": " | ".join(messages)}
 
     drifted = [message for message in messages if "Most likely" in message or "edge" in message]
     named = [min(ADVICE, key=lambda a: (a not in m, m.find(a))) for m in drifted]
@@ -132,21 +123,50 @@ def examine(seed: int) -> dict[str, Any]:
     return row
 
 
-if __name__ == "__main__":
-    count, first = [*map(int, sys.argv[1:]), *[200, 0][len(sys.argv) - 1 :]]
-    del sys.argv[1:]  # PETSc would take them for its own
-    with multiprocessing.get_context("spawn").Pool(provenance.cores()) as pool:
-        table = pd.DataFrame(pool.imap_unordered(examine, range(first, first + count))).sort_values(
-            "seed"
-        )
-        pool.close()
-        pool.join()
-    print(provenance.hardware(), table.outcome.value_counts().to_string(), sep="\n")
+FAMILIES: dict[str, Callable[[int], dict[str, Any]]] = {
+    "mesh": _on_the_mesh,
+    "parcels": jets.examine,
+}
+
+
+def examine(seed: int, family: str = "mesh") -> dict[str, Any]:
+    def give_up(*_: Any) -> None:
+        raise TimeoutError
+
+    before = signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(PATIENCE)
+    try:
+        return {"seed": seed} | FAMILIES[family](seed)
+    except (sglib.InputError, sglib.ConvergenceError) as error:
+        return {"seed": seed, "outcome": "refused", "message": str(error)}
+    except TimeoutError:
+        return {"seed": seed, "outcome": "hung"}
+    finally:
+        signal.alarm(0)
+        signal.signal(signal.SIGALRM, before)
+
+
+def report(family: str, table: pd.DataFrame) -> None:
+    print(f"\nOn the {family}:", table.outcome.value_counts().to_string(), sep="\n")
     sound = table[table.outcome.str.startswith("right")]
     print(f"{(sound.outcome == 'right, warns').mean():.1%} of the sound runs warn.")
     if "advice" in table:
-        print("Remedies that cut the drift by a quarter or more:")
+        print("Remedies that cut the error by a quarter or more:")
         print(table.helped.astype(float).groupby(table.advice).agg(["sum", "count"]).to_string())
     for row in table[~table.outcome.isin(["right, silent", "wrong, warns"])].itertuples():
         print(f"seed {row.seed}: {row.outcome}: {row.message}")
-    sys.exit(int(table.outcome.isin(["wrong, silent", "hung"]).any()))
+
+
+if __name__ == "__main__":
+    count, first = [*map(int, sys.argv[1:]), *[200, 0][len(sys.argv) - 1 :]]
+    del sys.argv[1:]  # PETSc would take them for its own
+    print(provenance.hardware())
+    outcomes: set[str] = set()
+    with multiprocessing.get_context("spawn").Pool(provenance.cores()) as pool:
+        for name in FAMILIES:
+            rows = pool.imap(partial(examine, family=name), range(first, first + count))
+            report(name, table := pd.DataFrame(rows))
+            outcomes |= set(table.outcome)
+        pool.close()
+        pool.join()
+    sys.exit(int(bool(outcomes & {"wrong, silent", "hung"})))

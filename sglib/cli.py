@@ -4,6 +4,7 @@ import argparse
 import gc
 import json
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +13,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .errors import ConvergenceError, InputError, integer, positive
+from .errors import ConvergenceError, InputError, exit_code, integer, positive
 from .version import __version__
 
 _INTACT = "Finished work is kept: repeat reproduce, or solve with --out and --resume, to continue"
@@ -22,6 +23,10 @@ _PETSC = "-sglib_"  # how an option for our solvers begins
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any):
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # or -1e-4 would be a flag
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
@@ -140,6 +145,8 @@ def _solve(args: argparse.Namespace) -> int:
     if args.extrapolate is not None and falling(args.extrapolate) and args.eps is not None:
         raise InputError("--extrapolate gives the values of eps: leave --eps out")
     integer("--frames", args.frames, 1)
+    if args.f < 0:
+        raise InputError("--f must be positive: a flow in the south is the mirror image, in y")
     positive("--f", args.f)
     if (args.resume or args.overwrite) and not args.out:
         raise InputError("--resume and --overwrite need --out, the folder of the run")
@@ -155,7 +162,7 @@ def _solve(args: argparse.Namespace) -> int:
         from .flow.simulation import Simulation
 
     output = {name: getattr(args, name) for name in ("out", "resume", "overwrite", "frames", "f")}
-    output["gather"] = "all" if args.extrapolate else "first"
+    output["gather"] = "first"
     if args.extrapolate:
         summary = extrapolate(problem, args.extrapolate, **given, **output).summary()
     else:
@@ -175,10 +182,13 @@ def _as_text(summary: dict[str, Any]) -> str:
             return f"[{', '.join(map(show, value))}]"
         return "undefined" if value is None else f"{value:.6g}"
 
-    doubts = summary.get("uncertainty", {})
+    def doubt(name: str) -> str:
+        """Entries that are undefined, as along a periodic axis, have none."""
+        found = np.nan_to_num(np.array(summary.get("uncertainty", {}).get(name), float)).max()
+        return f" ± {found:.2g}" if found else ""
+
     return "\n".join(
-        f"{name:12} {show(value)}"
-        + (f" ± {np.max(doubts[name]):.2g}" if np.all(doubts.get(name)) else "")
+        f"{name:12} {show(value)}{doubt(name)}"
         for name, value in summary.items()
         if name not in ("warnings", "uncertainty")
     )
@@ -213,20 +223,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             args = _parsed(sys.argv[1:] if argv is None else argv)
             return args.action(args)
-        except (InputError, ConvergenceError) as error:
-            _say(f"error: {error}")
-            return 2 if isinstance(error, InputError) else 3
-        except OSError as error:
-            _say(f"error: {error}. {_INTACT}")
-            return 1
-        except MemoryError as error:
-            _say(f"error: {str(error) or 'out of memory'}")
-            return 1
-        except KeyboardInterrupt:
-            _say(f"interrupted. {_INTACT}")
-            return 130
-        except Exception as error:
-            if os.environ.get("SGLIB_DEBUG"):
-                raise
-            _say(f"error: {error!r}. This is a fault in sglib; SGLIB_DEBUG=1 shows where it arose")
-            return 1
+        except (Exception, KeyboardInterrupt) as error:
+            _say(_explained(error))
+            return exit_code(error)
+
+
+def _explained(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return f"interrupted. {_INTACT}"
+    if isinstance(error, InputError | ConvergenceError | MemoryError):
+        return f"error: {str(error) or 'out of memory'}"
+    if isinstance(error, OSError):
+        return f"error: {error}. {_INTACT}"
+    if os.environ.get("SGLIB_DEBUG"):
+        raise error
+    return f"error: {error!r}. This is a fault in sglib; SGLIB_DEBUG=1 shows where it arose"

@@ -14,6 +14,8 @@ pytestmark = pytest.mark.quick
     [
         ("solve test2 --eps 0", "eps must be positive"),
         ("solve test2 --eps -0.1", "eps must be positive"),
+        ("solve test2 --eps -1e-4", "eps must be positive"),
+        ("solve test2 --f -1e-4", "mirror image"),
         ("solve test2 --eps nan", "finite"),
         ("solve test2 --t-end inf", "finite"),
         ("solve test2 --n 0", "n must be a whole number"),

@@ -8,10 +8,12 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..numerics.assembly import owned
+from ..transport.carrier import Sample
 from .accuracy import ErrorNorms
 from .moments import bounds, moments, rms_wind
 from .stepper import Stepper
 from .watch import Watch
+from .wind import grain_error, start_error
 
 
 class Diagnostics:
@@ -50,6 +52,7 @@ class Diagnostics:
             "invariant": invariant,
             "rms_v": rms_wind(sample, self.comm, self.problem.horizontal),
         }
+        self._check_wind(sample, row["rms_v"])
         self._watch.check(row, sample)
         row["invariant"] -= self._heights(row)  # only now, since it can drown the drift
         for axis in self.problem.domain.periodic:  # a circle has no middle
@@ -59,6 +62,13 @@ class Diagnostics:
                 if re.fullmatch(f"(centre|covariance)_.?{axis}.?", name)
             }
         return row
+
+    def _check_wind(self, sample: Sample, rms: float) -> None:
+        stepper, given = self.stepper, self.stepper.given
+        if stepper.step == 0 and given and not given.instability:
+            self._watch.check_start(start_error(stepper, given, rms))
+        if stepper.step == stepper.settings.steps and self.problem.basin:
+            self._watch.check_end(grain_error(stepper, sample), stepper.t)
 
     def _heights(self, row: Mapping[str, float]) -> float:
         """The part of ∫α Z z that the frame's shift along the vertical leaves out."""

@@ -15,11 +15,13 @@ from mpi4py import MPI
 from ..errors import ConvergenceError, ResolutionWarning
 from ..model.problem import Problem
 from ..model.settings import NAMES, ORDERS, Settings, falling
+from ..numerics.parallel import together
 from ..numerics.shards import on_first_rank
 from ..reading.problem_file import override
 from ..results.limit import tables
 from ..results.result import Result, figures
 from ..results.storage import write_text
+from .resuming import in_stored_box, stored_problem
 from .simulation import Simulation, checked
 
 TOLERANCE = 1e-6  # Newton's, unless one is given: the limit is far less certain than this
@@ -59,20 +61,24 @@ def extrapolate(problem: Problem, eps: Iterable[float], **options: Any) -> Extra
     `options` are `Simulation`'s keywords. One more run, the control, is coarser in every way. It
     shows how much of the result is due to the mesh, the parcels and the time step.
     """
-    values = falling(eps)
-    problem = override(
-        checked(problem), None, options.pop("t_end", None), options.pop("boundary", None)
-    )
+    runner = _Runner(options.pop("out", None), options)
+    with together(runner.comm):
+        return _extrapolate(checked(problem), falling(eps), options, runner)
+
+
+def _extrapolate(
+    problem: Problem, values: list[float], options: dict[str, Any], runner: "_Runner"
+) -> Extrapolation:
+    problem = override(problem, None, options.pop("t_end", None), options.pop("boundary", None))
+    problem = in_stored_box(problem, runner.stored("control"))
     if options.get("tolerance") is None and "tolerance" not in problem.defaults:
         options["tolerance"] = TOLERANCE
     settings = Settings.resolve(problem, **{name: options.pop(name, None) for name in NAMES})
-    runner = _Runner(options.pop("out", None), options)
 
     control, spare = runner.control(problem, settings, values[-1]), []
-    if control.final.domain != problem.domain:
+    if (box := runner.comm.bcast(control.final.domain)) != problem.domain:
         # ε's effect depends a little on the box, so every run takes the one that this grew to.
-        box, spare = control.final.domain, [control]
-        cells = settings.cells_for(box, problem.domain)
+        cells, spare = settings.cells_for(box, problem.domain), [control]
         problem = problem.changed(domain=box, grows=False)
         settings = Settings.resolve(problem, **settings.describe() | {"n": cells})
         control = runner.control(problem, settings, values[-1], "control-grown")
@@ -106,6 +112,12 @@ class _Runner:
 
     def __init__(self, out: str | os.PathLike[str] | None, options: dict[str, Any]):
         self.out, self.options = None if out is None else Path(out), options
+        self.comm = options.get("comm", MPI.COMM_WORLD)
+
+    def stored(self, folder: str) -> dict[str, Any]:
+        """The problem of a run that is to be resumed."""
+        resumes = self.out and self.options.get("resume")
+        return stored_problem(self.out / folder, self.comm) if self.out and resumes else {}
 
     def _simulation(self, problem: Problem, folder: str, **settings: Any) -> Simulation:
         return Simulation(problem, out=self.out and self.out / folder, **settings, **self.options)
@@ -114,6 +126,9 @@ class _Runner:
         self, problem: Problem, settings: Settings, eps: float, folder: str = "control"
     ) -> Result:
         def run(ratio: float, folder: str) -> Result:
+            # Its steps are rounded, so it cannot go on to a later time as the other runs do.
+            if self.stored(folder).get("t_end", np.inf) < problem.t_end:
+                folder += f"-to-{problem.t_end!r}"
             # Whatever the scheme's order, the uncertainty then has twice the step's error.
             longer = (1 + 2 / _margin(settings)) ** (np.sign(1 - ratio) / ORDERS[settings.scheme])
             scaled = {
@@ -143,13 +158,13 @@ class _Runner:
                 folder = f"eps-{value!r}"
                 simulation = self._simulation(problem, folder, eps=value, **settings.describe())
             simulation.eps.assign(value)
-            guess = runs[-1].snapshots[0] if runs[-1].snapshots else None  # none if it was resumed
+            # Only the first rank's is sure to be whole, and a resumed run may have none.
+            guess = self.comm.bcast(next(iter(runs[-1].snapshots), None))
             runs.append(simulation.run(snapshots=[0], guess=guess))
         return runs[:0:-1]
 
     def write(self, tables: dict[str, pd.DataFrame]) -> None:
-        comm = self.options.get("comm", MPI.COMM_WORLD)
         if self.out:
             for name, table in tables.items():
                 text = table.to_csv(index=False)
-                on_first_rank(comm, partial(write_text, self.out / name, text))
+                on_first_rank(self.comm, partial(write_text, self.out / name, text))

@@ -14,7 +14,7 @@ from ..model.problem import Problem
 from ..model.settings import Settings
 from ..numerics.krylov import Options
 from ..numerics.parallel import dot, total
-from ..numerics.shards import Holders, Shards
+from ..numerics.shards import Holders, Shards, holds
 from ..numerics.spaces import Spaces
 from ..potential import Potential
 from ..potential.adjoint import PotentialAdjoint
@@ -80,6 +80,14 @@ class Parts:
         guess = along_slope(self.problem.domain, points, lambda X: map(visit(X).evaluate, fields))
         return larger.spaces.nodal.state_of(*guess)
 
+    def places(self, state: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """∇ψ at this rank's labels, one per row. Both are in the user's coordinates."""
+        frame, box = self.frame, self.problem.domain
+        X = (X - frame.origin) / frame.scale
+        visit = self.spaces.psi_nodes.visit(np.clip(box.wrapped(X), box.lower, box.upper))
+        gradient = visit.evaluate(self.spaces.nodal.derivatives(state)[1]) + box.wraps * X
+        return frame.tilt + frame.scale * gradient
+
     def snapshot(
         self, t: float, alpha: np.ndarray, state: np.ndarray, change: np.ndarray | None, to: Holders
     ) -> Snapshot:
@@ -99,7 +107,8 @@ class Parts:
             gradient = gradient.over(unjoined, gradient.values + box.wraps * X)
             parcels = parcels and replace(parcels, X=box.wrapped(parcels.X))
         fields = density, psi, gradient, hessian, rate, parcels
-        return Snapshot(t, problem.basin, *fields, problem.model, problem.units)
+        whole = self.comm.size == 1 or holds(self.comm, to)
+        return Snapshot(t, problem.basin, *fields, problem.model, problem.units, whole)
 
     @cached_property
     def _energy(self) -> Energy | None:

@@ -4,6 +4,7 @@ import fcntl
 import json
 import os
 import time
+import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,33 +13,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, integer, positive, quote
-from ..numerics.parallel import extremes, together
+from ..errors import InputError, integer, positive
+from ..numerics.parallel import together
 from ..numerics.shards import on_first_rank
 from ..results import paraview, provenance
 from ..results.physical import cf_bytes
-from ..results.result import RESULT_FILE, Result
+from ..results.result import RESULT_FILE, RUN_FILE, Result, load_result
 from ..results.storage import (
     PARTIAL,
     VERSIONS,
     atomic,
     read_archive,
     stamp,
-    upgraded,
-    verify,
     write_archive,
     write_text,
 )
 from .diagnostics import Diagnostics
+from .resuming import CHECKPOINT_FILE, check_folder, check_start
 from .stepper import Stepper
 
 CHECKPOINT_SECONDS = 60  # the longest wait for a checkpoint, between frames
-_RUN, _CHECKPOINT, _SERIES = "run.json", "checkpoint.npz", "flow.pvd"
+_TABLE, _FIELDS, _PICTURE, _SERIES = "diagnostics.csv", "physical.nc", "summary.png", "flow.pvd"
 # In the order in which they are removed: a folder that is half cleared must not look finished.
-_FILES = (RESULT_FILE, _CHECKPOINT, "diagnostics.csv", "physical.nc", "summary.png", _SERIES, _RUN)
+_FILES = (RESULT_FILE, CHECKPOINT_FILE, _TABLE, _FIELDS, _PICTURE, _SERIES, RUN_FILE)
 _FRAMES = "frames/flow_*.vt[ip]"
-_FREE = ("name", "fingerprint", "tolerance", "linear_solver")  # may change when a run resumes
-_SAME = 1e-9  # how far its initial density may have moved, over the peak
 
 
 class Recorder:
@@ -68,12 +66,13 @@ class Recorder:
         self._nodes, self._initial = stepper.spaces.alpha_nodes, stepper.density_values()
         steps, self._saved_at = stepper.settings.steps, time.monotonic()
         self._frame_steps = set(np.linspace(0, steps, min(self.frames, steps) + 1).round().tolist())
-        resumable = self.comm.bcast(on_first_rank(self.comm, self._claim))
-        saved = self._read_checkpoint() if resumable else None
+        resumable, self._finished = self.comm.bcast(on_first_rank(self.comm, self._claim))
+        saved = self._read_checkpoint(stepper) if resumable else None
         on_first_rank(self.comm, self._clear)
         if saved is None:
             return []
         stepper.restore(saved)
+        self._frame_steps -= set(range(min(stepper.step + 1, steps)))  # those are on the disk
         if diagnostics:
             diagnostics.restore(saved)
         table = pd.DataFrame(np.array(saved["diagnostics"]), columns=saved["columns"].tolist())
@@ -84,8 +83,8 @@ class Recorder:
             os.close(self._lock)
             self._lock = None
 
-    def _claim(self) -> bool:
-        """Lock the folder, and say if it has a checkpoint to resume."""
+    def _claim(self) -> tuple[bool, bool]:
+        """Lock the folder. Say if it has a checkpoint to resume, and if that run has finished."""
         folder = self.folder
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -100,21 +99,13 @@ class Recorder:
             pass  # some network file systems have no locks
 
         if not (found := self._found()) or self.overwrite:
-            return False
+            return False, False
         if not self.resume:
             raise InputError(
                 f"{folder} already holds results ({found[0].name}): choose another folder, "
                 "continue the run with --resume, or replace it with --overwrite"
             )
-        if (folder / _CHECKPOINT).exists():
-            verify(folder / _CHECKPOINT, "checkpoint")
-            return True
-        try:  # the run stopped before its first checkpoint
-            record = json.loads((folder / _RUN).read_text(encoding="utf-8"))
-        except (OSError, ValueError):
-            raise InputError(f"{folder} holds no run that can be resumed") from None
-        self._check_same(upgraded(record, "run", folder / _RUN), _FREE)
-        return False
+        return check_folder(folder, self.parameters)
 
     def _found(self) -> list[Path]:
         named = [self.folder / name for name in _FILES]
@@ -127,39 +118,26 @@ class Recorder:
         for path in self._found() if self.overwrite else ():
             path.unlink()
         (folder / "frames").mkdir(exist_ok=True)
-        self._write_record()
+        if not (self._finished and (folder / RUN_FILE).exists()):
+            self._write_record()
 
-    def _read_checkpoint(self) -> dict[str, np.ndarray]:
+    def _read_checkpoint(self, stepper: Stepper) -> dict[str, np.ndarray]:
         with together(self.comm):
-            header, saved = read_archive(self.folder / _CHECKPOINT, "checkpoint", mapped=True)
-        # The values decide, and not how they are described.
-        self._check_same(header, (*_FREE, "density", "geopotential"))
-        gap = saved["initial"][self._nodes.index] - self._initial
-        largest_gap, peak = (extremes(self.comm, np.abs(v))[1] for v in (gap, self._initial))
-        if largest_gap > _SAME * peak:
-            raise InputError(
-                f"{self.folder} holds a different problem: its initial density differs"
-            )
+            header, saved = read_archive(self.folder / CHECKPOINT_FILE, "checkpoint", mapped=True)
+        check_start(self.folder, stepper, saved["initial"], header["format_version"])
         return saved
-
-    def _check_same(self, stored: dict[str, Any], ignored: tuple[str, ...]) -> None:
-        for section, entries in self.parameters.items():
-            for name, value in entries.items():
-                if name not in ignored and (theirs := stored[section].get(name)) != value:
-                    raise InputError(
-                        f"{self.folder} holds a different problem: its {name} is {quote(theirs)}, "
-                        f"not {quote(value)}"
-                    )
 
     def _write_record(self, **more: Any) -> None:
         record = stamp("run") | self.parameters | {"versions": provenance.versions()}
         record |= {"commit": self._commit, "ranks": self.comm.size, "f": self.f} | more
         record["diagnostics_version"] = VERSIONS["diagnostics"]  # a CSV file has no place for it
         record["warnings"] = list(self._diagnostics.warnings.values()) if self._diagnostics else []
-        write_text(self.folder / _RUN, json.dumps(record, indent=2) + "\n")
+        write_text(self.folder / RUN_FILE, json.dumps(record, indent=2) + "\n")
 
     def record(self, stepper: Stepper, rows: list[dict[str, float]]) -> None:
         """Write this level's frame and checkpoint, if either is due."""
+        if self._finished:
+            return
         if stepper.step in self._frame_steps:
             part, nodes = stepper.snapshot(to="none"), stepper.spaces.alpha_nodes
             lattice = replace(nodes.lattice, domain=stepper.domain)
@@ -176,24 +154,41 @@ class Recorder:
 
     def _write_progress(self, stepper: Stepper, saved: dict[str, Any], table: pd.DataFrame) -> None:
         saved = saved | {"diagnostics": table.to_numpy(), "columns": list(table)}
-        write_archive(self.folder / _CHECKPOINT, "checkpoint", self.parameters, saved)
-        write_text(self.folder / "diagnostics.csv", table.to_csv(index=False))
+        write_archive(self.folder / CHECKPOINT_FILE, "checkpoint", self.parameters, saved)
+        write_text(self.folder / _TABLE, table.to_csv(index=False))
         paths = sorted(self.folder.glob(_FRAMES.replace("*", "[0-9]" * 8)))
         frames = {f"frames/{path.name}": stepper.time_of(int(path.stem[-8:])) for path in paths}
         paraview.write_series(self.folder / _SERIES, frames)
         self._write_record()  # for its warnings, in case the run gets no further
 
-    def finish(self, result: Result) -> None:
-        on_first_rank(self.comm, lambda: self._write_final(result))
+    def finish(self, result: Result) -> Result:
+        """Write the final files. It gives the result with the snapshots that the folder had."""
+        file, stored = self.folder / RESULT_FILE, None
+        with together(self.comm):
+            if result.final.whole and file.exists():
+                stored = load_result(file)
+                times = np.array([snapshot.t for snapshot in stored.snapshots])
+                new = [s for s in result.snapshots if not np.isclose(s.t, times, 1e-9, 0).any()]
+                snapshots = sorted([*stored.snapshots, *new], key=lambda snapshot: snapshot.t)
+                result = replace(result, snapshots=snapshots)
+        kept = replace(stored, snapshots=snapshots) if stored and self._finished else result
+        on_first_rank(self.comm, lambda: self._write_final(kept))
+        return result
 
     def _write_final(self, result: Result) -> None:
-        from ..results import plots
+        try:
+            if result.final.basin:
+                dataset = result.physical_grid(f=self.f).assign_attrs(stamp("physical"))
+                with atomic(self.folder / _FIELDS) as file:
+                    file.write_bytes(cf_bytes(dataset))
+        finally:
+            self._write_record(summary=result.summary())
+            result.save(self.folder / RESULT_FILE)  # it marks the run as finished
+        try:
+            from ..results import plots
 
-        if result.final.basin:
-            dataset = result.physical_grid(f=self.f).assign_attrs(stamp("physical"))
-            with atomic(self.folder / "physical.nc") as file:
-                file.write_bytes(cf_bytes(dataset))
-        with atomic(self.folder / "summary.png") as file:
-            plots.summary(result, self.f).savefig(file, format="png", dpi=110)
-        self._write_record(summary=result.summary())
-        result.save(self.folder / RESULT_FILE)  # last, since it marks the run as finished
+            with atomic(self.folder / _PICTURE) as file:
+                plots.summary(result, self.f).savefig(file, format="png", dpi=110)
+        except Exception as error:
+            (self.folder / _PICTURE).unlink(missing_ok=True)  # it would be an earlier time's
+            warnings.warn(f"the result is saved, but {_PICTURE} failed: {error!r}", stacklevel=2)

@@ -62,7 +62,7 @@ class Gauge:
 
         # In a frame that turns with the exact orbit, the exact centre stands still.
         t, turn = row["t"], np.exp(-1j * row["t"])
-        past = self.memory = self.memory or {
+        first = {
             "mass": row["mass"],
             "energy": energy,
             "kinetic": kinetic,
@@ -72,8 +72,9 @@ class Gauge:
             "steered_x": 0.0,
             "steered_y": 0.0,
             "stepped": 0.0,
+            "invariant": row["invariant"],
         }
-        past.setdefault("invariant", row["invariant"])
+        past = self.memory = first | self.memory
         if not self.orbits:  # a channel's wave may grow from next to nothing
             past["kinetic"] = max(past["kinetic"], kinetic)
         push = -1j * (t - past["t"]) * complex(*offset[:2]) * turn
@@ -121,15 +122,26 @@ class Gauge:
             row["alpha_max"], 4 * np.exp(total(self.comm, sample.mass @ logarithms) / row["mass"])
         )
 
-    def layer_eps(self, row: Mapping[str, float], sample: Sample) -> float:
-        """The ε whose layer is as wide as the spacing of the nodes.
+    def _extent(self, row: Mapping[str, float]) -> np.ndarray:
+        return np.sqrt(np.abs([row[f"covariance_{a}{a}"] for a in "xyz"[: self.box.dim]]))
 
-        Across the axis i, the layer has the width √(ε/c), with c the cofactor α/ψ_ii.
-        The axis on which the mesh does best counts, since it gains from the least ε.
+    def spans(self, row: Mapping[str, float]) -> np.ndarray:
+        """The fluid's width along each axis, if it were uniform, in cells."""
+        spans = 12**0.5 * self._extent(row) * self.cells / self.box.lengths
+        return np.where(self.box.wraps, np.inf, spans)
+
+    def least_eps(self, row: Mapping[str, float], sample: Sample) -> tuple[float, str]:
+        """The ε whose layer is as wide as the nodes' spacing, and the axis that is furthest off.
+
+        Across the axis i, the layer has the width √(ε/c), with c the cofactor α/ψ_ii. Some axis
+        must resolve it, and none may miss that by more than half. A periodic axis has no edge, and
+        so no layer. The third axis may be left out: nothing moves along it, and it may be thin.
         """
-        alpha_max = self._peak(row, sample)
-        extent = np.sqrt(np.abs([row[f"covariance_{a}{a}"] for a in "xyz"[: self.box.dim]]))
-        curvature = self.spread / extent
+        alpha_max, curvature = self._peak(row, sample), self.spread / self._extent(row)
         curvature *= (alpha_max / curvature.prod()) ** (1 / self.box.dim)
         spacing = self.box.lengths / (self.cells * min(self.settings.degree, 3))
-        return float((alpha_max / curvature * spacing**2).min())
+        needed = alpha_max / curvature * spacing**2
+        walled = np.where(self.box.wraps, 0, needed)[:2]
+        if walled.max() / 4 > needed.min():
+            return float(walled.max() / 4), "xy"[walled.argmax()]
+        return float(needed.min()), "xyz"[needed.argmin()]

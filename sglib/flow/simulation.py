@@ -17,6 +17,7 @@ from ..model.problem import Problem, digest
 from ..model.settings import Settings
 from ..numerics.krylov import Options
 from ..numerics.lattice import Field
+from ..numerics.parallel import together
 from ..numerics.shards import Holders, on_first_rank
 from ..reading.problem_file import override
 from ..results.result import Result
@@ -24,6 +25,7 @@ from ..results.snapshot import Snapshot
 from .diagnostics import Diagnostics
 from .progress import iteration_counter, progress_bar
 from .recorder import Recorder
+from .resuming import in_stored_box, stored_problem
 from .stepper import Stepper
 
 
@@ -103,32 +105,39 @@ class Simulation:
         comm: Any = fd.COMM_WORLD,
     ):
         started = time.perf_counter()
-        self.problem = override(checked(problem), eps, t_end, boundary)
-        self.settings = Settings.resolve(
-            self.problem,
-            n=n,
-            steps=steps,
-            degree=degree,
-            density_degree=density_degree,
-            formulation=formulation,
-            scheme=scheme,
-            transfer=transfer,
-            viscosity=viscosity,
-            parcels=parcels,
-            tolerance=tolerance,
-            linear_solver=linear_solver,
-        )
-        options = Options({} if solver_parameters is None else solver_parameters, options_prefix)
-        if resume and out is None:
-            raise InputError("resume needs out, the folder of the run to continue")
-        self._recorder = None if out is None else Recorder(out, resume, overwrite, frames, f, comm)
-        self._gather = cast(Holders, choice("gather", gather, ("all", "first")))
-        self._progress = progress if comm.rank == 0 else False
-        # On several ranks PETSc frees nothing until it is told to, earlier simulations included.
-        PETSc.garbage_cleanup(comm)
-        with stop_annotating():
-            self.stepper = Stepper(self.problem, self.settings, comm, options)
-            self._diagnostics = Diagnostics(self.stepper)
+        with together(comm):
+            self.problem = override(checked(problem), eps, t_end, boundary)
+            if resume and out is not None:
+                self.problem = in_stored_box(self.problem, stored_problem(out, comm))
+            self.settings = Settings.resolve(
+                self.problem,
+                n=n,
+                steps=steps,
+                degree=degree,
+                density_degree=density_degree,
+                formulation=formulation,
+                scheme=scheme,
+                transfer=transfer,
+                viscosity=viscosity,
+                parcels=parcels,
+                tolerance=tolerance,
+                linear_solver=linear_solver,
+            )
+            options = Options(
+                {} if solver_parameters is None else solver_parameters, options_prefix
+            )
+            if resume and out is None:
+                raise InputError("resume needs out, the folder of the run to continue")
+            self._recorder = (
+                None if out is None else Recorder(out, resume, overwrite, frames, f, comm)
+            )
+            self._gather = cast(Holders, choice("gather", gather, ("all", "first")))
+            self._progress = progress if comm.rank == 0 else False
+            # On several ranks PETSc frees nothing until it is told to, not even earlier runs.
+            PETSc.garbage_cleanup(comm)
+            with stop_annotating():
+                self.stepper = Stepper(self.problem, self.settings, comm, options)
+                self._diagnostics = Diagnostics(self.stepper)
         self.density_space = self.stepper.view.alpha_space
         self.eps = self.stepper.eps  # a Function, so that it can be a pyadjoint Control
         self._start: dict[str, str] = {}  # what a run's own alpha0 changes in its description
@@ -182,9 +191,11 @@ class Simulation:
         `guess` is a snapshot, perhaps from another mesh, or a formula for ψ.
         """
         started = time.perf_counter()
-        self._prepare(alpha0)
-        self._first_solve(guess)
-        return self._result([self._diagnostics.measure()], [], time.perf_counter() - started, 0.0)
+        with together(self.stepper.comm):
+            self._prepare(alpha0)
+            self._first_solve(guess)
+            row = self._diagnostics.measure()
+            return self._result([row], [], time.perf_counter() - started, 0.0)
 
     def run(
         self,
@@ -196,11 +207,12 @@ class Simulation:
         """Run from `alpha0`, or from the problem's own density, to the final time.
 
         `callback` gets every time level. The result keeps the levels nearest to the times
-        `snapshots`. A resumed run gives neither for the levels before its checkpoint. `guess` is
-        as for `solve_initial`.
+        `snapshots`. Before its checkpoint, a resumed run has only the snapshots of a stored result.
+        `guess` is as for `solve_initial`.
         """
         try:
-            return self._run(alpha0, callback, self._steps_at(snapshots), guess)
+            with together(self.stepper.comm):
+                return self._run(alpha0, callback, self._steps_at(snapshots), guess)
         finally:
             if self._recorder:
                 self._recorder.release()
@@ -221,11 +233,14 @@ class Simulation:
 
         def observe() -> None:
             with stepper.timing("diagnostics"):
-                rows[stepper.step :] = [self._diagnostics.measure()]
+                row = self._diagnostics.measure()
+            # A checkpoint's own row stays as it is, and gains any columns that it lacks.
+            rows[stepper.step :] = [row | rows[-1] if len(rows) > stepper.step else row]
             if stepper.step in wanted:
                 kept.append(stepper.snapshot(self._gather))
             if callback:
-                callback(Level(stepper))
+                with together(stepper.comm):
+                    callback(Level(stepper))
             if recorder:
                 with stepper.timing("output"):
                     recorder.record(stepper, rows)
@@ -243,9 +258,7 @@ class Simulation:
         ):
             observe()
         result = self._result(rows, kept, setup, time.perf_counter() - started - setup)
-        if recorder:
-            recorder.finish(result)
-        return result
+        return recorder.finish(result) if recorder else result
 
     def residual(self) -> float:
         """The Euclidean norm of the potential's discrete residual, at the last level solved."""

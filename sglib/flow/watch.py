@@ -1,6 +1,7 @@
 """Warnings that a flow in a basin has gone wrong, each with its cause."""
 
 import json
+import math
 import warnings
 from collections.abc import Iterable, Mapping
 
@@ -11,12 +12,14 @@ from ..model.problem import Problem
 from ..model.settings import Settings
 from ..transport.carrier import Sample
 from .signs import Gauge, Signs
+from .wind import WindError
 
 EDGE_MASS = 0.03  # the share of the mass at the edge of the box that draws a warning by itself
 EDGE_CLUE = 5e-3  # and the share that makes the box the cause of a drift
 OUTSIDE_MASS = 1e-5  # the share that parcels may take out of the box without one
 CONVEX_MASS = 0.8  # the least share of the mass under a convex ψ that draws none
 LAYER_NODES = 0.15  # the fewest nodes across the layer of width √(ε/|D²ψ|) that draw none
+WIND = 0.099  # how far the wind may be off: a tenth, less a margin for the estimate
 MISFIT = 0.35  # how far the fluid may be from filling its basin
 # How far each invariant may drift. Even a perfect run keeps the energy only as ε → 0.
 DRIFTS = {"orbit": 0.05, "mass": 0.01, "invariant": 0.1, "energy": 0.25}
@@ -32,6 +35,9 @@ _REMEDIES = {
     "step": "the time step is too long: raise steps",
     "mesh": "the mesh is too coarse for the density: raise n",
     "eps": "the regularisation is too strong: lower eps",
+    "parcels": "the parcels are too few for the mesh's cells: raise parcels",
+    "mean": "P has a mean wind across the periodic axis, which no periodic flow can: take it out",
+    **{a: f"the mesh is too coarse along {a}: raise n along {a}, or narrow the box" for a in "xyz"},
 }
 
 
@@ -60,18 +66,47 @@ class Watch:
         if self.gauge:
             self.gauge.memory = memory
 
+    def check_start(self, error: WindError) -> None:
+        """Hear how far the first solve is from the given wind, before its `check`."""
+        assert self.gauge
+        self.gauge.memory["wind"] = error.smooth
+        self._check_wind(
+            "the first solve's wind is off the given geopotential's by", error.size, error.cause
+        )
+        self._check_wind(
+            f"by t = {error.ahead:g} the wind will be off by about", error.later, error.cause
+        )
+
+    def check_end(self, grain: WindError, t: float) -> None:
+        assert self.gauge
+        size = math.hypot(grain.size, self.gauge.memory.get("wind", 0))
+        self._check_wind(f"at t = {t:g} the wind is off by about", size, grain.cause)
+
+    def _check_wind(self, words: str, size: float, cause: str) -> None:
+        if size > WIND:
+            self._warn("wind", f"{words} {size:.0%}. Most likely {_REMEDIES[cause]}")
+
+    def _check_mesh(self, row: Mapping[str, float], sample: Sample) -> None:
+        """With no given wind to go by, the mesh is judged by its nodes along each axis."""
+        assert self.gauge
+        spans, (least, axis) = self.gauge.spans(row), self.gauge.least_eps(row, sample)
+        if spans.min() < 1:
+            remedy = _REMEDIES["xyz"[spans.argmin()]]
+            self._warn("eps", f"the fluid spans only {spans.min():.2f} of a cell, so {remedy}")
+        if self._eps < (least := LAYER_NODES**2 * least):
+            self._warn(
+                "eps",
+                f"eps = {self._eps:g} is too small for this mesh, which along {axis} resolves "
+                f"about {least:.2g}: raise eps or n",
+            )
+
     def check(self, row: Mapping[str, float], sample: Sample) -> None:
         """Look at one time level, given its row of diagnostics."""
         if self.gauge is None:
             return
         signs, at = self.gauge.read(row, sample), f"at t = {row['t']:g}"
-        least = LAYER_NODES**2 * self.gauge.layer_eps(row, sample) if row["step"] == 0 else 0
-        if self._eps < least:
-            self._warn(
-                "eps",
-                f"eps = {self._eps:g} is too small for this mesh, which resolves about "
-                f"{least:.2g}: raise eps or n",
-            )
+        if row["step"] == 0 and "wind" not in self.gauge.memory:
+            self._check_mesh(row, sample)
         limits = PARCEL_DRIFTS if self.settings.parcels else DRIFTS
         drifted = [name for name, limit in limits.items() if getattr(signs, name) > limit]
         if signs.outside > OUTSIDE_MASS:
@@ -87,7 +122,7 @@ class Watch:
                 "what crosses it is lost: enlarge the domain, or raise n if these are ripples",
             )
         # Lost mass, or a mesh that cannot show ε's layer, would be the truer cause of a misfit.
-        if signs.misfit > MISFIT and not {"edge", "eps"} & set(self.warnings):
+        if signs.misfit > MISFIT and not {"edge", "eps", "wind"} & set(self.warnings):
             self._warn(
                 "misfit",
                 f"eps = {self._eps:g} is so large that the flow is not the model's: {at} the fluid "

@@ -18,9 +18,8 @@ class Geopotential:
     def __init__(self, function: Callable[[np.ndarray], np.ndarray], basin: Basin):
         self.function, self.basin, self.box = function, basin, basin.bounds
         self._steps = np.diag(_STEP * self.box.lengths)
-        # Points all over the basin, far enough in for the differences to stay there too.
         grid = self.box.grid(96 if basin.dim == 2 else 24).reshape(-1, basin.dim)
-        self.points = grid[basin.contains(basin.centroid + 1.01 * (grid - basin.centroid))]
+        self.points = grid[self.holds(grid)]  # all over the basin
         self.labels = self.gradient(self.points)
         for axis in np.flatnonzero(self.box.wraps).tolist():
             self._check_periodic(axis)
@@ -33,6 +32,11 @@ class Geopotential:
             where, value = point_text(x[finite.argmin()]), values[finite.argmin()]
             raise InputError(f"the geopotential is {value:g} at {where}; it must be finite")
         return values
+
+    def holds(self, x: np.ndarray) -> np.ndarray:
+        """Whether each point is so far inside the basin that the differences stay there too."""
+        unjoined = Box(self.box.sides) if self.box.periodic else self.basin
+        return unjoined.contains(self.basin.centroid + 1.01 * (x - self.basin.centroid))
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         def slope(step: np.ndarray) -> np.ndarray:
@@ -74,6 +78,11 @@ class Geopotential:
             raise InputError(f"the geopotential has no curvature along {'xyz'[flat.argmax()]}")
         pad = (upper - lower) / (96 if self.box.dim == 2 else 24)
         return Box(np.column_stack([lower - pad, upper + pad]))
+
+    @property
+    def stretch(self) -> np.ndarray:
+        """How much wider the labels are than the basin, along each axis."""
+        return np.where(self.box.wraps, 1, self.support.lengths / self.box.lengths)
 
     @cached_property
     def instability(self) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError, choice, finite, integer, positive, quote
 from .basins import Box
 from .machine import machine_memory, machines
-from .methods import CARRIERS
+from .methods import CARRIERS, carrier_has
 from .problem import Problem
 
 # Each C¹ formulation's Firedrake family, degree, and unknowns per square of the mesh.
@@ -54,8 +54,11 @@ class Settings:
         usual = defaults.get("formulation", "mixed")
         if given.get("formulation", usual) != usual:
             defaults.pop("degree", None)  # it belongs to the formulation that was overridden
-        if given.get("transfer", "parcels") != "parcels":  # likewise
-            defaults = {k: v for k, v in defaults.items() if k != "parcels" and v != "rk4"}
+        transfer = choice("transfer", given.get("transfer", "parcels"), CARRIERS)
+        if not carrier_has(transfer, "parcels"):  # likewise
+            defaults.pop("parcels", None)
+        if defaults.get("scheme") == "rk4" and not carrier_has(transfer, "velocity"):
+            del defaults["scheme"]
         get = (defaults | given).get
 
         formulation = choice("formulation", get("formulation", "mixed"), FORMULATIONS)
@@ -105,14 +108,14 @@ class Settings:
 
     def _for_carrier(self, problem: Problem) -> "Settings":
         """Refuse what the transfer cannot do, and give parcels their number."""
-        if self.transfer != "parcels":
-            for asked, what in (
-                (self.parcels is not None, "a number of parcels"),
-                (self.scheme == "rk4", "scheme 'rk4'"),
-                (problem.grows, "a problem with no domain.box"),
-            ):
-                if asked:
-                    raise InputError(f"{what} needs transfer 'parcels', not '{self.transfer}'")
+        for asked, what, method in (
+            (self.parcels is not None, "a number of parcels", "parcels"),
+            (self.scheme == "rk4", "scheme 'rk4'", "velocity"),
+            (problem.grows, "a problem with no domain.box", "reach"),
+        ):
+            if asked and not carrier_has(self.transfer, method):
+                raise InputError(f"{what} needs transfer 'parcels', not '{self.transfer}'")
+        if not carrier_has(self.transfer, "parcels"):
             return self
         if problem.basin is None:
             raise InputError("transfer 'parcels' needs a problem with a basin, and so no inflow")

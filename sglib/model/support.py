@@ -11,6 +11,7 @@ Sampler = Callable[[np.ndarray], np.ndarray]
 
 _FAINT = 1e-6  # of its peak: a box that is chosen holds the density down to this
 _ROOM = 0.25  # on each side of it, over its width
+_ROUND = 2.5  # the greatest ratio of its sides that counts as nearly round
 _REACH = 4.0 ** np.arange(1, 9)  # the widths to search, over the basin's
 
 
@@ -48,9 +49,14 @@ def find(sample: Sampler, axes: Sequence[np.ndarray] | None, basin: Box) -> Box:
 
 
 def box_for(support: Box, basin: Box) -> Box:
-    """A box that holds the support with room to spare, and square, for it to turn in."""
+    """A box that holds the support with room to spare along each axis.
+
+    A density that is nearly round gets a square, to turn in. A long one would lie within a few of
+    a square's cells, so its box waits to grow.
+    """
     lengths = np.where(basin.wraps, basin.lengths, (1 + 2 * _ROOM) * support.lengths)
-    lengths[:2] = lengths[:2].max()
+    if lengths[:2].max() <= _ROUND * lengths[:2].min():
+        lengths[:2] = lengths[:2].max()
     sides = support.centroid[:, None] + np.outer(lengths, [-0.5, 0.5])
     return Box(np.where(basin.wraps[:, None], basin.sides, sides))
 

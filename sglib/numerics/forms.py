@@ -34,7 +34,7 @@ def to_ufl(expressions: Sequence[sympy.Expr], X: Expr, t: Expr, eps: Expr) -> Ex
 
 def known_gradient(datum: Expr, dim: int) -> Expr:
     """The gradient of a datum. UFL cannot take that of one which does not vary in space."""
-    if extract_type(datum, ufl.classes.SpatialCoordinate):
+    if extract_type(datum, (ufl.classes.SpatialCoordinate, ufl.classes.Coefficient)):
         return grad(datum)
     return ufl.zero(*datum.ufl_shape, dim)
 

@@ -35,6 +35,7 @@ def dual_points(snapshot: Snapshot, x: np.ndarray, in_fluid: bool = False) -> np
     ε keeps the fluid a little short of the basin's wall, so the X of a point at the rim is in empty
     dual space. With `in_fluid` it stops at the fluid's edge, as it does when ε = 0.
     """
+    snapshot.require_whole()
     box = snapshot.domain
     nodes, least = _fluid(snapshot) if in_fluid else (snapshot.psi.lattice.points, None)
     # The best node is the nearest one once each is lifted to this height.
@@ -43,23 +44,35 @@ def dual_points(snapshot: Snapshot, x: np.ndarray, in_fluid: bool = False) -> np
     # for ever on points that share the coordinate 0.
     tree = KDTree(np.column_stack([nodes, np.sqrt(lift - lift.min())]), balanced_tree=False)
     best = tree.query(np.column_stack([x, np.zeros(len(x))]))[1]
-    X = nodes[best]
+    X, cell = nodes[best], snapshot.psi.lattice.spacing
+    nearest = KDTree(nodes[: len(nodes) * in_fluid] / cell, balanced_tree=False)
+    floor, gap = 1e-6 * np.abs(snapshot.hessian.values).max(), x - snapshot.gradient(X)
 
-    # Newton's method then refines it, in steps of at most a node's spacing that must each help.
-    reach = np.full(len(x), snapshot.psi.lattice.spacing.max())
-    floor = 1e-6 * np.abs(snapshot.hessian.values).max()
-    gap = x - snapshot.gradient(X)
+    def move(step: np.ndarray) -> np.ndarray:
+        """Take each step that helps and stays in the fluid, and say which did."""
+        trial = np.clip(X + step, box.lower, box.upper)
+        trial_gap = x - snapshot.gradient(trial)
+        better = (trial_gap**2).sum(axis=1) < (gap**2).sum(axis=1)
+        if least is not None:
+            alpha = snapshot.alpha(trial)
+            doubtful = better & (alpha < least[best])  # it may only have come to thinner fluid
+            better[doubtful] = alpha[doubtful] >= least[nearest.query(trial[doubtful] / cell)[1]]
+        X[better], gap[better] = trial[better], trial_gap[better]
+        return better
+
+    # At the rim a step across the fluid's edge is cut short, and would keep X from moving along
+    # it. In a long basin that is far. So each axis first takes whole steps of its own.
+    for axis in [*range(box.dim)] * (2 if in_fluid else 0):
+        curvature = np.maximum(snapshot.hessian(X)[:, axis, axis], floor)
+        move(np.outer(gap[:, axis] / curvature, np.arange(box.dim) == axis))
+
+    # Newton's method then refines it, in steps of at most a node's spacing.
+    reach = np.full(len(x), cell.max())
     for _ in range(20):
         curvatures, axes = np.linalg.eigh(snapshot.hessian(X))
         along = np.einsum("pij,pi->pj", axes, gap) / np.maximum(curvatures, floor)
         step = np.einsum("pij,pj->pi", axes, along)
         length = np.linalg.norm(step, axis=1)
-        step *= (reach / np.maximum(length, reach))[:, None]
-        trial = np.clip(X + step, box.lower, box.upper)
-        trial_gap = x - snapshot.gradient(trial)
-        better = (trial_gap**2).sum(axis=1) < (gap**2).sum(axis=1)
-        if least is not None:
-            better &= snapshot.alpha(trial) >= least[best]
-        X[better], gap[better] = trial[better], trial_gap[better]
+        better = move(step * (reach / np.maximum(length, reach))[:, None])
         reach[~better] = np.maximum(np.minimum(reach, length)[~better] / 2, 1e-300)
     return X

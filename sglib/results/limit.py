@@ -86,8 +86,9 @@ def tables(
     coarse = margin * _distance(last.t.to_numpy(), values[-1], control, columns)
     # A bound or an extreme has no series: it is the least ε's, and as uncertain as it varies.
     found, doubt = values[-1].copy(), np.ptp(values, axis=0) + coarse
-    groups = {name: columns.str.startswith(name) for name in _SMOOTH}
-    groups = {name: own for name, own in groups.items() if np.isfinite(doubt[:, own]).all()}
+    defined = np.isfinite(doubt).all(axis=0)  # a periodic axis has no moments
+    groups = {name: columns.str.startswith(name) & defined for name in _SMOOTH}
+    groups = {name: own for name, own in groups.items() if own.any()}
     shown = {limit(eps, values[..., own]).power for own in groups.values()}
     powers, unclean = {}, []
     for name, own in groups.items():

@@ -117,6 +117,7 @@ def _in_space(vectors: np.ndarray) -> np.ndarray:
 
 def write_frame(path: Path, snapshot: Snapshot) -> None:
     """Write α, ψ and ∇ψ at the density's nodes, and any parcels to a .vtp file beside them."""
+    snapshot.require_whole()
     lattice = snapshot.alpha.lattice
     steps = np.indices(lattice.shape).reshape(-1, lattice.size)
     Image(snapshot, lattice, steps, MPI.COMM_SELF).write(path)

@@ -48,6 +48,7 @@ def physical_fields(
     `in_fluid` gives a point at the rim the fields of the fluid's edge, and is on for parcels
     and for a slice. A slice has no use for the constants.
     """
+    snapshot.require_whole()
     f, theta0, g = positive("f", f), positive("theta0", theta0), positive("g", g)
     x, dim = np.asarray(points, dtype=float), snapshot.domain.dim
     if x.ndim != 2 or x.shape[1] != dim:
@@ -150,7 +151,7 @@ def _in_slice(dataset: "xarray.Dataset", units: Units | None) -> "xarray.Dataset
             name: (
                 name,
                 dataset[name].values * length / 1000,
-                dataset[name].attrs | {"units": "km"},
+                dataset[name].attrs | {"units": "km", "problem_unit": length / 1000},
             )
             for name, length in zip("xy", lengths, strict=True)
         }

@@ -72,6 +72,7 @@ def parcel_map(
     **style: Any,
 ) -> None:
     """The parcels from above, coloured by their α or by `colours`. `style` goes to `scatter`."""
+    snapshot.require_whole()
     parcels, box = snapshot.parcels, snapshot.domain
     assert parcels is not None
     style = {"s": min(8000 / len(parcels.X), 12), "linewidths": 0, "rasterized": True} | style
@@ -213,6 +214,7 @@ def drift(axes: Axes, diagnostics: Any) -> None:
 
 def summary(result: Result, f: float = 1.0) -> Figure:
     """The final density and potential, and for a basin its weather map and invariants."""
+    result.final.require_whole()
     final, name = result.final, result.parameters["problem"]["name"]
     if final.model == "slice":
         return _slice_summary(result, f"{name} at {when(final)}")

@@ -2,6 +2,8 @@
 
 import math
 import os
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,12 +16,12 @@ from ..model.basins import described
 from ..model.units import Units
 from .physical import physical_fields, physical_grid
 from .snapshot import Snapshot
-from .storage import read_archive, write_archive
+from .storage import read_archive, read_header, read_record, write_archive
 
 if TYPE_CHECKING:
     import xarray
 
-RESULT_FILE = "result.npz"
+RESULT_FILE, RUN_FILE = "result.npz", "run.json"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,7 +38,8 @@ class Result:
     functions: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return f"<Result of {self.parameters['problem']['name']!r} at t = {self.t:g}>"
+        part = "" if self.final.whole else ", this rank's brick alone"
+        return f"<Result of {self.parameters['problem']['name']!r} at t = {self.t:g}{part}>"
 
     @property
     def t(self) -> float:
@@ -83,7 +86,10 @@ class Result:
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Store the result in one file, for `load_result`."""
+        """Store the result in one file, for `load_result`. A brick is never stored."""
+        if not self.final.whole:
+            warnings.warn("this rank holds only a brick, so only the first one saves", stacklevel=2)
+            return
         arrays = {
             f"diagnostics/{name}": self.diagnostics[name].to_numpy() for name in self.diagnostics
         }
@@ -117,14 +123,22 @@ def figures(diagnostics: pd.Series, units: Units | None = None) -> dict[str, Any
     }
 
 
+def _result_in(folder: Path) -> Path:
+    file, unfinished = folder / RESULT_FILE, f"the run in {folder} has not finished"
+    if (folder / RUN_FILE).exists() and not file.exists():
+        raise InputError(f"{unfinished}: continue it with --resume")
+    with suppress(InputError):  # the result is whole without its record
+        aim = read_record(folder / RUN_FILE)["problem"]["t_end"]
+        if aim > (reached := read_header(file, "result")["parameters"]["problem"]["t_end"]):
+            message = f"{unfinished} going on to t = {aim:g}: this is its result at t = {reached:g}"
+            warnings.warn(message, stacklevel=3)
+    return file
+
+
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read the result in a run's folder, or in a file that `Result.save` wrote."""
     path = Path(path)
-    if path.is_dir():
-        if (path / "run.json").exists() and not (path / RESULT_FILE).exists():
-            raise InputError(f"the run in {path} has not finished: continue it with --resume")
-        path /= RESULT_FILE
-    header, arrays = read_archive(path, "result")
+    header, arrays = read_archive(_result_in(path) if path.is_dir() else path, "result")
     problem, n = header["parameters"]["problem"], header["parameters"]["settings"]["n"]
     domain, basin = described(problem["domain"]), problem["basin"] and described(problem["basin"])
     about = {"model": problem["model"], "units": problem["units"] and Units(**problem["units"])}

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..model.basins import Basin, Box
 from ..model.frame import Frame
 from ..model.units import Units
@@ -46,7 +47,8 @@ class Parcels:
 class Snapshot:
     """α, ψ, ∇ψ, D²ψ and ∂∇ψ/∂t. The last is a backward difference, so it is None at t = 0.
 
-    If the run had `parcels`, α is a smoothed picture of them.
+    If the run had `parcels`, α is a smoothed picture of them. One that is not `whole` has only
+    the brick and the parcels of one MPI rank.
     """
 
     t: float
@@ -59,6 +61,14 @@ class Snapshot:
     parcels: Parcels | None = None
     model: str = "standard"
     units: Units | None = None
+    whole: bool = True
+
+    def require_whole(self) -> None:
+        if not self.whole:
+            raise InputError(
+                "this rank holds only its own brick of the flow: "
+                "use the first rank's result, or run with gather='all'"
+            )
 
     @property
     def domain(self) -> Box:
@@ -70,9 +80,10 @@ class Snapshot:
         return Field(self.hessian.lattice, np.linalg.eigvalsh(self.hessian.values)[:, 0])
 
     def continued(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """ψ and D²ψ at points, which may lie beyond the box."""
-        fields = self.psi, self.gradient, self.hessian
-        return along_slope(self.domain, points, lambda X: (field(X) for field in fields))
+        """ψ and D²ψ at points, which may lie beyond the box. It needs no other field."""
+        self.require_whole()
+        fields = self.psi, self.psi.slopes, self.hessian
+        return along_slope(self.psi.lattice.domain, points, lambda X: (f(X) for f in fields))
 
     def tiled(self) -> "Snapshot":
         """A periodic flow over three periods of each such axis, as if it were not periodic."""
@@ -145,9 +156,11 @@ class Snapshot:
             self.parcels and self.parcels.moved(origin, scale),
             self.model,
             self.units,
+            self.whole,
         )
 
     def arrays(self) -> dict[str, np.ndarray]:
+        self.require_whole()
         fields = {name: getattr(self, name) for name in _FIELDS}
         arrays = {"t": np.array(self.t)} | {name: f.grid for name, f in fields.items() if f}
         if self.parcels:  # their box may have grown

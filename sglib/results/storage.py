@@ -17,7 +17,7 @@ from ..errors import InputError
 VERSIONS = {
     "diagnostics": 2,
     "result": 2,
-    "checkpoint": 2,
+    "checkpoint": 3,
     "run": 2,
     "frames": 2,
     "physical": 2,
@@ -111,8 +111,17 @@ def _reading(path: Path, kind: str) -> Iterator[BinaryIO]:
             yield file
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from error
-    except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # a flipped bit can ask zipfile for a password, or for bzip2
         raise InputError(f"{path} is damaged, or is not an sglib {kind} file") from error
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """A run's `run.json`."""
+    with _reading(path, "run") as file:
+        record = json.load(file)
+    return upgraded(record, "run", path)
 
 
 def read_archive(

@@ -48,6 +48,7 @@ def tabulate(results: Sequence[Result], along: str | None = None) -> pd.DataFram
     rows = []
     for result in results:
         problem, settings = result.parameters["problem"], result.parameters["settings"]
+        result.final.require_whole()
         lattice = result.final.psi.lattice
         rows.append(
             {"case": problem["name"], "eps": problem["eps"], "element": _element_name(settings)}
@@ -95,6 +96,8 @@ def exact_snapshot(problem: Problem, t: float) -> Snapshot:
 
 def distance(a: Snapshot, b: Snapshot, cells: int | None = None) -> dict[str, float]:
     """The four norms of the difference between two flows on one box, by the midpoint rule."""
+    a.require_whole()
+    b.require_whole()
     points = a.domain.grid(cells or (401 if a.domain.dim == 2 else 53)).reshape(-1, a.domain.dim)
     alpha, *psi = (
         ((getattr(a, name)(points) - getattr(b, name)(points)) ** 2).sum()
@@ -122,6 +125,7 @@ def convexity_text(found: Mapping[str, float]) -> str:
 
 
 def _convexity(snapshot: Snapshot) -> tuple[float, float, float]:
+    snapshot.require_whole()
     box = snapshot.domain
     points = box.grid(241 if box.dim == 2 else 41).reshape(-1, box.dim)
     convex = np.linalg.eigvalsh(snapshot.hessian(points))[:, 0] >= 0

@@ -18,6 +18,7 @@ from firedrake import COMM_WORLD
 from ..errors import ConvergenceError, InputError
 from ..flow.simulation import Simulation
 from ..model.problem import Problem
+from ..numerics.parallel import together
 from ..reading.problem_file import load_problem
 from ..results import provenance
 from .sweeps import REPLY
@@ -70,7 +71,8 @@ def main() -> None:
     while line := COMM_WORLD.bcast(sys.stdin.readline() if first else None):
         failure: list[Any] = []
         try:
-            do(json.loads(line))
+            with together(COMM_WORLD):
+                do(json.loads(line))
         except InputError as error:
             failure = ["input", str(error)]
         except ConvergenceError as error:

@@ -103,9 +103,17 @@ class Carrier(ABC):
         """For a box that grows: the range of each coordinate, up to the end of the next step."""
         raise NotImplementedError
 
+    def aliasing(self, alpha: np.ndarray) -> np.ndarray | float:
+        """An estimate of the part of the load that is not the density's, but due to its points."""
+        return 0.0
+
     def to_mesh(self, alpha: np.ndarray) -> np.ndarray:
         """The density's nodal values."""
         return alpha
+
+    def to_mesh_of_format_2(self, alpha: np.ndarray) -> np.ndarray:
+        """The same, as checkpoints up to that format have them: blurred alike along every axis."""
+        return self.to_mesh(alpha)
 
     def to_mesh_adjoint(self, seed: np.ndarray, alpha: np.ndarray) -> np.ndarray:
         return seed

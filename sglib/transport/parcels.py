@@ -22,10 +22,11 @@ from ..numerics.spaces import Spaces
 from .carrier import Carrier, Sample
 from .characteristics import J
 from .initial import projected_density
-from .placement import gauss_parcels, place
+from .placement import gauss_parcels, place, spacing
 from .smoothing import Smoothing
 
 MASS, VOLUME = -2, -1  # columns
+_SMEAR = 8  # places that stand for a smeared parcel
 _WIDTH = 0.9  # of a parcel on the mesh, in spacings of the parcels
 
 
@@ -113,6 +114,14 @@ class ParcelTransport(Carrier):
         pulled[:, MASS] = visit.evaluate(nodal)
         return pulled
 
+    def aliasing(self, alpha: np.ndarray) -> np.ndarray | float:
+        """The load, less that of parcels which are smeared over a bin along a periodic axis."""
+        if not (wraps := self.spaces.domain.wraps).any():
+            return 0.0
+        bins = np.append(2 * self._spacing * wraps, [0, 0])
+        shifts = (np.arange(_SMEAR) + 0.5) / _SMEAR - 0.5
+        return sum(self.load(alpha + shift * bins) for shift in shifts) / -_SMEAR + self.load(alpha)
+
     def _horizontal_gradient(self, psi: np.ndarray) -> np.ndarray:
         return self._gradient(psi).reshape(-1, 2)
 
@@ -163,17 +172,28 @@ class ParcelTransport(Carrier):
         X = self.spaces.domain.wrapped(X)
         return Sample(X.T, mass, found[: self.dim], found[self.dim :], values, outside)
 
-    def _smoothed(self, alpha: np.ndarray) -> tuple[Smoothing, np.ndarray, float]:
+    @cached_property
+    def _spacing(self) -> np.ndarray:
+        return spacing(self.problem, self.count, self._cell)
+
+    def _smoothed(
+        self, alpha: np.ndarray, cubes: bool = False
+    ) -> tuple[Smoothing, np.ndarray, float]:
         """The smoothing, the nodal values that it gives, and their integral."""
         nodes = self.spaces.alpha_nodes
         volume, count = total(self.comm, [alpha[:, VOLUME].sum(), len(alpha)])
-        width = _WIDTH * (volume / count) ** (1 / self.dim)
+        shape = 1 if cubes else self._spacing / self._spacing.prod() ** (1 / self.dim)
+        width = _WIDTH * (volume / count) ** (1 / self.dim) * shape
         smoothing = Smoothing(nodes.layout, self._in_box(alpha), width)
         values = smoothing(alpha[:, MASS])
         return smoothing, values, dot(self.comm, self.spaces.volumes, values)
 
     def to_mesh(self, alpha: np.ndarray) -> np.ndarray:
         _, values, integral = self._smoothed(alpha)
+        return self.mass(alpha) / integral * values
+
+    def to_mesh_of_format_2(self, alpha: np.ndarray) -> np.ndarray:
+        _, values, integral = self._smoothed(alpha, cubes=True)
         return self.mass(alpha) / integral * values
 
     def to_mesh_adjoint(self, seed: np.ndarray, alpha: np.ndarray) -> np.ndarray:

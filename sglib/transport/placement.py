@@ -50,21 +50,31 @@ def place(problem: Problem, count: int, cell: np.ndarray | None = None) -> np.nd
     A geopotential's are placed in the basin, spaced alike in the mesh's `cell`, and then labelled.
     """
     if (P := problem.initial) is None:
-        return _place(problem.sample, problem.support, problem.mass, count)
-    shape = (
-        None if cell is None else cell * np.where(P.box.wraps, 1, P.box.lengths / P.support.lengths)
-    )
-    rows = _place(lambda x: 1.0 * P.basin.contains(x), P.box, P.basin.area, count, shape)
+        return _place(*_source(problem, cell), problem.mass, count)
+    rows = _place(*_source(problem, cell), P.basin.area, count)
     x = rows[:, :-2]
     stretch = np.abs(np.linalg.det(P.hessian(x)))
     volume = rows[:, -1] * np.maximum(stretch, 1e-3 * stretch.mean())
     return np.column_stack([P.gradient(x), rows[:, -2], volume])
 
 
-def _place(
-    density: Density, box: Box, whole: float, count: int, shape: np.ndarray | None = None
-) -> np.ndarray:
-    """`whole` is about the density's mass."""
+def spacing(problem: Problem, count: int, cell: np.ndarray | None = None) -> np.ndarray:
+    """About how far apart `place` puts the parcels' labels, along each axis."""
+    size, P = _filled_bins(*_source(problem, cell), count)[1] / 2, problem.initial
+    return size if P is None else size * P.stretch
+
+
+def _source(problem: Problem, cell: np.ndarray | None) -> tuple[Density, Box, np.ndarray | None]:
+    """The density that is cut into bins, a box round it, and the bins' shape."""
+    if (P := problem.initial) is None:
+        return problem.sample, problem.support, None
+    return lambda x: 1.0 * P.basin.contains(x), P.box, None if cell is None else cell / P.stretch
+
+
+def _filled_bins(
+    density: Density, box: Box, shape: np.ndarray | None, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The bins of which enough hold any mass for `count` parcels."""
     dim = box.dim
     grid = box.grid(64 if dim == 2 else 24).reshape(-1, dim)
     values = density(grid)
@@ -74,7 +84,14 @@ def _place(
     filled = (
         len(np.unique((held - box.lower) // size @ [1, 1e2, 1e4][:dim])) * size.prod() / box.area
     )
-    centres, size = _bins(box, wanted / max(filled, 0.01), shape)
+    return _bins(box, wanted / max(filled, 0.01), shape)
+
+
+def _place(
+    density: Density, box: Box, shape: np.ndarray | None, whole: float, count: int
+) -> np.ndarray:
+    """`whole` is about the density's mass."""
+    dim, (centres, size) = box.dim, _filled_bins(density, box, shape, count)
 
     # Of each bin: the integrals of α (1, y) (1, y)ᵀ, with y measured from its centre, and of α².
     moments, squares = np.zeros((len(centres), dim + 1, dim + 1)), np.zeros(len(centres))

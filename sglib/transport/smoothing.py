@@ -10,13 +10,13 @@ from ..numerics.exchange import Layout, Visit
 
 
 class Smoothing:
-    """Spreads each point's mass by a quadratic B-spline, then blurs it out to the given width.
+    """Spreads each point's mass by a quadratic B-spline, then blurs it out to each axis's width.
 
     The result is not negative, and has a continuous derivative in the points. Each rank works on
     its brick and a margin round it.
     """
 
-    def __init__(self, layout: Layout, points: np.ndarray, width: float):
+    def __init__(self, layout: Layout, points: np.ndarray, width: np.ndarray | float):
         brick, self._visit = layout.brick, Visit(layout, points)
         self._blur = np.sqrt(np.maximum((width / brick.spacing) ** 2 - 1 / 4, 0))
         margins = (4 * self._blur + 0.5).astype(int) + 1  # scipy's radius, and the spline's

@@ -3,10 +3,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import EXAMPLES, ORBITING
+from helpers import EXAMPLES, ORBITING, SLICE
 
 import sglib
 from sglib.cli import main
+from sglib.results.limit import limit
 
 EPS = [7e-3, 3.5e-3, 1.75e-3]
 SETTINGS = dict(sglib.load_problem(EXAMPLES / "patch.toml").defaults)
@@ -90,3 +91,14 @@ def test_recorded_runs_share_one_box_and_resume(tmp_path):
 def test_bad_values_of_eps_are_refused(flags, message, capsys):
     assert main(["solve", "ellipse", "--extrapolate", *flags]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
+def test_a_channel_has_a_limit_for_the_moments_across_it(capsys):
+    eps = [0.004, 0.002, 0.001]
+    found = sglib.extrapolate(sglib.load_problem(SLICE), eps, n=(8, 24), t_end=2, steps=8)
+    series = np.array([run.diagnostics[["covariance_yy"]] for run in found.runs])
+    own = limit(np.array(eps), series, found.powers.used.dropna().tolist()).value[-1, 0]
+    assert found.diagnostics.covariance_yy.iloc[-1] == own != series[-1, -1, 0]
+    assert main(["solve", str(SLICE), "--extrapolate", "4e-3,2e-3,1e-3"]) == 0
+    assert "]] ± " in capsys.readouterr().out

@@ -64,8 +64,8 @@ def test_a_few_parcels_of_great_density_do_not_make_eps_look_too_small(write):
     row, sample = run.solve_initial().diagnostics.iloc[0].to_dict(), run.stepper.measure()[0]
     gauge, values = Gauge(run.problem, run.settings, run.mesh.comm), sample.values.copy()
     values[::1000] = 1e6
-    spiked = gauge.layer_eps(row | {"alpha_max": 1e6}, replace(sample, values=values))
-    assert 1 < spiked / gauge.layer_eps(row, sample) < 2
+    spiked = gauge.least_eps(row | {"alpha_max": 1e6}, replace(sample, values=values))[0]
+    assert 1 < spiked / gauge.least_eps(row, sample)[0] < 2
 
 
 def test_a_thin_box_gets_advice_that_holds(write):

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import firedrake as fd
 import numpy as np
 import pytest
 from helpers import simulation
@@ -7,6 +8,7 @@ from helpers import simulation
 import sglib
 from sglib import analysis
 from sglib.flow.branch import folds, follow_branch
+from sglib.numerics.forms import known_gradient
 
 
 def uniform_density():
@@ -95,3 +97,10 @@ def test_a_formula_as_the_guess_picks_its_own_solution():
 def test_a_potential_with_no_curvature(psi, name, boundary):
     problem = sglib.Problem([(0, 1)] * 2, 0.1, 0.1, exact=sglib.ExactSolution(psi, 2))
     assert max(simulation(problem, name, n=2, boundary=boundary).run().errors.values()) < 1e-6
+
+
+@pytest.mark.quick
+def test_a_datum_that_is_a_function_has_its_gradient():
+    mesh = fd.UnitSquareMesh(2, 2)
+    datum = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(3 * mesh.coordinates[1])
+    assert fd.assemble(known_gradient(datum, 2)[1] * fd.dx(mesh)) == pytest.approx(3)

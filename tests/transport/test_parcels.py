@@ -240,3 +240,17 @@ def test_what_cannot_be_done_is_refused(case, options, message):
 def test_no_box_is_chosen_for_a_density_without_an_end(formula, message):
     with pytest.raises(sglib.InputError, match=message):
         replace(BUMP, domain=None, density=Formula(formula, "xy"))
+
+
+@pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
+@pytest.mark.parametrize("depth", [1, pytest.param(0.01, marks=pytest.mark.quick)])
+def test_a_thin_density_is_blurred_no_more_than_a_round_one(depth):
+    def density(X):
+        return np.maximum(0, 1 - (X[:, 1] / (0.6 * depth)) ** 2) ** 2
+
+    box, basin = ([(-1, 1), (-half * depth, half * depth)] for half in (1, 0.32))
+    basin = sglib.Box(basin, ["x"])
+    problem = sglib.Problem(box, 0.002 * depth**2, 0.1, density, basin, model="slice")
+    final = simulation(problem, n=(8, 24), transfer="parcels").solve_initial().final
+    X = np.outer(np.linspace(-0.9, 0.9, 19), [1, depth])
+    np.testing.assert_allclose(final.alpha(X), density(X), atol=0.04)

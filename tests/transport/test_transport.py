@@ -1,12 +1,14 @@
+from pkgutil import resolve_name
+
 import numpy as np
 import pytest
 from helpers import SMALL, drift, errors, simulation
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sglib import Box
-from sglib.model.methods import CARRIERS
-from sglib.transport import Transport
+from sglib import Box, InputError
+from sglib.model.methods import CARRIERS, carrier_has
+from sglib.transport import Carrier, Transport
 from sglib.transport.characteristics import Paths
 
 
@@ -94,3 +96,22 @@ def test_a_carrier_is_one_class_and_one_entry(monkeypatch):
     )
     assert np.ptp(frozen) == 0
     assert np.ptp(moving) > 0.01
+
+
+class Decaying(Transport):
+    def velocity(self, alpha, psi):
+        return -alpha
+
+
+@pytest.mark.quick
+def test_any_carrier_with_a_velocity_takes_runge_kutta_steps(monkeypatch):
+    for transfer, path in CARRIERS.items():
+        for method in ("velocity", "reach", "parcels"):
+            own = getattr(resolve_name(path), method) is not getattr(Carrier, method)
+            assert carrier_has(transfer, method) == own
+    monkeypatch.setitem(CARRIERS, "frozen", f"{__name__}:Frozen")
+    monkeypatch.setitem(CARRIERS, "decaying", f"{__name__}:Decaying")
+    table = simulation("vortex", n=4, steps=5, transfer="decaying", scheme="rk4").run().diagnostics
+    np.testing.assert_allclose(table.mass / table.mass[0], np.exp(-table.t), rtol=1e-6)
+    with pytest.raises(InputError, match="'rk4' needs"):
+        simulation("vortex", transfer="frozen", scheme="rk4")

@@ -1,0 +1,108 @@
+"""Whether a run may go on from what its folder holds."""
+
+import math
+import os
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, quote
+from ..model.basins import described
+from ..model.problem import Problem
+from ..numerics.assembly import owned
+from ..numerics.parallel import extremes
+from ..numerics.shards import on_first_rank
+from ..results.result import RESULT_FILE, RUN_FILE
+from ..results.storage import read_header, read_record, verify
+from .stepper import Stepper
+
+CHECKPOINT_FILE = "checkpoint.npz"
+_FREE = ("name", "tolerance", "linear_solver")  # may change when a run resumes
+_START = ("density", "geopotential", "fingerprint")  # describe what a checkpoint has the values of
+_SAME = 1e-9  # how far the initial density may have moved, over its peak
+
+
+def stored_problem(folder: str | os.PathLike[str], comm: Any) -> dict[str, Any]:
+    """How the run in the folder describes its problem, or nothing if it has no run to be read."""
+
+    def read() -> dict[str, Any]:
+        with suppress(InputError):
+            return read_header(Path(folder, CHECKPOINT_FILE), "checkpoint")["problem"]
+        with suppress(InputError):
+            return read_record(Path(folder, RUN_FILE))["problem"]
+        return {}
+
+    return comm.bcast(on_first_rank(comm, read))
+
+
+def in_stored_box(problem: Problem, stored: dict[str, Any]) -> Problem:
+    """A box that sglib chose stays as the stored run has it, whatever it would choose today."""
+    if problem.grows and stored.get("grows") and described(stored["domain"]) != problem.domain:
+        with suppress(InputError):  # it is another problem, and will be refused as such
+            return replace(problem, domain=described(stored["domain"]))
+    return problem
+
+
+def check_folder(folder: Path, ours: dict[str, Any]) -> tuple[bool, bool]:
+    """Refuse another run's folder. Say if it has a checkpoint, and if it has reached our end."""
+    checkpoint, record, result = (folder / n for n in (CHECKPOINT_FILE, RUN_FILE, RESULT_FILE))
+    if checkpoint.exists():
+        verify(checkpoint, "checkpoint")
+        _check_same(folder, read_header(checkpoint, "checkpoint"), ours, _START)
+    elif record.exists():
+        stored = read_record(record)
+        # Format 1 has no fingerprint. That matters only once there is something to lose.
+        unknown = stored["format_version"] == 1 and not result.exists()
+        _check_same(folder, stored, ours, ("fingerprint",) if unknown else ())
+    else:
+        raise InputError(f"{folder} holds no run that can be resumed")
+    if not result.exists():
+        return checkpoint.exists(), False
+    try:
+        verify(result, "result")
+        stored = read_header(result, "result")["parameters"]
+    except InputError as error:
+        raise InputError(f"{error}. Move it away, and the run can go on without it") from error
+    _check_same(folder, stored, ours, _START)
+    return checkpoint.exists(), stored["settings"]["steps"] == ours["settings"]["steps"]
+
+
+def _check_same(
+    folder: Path, stored: dict[str, Any], ours: dict[str, Any], ignored: tuple[str, ...]
+) -> None:
+    """A run may go further than the stored one, in steps of the same length."""
+    refusal = f"{folder} holds a different problem: its"
+    for section, entries in ours.items():
+        for name, value in entries.items():
+            theirs = stored[section].get(name)
+            if name == "fingerprint" and name not in ignored and theirs != value:
+                raise InputError(f"{refusal} initial state is not known to be this one")
+            if name not in (*_FREE, *ignored, "t_end", "steps") and theirs != value:
+                raise InputError(f"{refusal} {name} is {quote(theirs)}, not {quote(value)}")
+    (t_end, steps), (t_later, more) = (
+        (run["problem"]["t_end"], run["settings"]["steps"]) for run in (stored, ours)
+    )
+    dt = t_end / steps
+    if t_later < t_end * (1 - 1e-9):
+        raise InputError(f"{refusal} t_end is {quote(t_end)}, not {quote(t_later)}")
+    if not math.isclose(t_later / more, dt):
+        count = max(round(t_later / dt), steps)
+        raise InputError(
+            f"{refusal} steps are {dt:.10g} long, not {t_later / more:.10g}. "
+            f"It can go on to t_end = {count * dt:.12g} with steps = {count}"
+        )
+
+
+def check_start(folder: Path, stepper: Stepper, initial: np.ndarray, version: int) -> None:
+    """The values of a checkpoint's `initial` density decide, and not how they are described."""
+    problem, carrier, tolerance = stepper.problem, stepper.transport, _SAME
+    ours = (carrier.to_mesh_of_format_2 if version < 3 else carrier.to_mesh)(owned(stepper.alpha))
+    if version < 3 and problem.domain.periodic and hasattr(problem.geopotential, "axes"):
+        tolerance = 0.05  # its spline did not wrap, and erred near the seam
+    gap = initial[stepper.spaces.alpha_nodes.index] - ours
+    largest_gap, peak = (extremes(stepper.comm, np.abs(values))[1] for values in (gap, ours))
+    if largest_gap > tolerance * peak:
+        raise InputError(f"{folder} holds a different problem: its initial density differs")

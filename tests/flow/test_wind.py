@@ -1,0 +1,107 @@
+"""A run's wind is the one that it was given, or it says why not."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import survey
+from helpers import simulation
+
+import sglib
+
+pytestmark = pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
+Y = np.linspace(-0.8, 0.8, 17)
+
+
+def jet(length=20.0, along=0, eps=1e-3, mean=0.0):
+    """Its wind is 0.2 sech²(y/0.4), if it blows along x."""
+
+    def geopotential(x):
+        return (x**2).sum(axis=1) / 2 - 0.08 * np.tanh(x[:, 1 - along] / 0.4) + mean * x[:, along]
+
+    basin = sglib.Box([(0, length), (-1, 1)][:: 1 - 2 * along], ["xy"[along]])
+    defaults = {"transfer": "parcels", "scheme": "rk4", "steps": 2}
+    return sglib.Problem(None, eps, 1.0, basin=basin, geopotential=geopotential, defaults=defaults)
+
+
+def error(result, along=0):
+    """The greatest error in the wind, over the jet's strength."""
+    x = np.array(np.meshgrid(np.linspace(0, 20, 37), Y)).reshape(2, -1).T
+    shift = (result.physical_fields(x[:, :: 1 - 2 * along])["dual_point"])[:, :: 1 - 2 * along] - x
+    return np.abs(shift / 0.2 + np.outer(np.cosh(x[:, 1] / 0.4) ** -2, [0, 1])).max()
+
+
+@pytest.mark.parametrize("along", [pytest.param(0, marks=pytest.mark.quick), 1])
+def test_a_long_channel_gets_a_box_that_fits_and_keeps_its_jet(along):
+    problem = jet(along=along)
+    assert problem.domain.lengths[1 - along] < 3.2
+    result = simulation(problem, "argyris", n=[40, 8][:: 1 - 2 * along]).run()
+    assert (result.warnings, error(result, along) < 0.05) == ([], True)
+
+
+WIDE = replace(jet(), domain=sglib.Box([(0, 20), (-10, 10)]), grows=False)
+
+
+@pytest.mark.parametrize(
+    ("problem", "name", "options", "advice", "remedy"),
+    [
+        pytest.param(
+            WIDE,
+            "argyris",
+            {"n": (8, 8)},
+            "raise n along y",
+            {"n": (8, 48), "parcels": 9000},
+            marks=pytest.mark.quick,
+        ),
+        (WIDE, "mixed2", {"n": (4, 24), "transfer": "project"}, "raise n along y", {"n": (4, 140)}),
+        (jet(eps=0.03), "argyris", {"n": (16, 12)}, "lower eps", {"eps": 1e-3}),
+        (jet(100), "argyris", {"n": (8, 16), "parcels": 300}, "raise parcels", {"parcels": 9000}),
+    ],
+)
+def test_a_wrong_wind_names_the_cause_whose_remedy_works(problem, name, options, advice, remedy):
+    wrong, right = (simulation(problem, name, **options | more).run() for more in ({}, remedy))
+    assert advice in next(message for message in wrong.warnings if "wind is off" in message)
+    assert error(wrong) > 0.1 > error(right)
+    assert right.warnings == []
+
+
+def test_a_mean_wind_across_a_periodic_axis_is_named():
+    (message,) = simulation(jet(mean=0.05), "argyris", n=(16, 12)).solve_initial().warnings
+    assert "mean wind across the periodic axis" in message
+
+
+def test_the_grain_that_parcels_leave_as_they_move_is_found_at_the_end():
+    wave = sglib.eady_slice(amplitude=-0.4, days=0.25)
+    problem, options = replace(wave, domain=None, eps=3e-4), {"n": (22, 14), "steps": 2}
+    (few, many) = (simulation(problem, parcels=count, **options).run() for count in (1200, 40_000))
+    assert [
+        "at t = 0.432" in message and "raise parcels" in message for message in few.warnings
+    ] == [True]
+    assert many.warnings == []
+    winds = [r.physical_grid(40).cross_wind[:, 4:-4] for r in (few, many)]
+    assert np.linalg.norm(winds[0] - winds[1]) > 0.1 * np.linalg.norm(winds[1])
+
+
+def test_only_a_problems_own_start_is_held_against_its_geopotential():
+    run = simulation(jet(), "argyris", n=(16, 12))
+    parcels = run.initial_parcels()
+    parcels.dat.data[:, 1] += 0.1
+    assert run.solve_initial(parcels).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("n", "words"), [((40, 3), "spans only 0.9.* along y"), ((96, 6), "along y resolves")]
+)
+def test_a_mesh_that_is_fine_along_one_axis_is_judged_by_the_other(n, words):
+    def density(X):
+        return (1 - (X**2).sum(axis=1)).clip(0) ** 2
+
+    box, basin = sglib.Box([(-2.5, 2.5), (-2, 2)]), sglib.Box([(-1, 1)] * 2)
+    problem = sglib.Problem(box, 3e-4, 1, density, basin, normalise=True)
+    with pytest.warns(sglib.ResolutionWarning, match=words):
+        simulation(problem, n=n, transfer="parcels").solve_initial()
+
+
+@pytest.mark.parametrize("seed", [1, 8, 20, 47, 49, 54, 69, 195])
+def test_a_few_of_the_surveys_jets(seed):
+    assert survey.examine(seed, "parcels")["outcome"] in ("right, silent", "wrong, warns")
