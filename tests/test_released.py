@@ -1,4 +1,4 @@
-"""Programs that were written against release 0.1.0 keep working."""
+"""Programs that were written against a release keep working."""
 
 import ast
 import inspect
@@ -15,14 +15,16 @@ from helpers import ROOT, python, simulation
 
 import sglib
 from sglib.numerics.forms import reduced_jacobian
+from sglib.numerics.lattice import Lattice
 
 STORED = ROOT / "tests" / "stored" / "1"
 
 
 @pytest.mark.quick
-def test_every_released_name_takes_its_released_arguments():
-    lines = (STORED / "interface.txt").read_text().splitlines()[1:]
-    assert len(lines) > 300
+@pytest.mark.parametrize(("release", "count"), [("1", 300), ("2", 150)])
+def test_every_released_name_takes_its_released_arguments(release, count):
+    lines = (STORED.parent / release / "interface.txt").read_text().splitlines()[1:]
+    assert len(lines) > count
     for line in lines:
         name, signature = re.fullmatch(r"([^(]*)(.*)", line).groups()
         found = resolve_name(name)
@@ -79,3 +81,16 @@ def test_operators_and_factors_in_3d_have_their_released_members():
     factor, load = stepper.transport.solver.factor, random.normal(size=spaces.alpha.dim())
     factor.update()
     np.testing.assert_allclose(factor.solve(load, transpose=True), factor.solve(load), atol=1e-7)
+
+
+@pytest.mark.quick
+def test_a_guess_needs_only_psi_and_its_hessian():
+    """The notebook test3_paper of 0.1.0 gives ψ for the other fields."""
+    run = simulation("test3-paper", n=24)
+    lattice = Lattice(run.problem.domain, 12, 3)
+    psi = sglib.Field(lattice, 0.4 * np.cos(np.pi * lattice.points[:, 1] / 3))
+    hessian = sglib.Field(
+        lattice, -((np.pi / 3) ** 2) * psi.values[:, None, None] * np.diag([0, 1])
+    )
+    found = run.solve_initial(guess=sglib.Snapshot(0.0, None, psi, psi, psi, hessian)).final.psi
+    assert found([0, 0]) - found([0, 3]) > 0.5  # a trough, which no cold start reaches
