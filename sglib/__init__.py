@@ -11,6 +11,7 @@ from .errors import ConvergenceError, InputError, ResolutionWarning
 from .version import __version__
 
 if TYPE_CHECKING:  # for editors and type checkers; `_HOMES` says the same at run time
+    from . import fem as fem
     from .flow.branch import folds as folds
     from .flow.branch import follow_branch as follow_branch
     from .flow.extrapolation import Extrapolation as Extrapolation
@@ -64,7 +65,7 @@ _HOMES = {
     "suite.study": ("Study", "data_file"),
     "suite.sweeps": ("sweep",),
 }
-_MODULES = {"analysis": "suite.analysis", "plots": "results.plots"}
+_MODULES = {"fem": "fem", "analysis": "suite.analysis", "plots": "results.plots"}
 
 __all__ = ["ConvergenceError", "InputError", "ResolutionWarning", "__version__"]
 __all__ += [*_MODULES, *(name for names in _HOMES.values() for name in names)]

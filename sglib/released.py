@@ -13,7 +13,7 @@ from typing import Any
 _MOVED_WHOLE = {
     "model": "basins cases exact formula patch problem settings",
     "reading": "problem_file table textfile",
-    "numerics": "forms lattice linear newton parallel quadrature",
+    "numerics": "lattice linear newton parallel",
     "potential": "continuation schur",
     "transport": "characteristics initial limiter",
     "results": "paraview plots provenance result snapshot storage",
@@ -22,7 +22,14 @@ _MOVED_WHOLE = {
 }
 HOMES = {
     **{old: [f"{folder}.{old}"] for folder, names in _MOVED_WHOLE.items() for old in names.split()},
-    "boundary": ["potential.boundaries", "potential.boundaries.basin", "numerics.forms"],
+    "boundary": [
+        "potential.boundaries",
+        "potential.boundaries.basin",
+        "numerics.forms",
+        "fem.walls",
+    ],
+    "forms": ["fem.forms", "numerics.forms"],
+    "quadrature": ["fem.quadrature", "numerics.spaces"],
     "diagnostics": ["flow.diagnostics", "flow.moments", "flow.watch"],
     "physical": ["results.physical", "results.legendre"],
     "sweeps": ["suite.sweeps", "suite.store"],

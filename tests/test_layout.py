@@ -11,7 +11,17 @@ import sglib
 
 pytestmark = pytest.mark.quick
 
-STAGES = ["model", "reading", "numerics", "potential", "transport", "results", "flow", "suite"]
+STAGES = [
+    "fem",
+    "model",
+    "reading",
+    "numerics",
+    "potential",
+    "transport",
+    "results",
+    "flow",
+    "suite",
+]
 LAYERS = ["errors", "version", "released", *STAGES, "cli", "__main__"]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

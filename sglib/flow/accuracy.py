@@ -5,11 +5,12 @@ import itertools
 import firedrake as fd
 import numpy as np
 
+from ..fem.forms import psi_and_hessian
+from ..fem.quadrature import symmetric_rule
 from ..model.exact import ExactSolution
 from ..numerics.assembly import assembler, fill
-from ..numerics.forms import psi_and_hessian, to_ufl
+from ..numerics.forms import to_ufl
 from ..numerics.parallel import total
-from ..numerics.quadrature import symmetric_rule
 from ..numerics.spaces import Points, Spaces, Tabulated
 
 

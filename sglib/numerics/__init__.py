@@ -1,1 +1,1 @@
-"""Weak forms, spaces and solvers, which know nothing of the flow's stages."""
+"""The box's spaces and solvers, which know nothing of the flow's stages."""

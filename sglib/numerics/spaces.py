@@ -1,7 +1,8 @@
 """The mesh, its function spaces, and the maps between Firedrake's numbering and the lattice's."""
 
+import itertools
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 
 import firedrake as fd
 import numpy as np
@@ -9,16 +10,16 @@ from finat.quadrature import QuadratureRule
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
+from ..fem.forms import psi_and_hessian
+from ..fem.quadrature import measures, rule_of
 from ..model.basins import Box
 from ..model.settings import C1_ELEMENTS, Settings
 from .assembly import Action, Operator, assembler, fill, linear_map, owned
 from .exchange import Layout, Visit
-from .forms import psi_and_hessian
 from .krylov import Options
 from .lattice import Field, Lattice
 from .meshes import box_mesh
 from .nodal import NodalValues
-from .quadrature import nodal_rule, symmetric_rule
 from .shards import Holders, Shards, holds
 
 
@@ -87,6 +88,15 @@ class Tabulated:
         fill(self.function, self._sample())
 
 
+@cache
+def nodal_rule(dim: int, degree: int) -> QuadratureRule:
+    """Equal weights at the equispaced Lagrange nodes, for averaging a broken field there."""
+    nodes = [
+        node for node in itertools.product(range(degree + 1), repeat=dim) if sum(node) <= degree
+    ]
+    return rule_of(list(np.array(nodes) / degree), [1.0] * len(nodes))
+
+
 class Nodes(Points):
     """The nodes of a continuous Lagrange space, and their places in the lattice."""
 
@@ -148,15 +158,7 @@ class Spaces:
         else:
             family, degree, _ = C1_ELEMENTS[settings.formulation]
             self.psi = self.state = fd.FunctionSpace(mesh, family, degree)
-
-        # The measures of the potential's forms.
-        degree = 2 * settings.degree + 2
-        self.ds, self.dx = (
-            fd.ds(mesh, degree=degree),
-            fd.dx(mesh, degree=degree if self.mixed else 8),
-        )
-        if (self.dim, degree) == (3, 6):
-            self.dx = fd.dx(mesh, degree=degree, scheme=symmetric_rule(3, degree))
+        self.dx, self.ds = measures(mesh, settings.degree, self.mixed)
 
     def unknowns(self, state: Expr) -> tuple[Expr, Expr]:
         """ψ's periodic part, and ψ's whole Hessian."""

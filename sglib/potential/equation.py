@@ -8,8 +8,8 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 
+from ..fem import forms
 from ..model.problem import Problem
-from ..numerics import forms
 from ..numerics.assembly import Action, Operator, assembler, fill, number
 from ..numerics.spaces import Points, Spaces, Tabulated
 from .boundaries import Symbols, boundary_for
@@ -26,19 +26,10 @@ class Equation:
         self.t, self.eps, self.blend = fd.Constant(0), fd.Constant(problem.eps), fd.Constant(1)
         self.load = np.zeros_like(self.state.dat.data_ro)
 
-        mesh = spaces.mesh
-        self.symbols = s = Symbols(
-            *spaces.unknowns(self.state),
-            *forms.psi_and_hessian(fd.TestFunction(spaces.state), problem.dim),
-            X=fd.SpatialCoordinate(mesh),
-            nu=fd.FacetNormal(mesh),
-            h=fd.CellVolume(mesh) * problem.dim / fd.FacetArea(mesh),
-            t=self.t,
-            eps=self.eps,
-            blend=self.blend,
-            dx=spaces.dx,
-            ds=spaces.ds,
-            bowl=spaces.bowl,
+        tests = forms.psi_and_hessian(fd.TestFunction(spaces.state), problem.dim)
+        given = *spaces.unknowns(self.state), *tests, self.eps, spaces.dx, spaces.ds
+        self.symbols = s = Symbols.on(
+            spaces.mesh, *given, t=self.t, blend=self.blend, bowl=spaces.bowl
         )
         g, phi = self.boundary.data(s.psi, s.X, s.nu, s.t, s.eps, s.blend)
         self._data: Tabulated | None = None

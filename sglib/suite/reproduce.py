@@ -25,7 +25,7 @@ ORDER = (
     *("sweep_h", "sweep_dt", "sweep_eps", "theorem", "assumptions"),
     *("positivity", "perturbation", "viscosity", "fine_print"),
     *("ellipse", "limit", "front", "eady", "stratified", "cyclone"),
-    *("own_flow", "sensitivity", "twin"),
+    *("own_flow", "own_mesh", "sensitivity", "twin"),
 )
 _PROVENANCE = "provenance.json"
 

@@ -8,10 +8,10 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import InputError, ResolutionWarning
+from ..fem.quadrature import symmetric_rule
 from ..model.problem import Problem
 from ..numerics.assembly import fill, owned
 from ..numerics.parallel import extremes, together
-from ..numerics.quadrature import symmetric_rule
 from ..numerics.shards import dealt
 from ..numerics.spaces import Points, Spaces
 from .limiter import Limiter

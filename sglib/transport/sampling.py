@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from ..numerics.quadrature import symmetric_rule
+from ..fem.quadrature import symmetric_rule
 from ..numerics.spaces import Points, Spaces
 from .carrier import Sample
 

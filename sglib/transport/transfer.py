@@ -6,12 +6,12 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import ConvergenceError
+from ..fem.quadrature import symmetric_rule
 from ..model.settings import TOLERANCE, Settings
 from ..numerics import forms
 from ..numerics.assembly import Action, Operator, linear_map
 from ..numerics.krylov import Krylov
 from ..numerics.linear import Factor, Singular, cholesky, fix_rows
-from ..numerics.quadrature import symmetric_rule
 from ..numerics.spaces import Points, Spaces
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from sglib import Box, InputError
+from sglib.fem.quadrature import symmetric_rule
 from sglib.numerics.assembly import fill
 from sglib.numerics.lattice import Lattice
 from sglib.numerics.meshes import box_mesh
-from sglib.numerics.quadrature import symmetric_rule
 from sglib.numerics.spaces import Nodes
 
 pytestmark = pytest.mark.quick

@@ -7,8 +7,8 @@ from helpers import simulation
 
 import sglib
 from sglib import analysis
+from sglib.fem.forms import known_gradient
 from sglib.flow.branch import folds, follow_branch
-from sglib.numerics.forms import known_gradient
 
 
 def uniform_density():

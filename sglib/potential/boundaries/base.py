@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from ufl import Form, Measure
+from ufl import Form
 from ufl.core.expr import Expr
 
+from ...fem import forms
 from ...model.problem import Problem
 from ...numerics.linear import Pinnable
 from ...numerics.nodal import NodalValues
@@ -14,22 +15,11 @@ from ..constraints import Constraint
 
 
 @dataclass(frozen=True)
-class Symbols:
-    """The UFL objects that the forms are written in. A mixed `hessian` is σ, and `mu` tests it."""
+class Symbols(forms.Symbols):
+    """The forms' symbols, and two that a problem's data may depend on."""
 
-    psi: Expr
-    hessian: Expr
-    w: Expr
-    mu: Expr
-    X: Expr
-    nu: Expr
-    h: Expr  # a cell's height above its facet
     t: Expr
-    eps: Expr
     blend: Expr  # continuation takes a `curved` boundary from 0, a box, to 1, its true shape
-    dx: Measure
-    ds: Measure
-    bowl: Expr  # on a periodic box `psi` is ψ's periodic part, and its Hessian lacks this
 
 
 class Boundary(ABC):

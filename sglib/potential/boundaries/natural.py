@@ -9,7 +9,7 @@ import ufl
 from ufl import Form
 from ufl.core.expr import Expr
 
-from ...numerics import forms
+from ...fem import forms
 from .base import Symbols
 from .basin import BasinWall, basin_datum
 

@@ -4,8 +4,9 @@ import ufl
 from ufl import Form
 from ufl.core.expr import Expr
 
+from ...fem import forms
 from ...model.problem import Problem
-from ...numerics import forms
+from ...numerics.forms import to_ufl
 from ...numerics.linear import Pinnable
 from ...numerics.nodal import NodalValues
 from ..constraints import Constraint, Multiplier
@@ -29,19 +30,14 @@ class Neumann(Boundary):
         exact = self.problem.exact
         if exact is None:
             return ufl.zero(), eps
-        g = ufl.dot(forms.to_ufl(exact.grad_psi, X, t, eps), nu)
-        return g, ufl.dot(forms.to_ufl(exact.flux, X, t, eps), nu) if exact.regularised else eps
+        g = ufl.dot(to_ufl(exact.grad_psi, X, t, eps), nu)
+        return g, ufl.dot(to_ufl(exact.flux, X, t, eps), nu) if exact.regularised else eps
 
     def mixed(self, s: Symbols, g: Expr, phi: Expr) -> Form:
-        form = s.eps * forms.mixed_moment(s.hessian, s.w, phi, s.dx, s.ds)
-        if not self.curved:
-            grad_g = forms.known_gradient(g, self.problem.dim)
-            form += s.eps * forms.shear_condition(s.hessian, grad_g, s.w, s.nu, s.ds)
-        return form + forms.discrete_hessian(s.psi, s.hessian - s.bowl, s.mu, g, s.nu, s.dx, s.ds)
+        return forms.neumann(s, g, phi, mixed=True, oblique=self.curved)
 
     def conforming(self, s: Symbols, g: Expr, phi: Expr) -> Form:
-        moment = forms.conforming_moment(s.psi, s.w, g, phi, s.nu, s.h, s.dx, s.ds)
-        return s.eps * moment + forms.nitsche_determinant(s.psi, s.w, g, s.nu, s.ds, s.hessian)
+        return forms.neumann(s, g, phi, mixed=False)
 
     def constraint(self, factor: Pinnable, nodal: NodalValues) -> Constraint:
         return Multiplier(factor, nodal, self.problem.exact)

@@ -7,8 +7,10 @@ already, but most of those on tetrahedra are not.
 
 import itertools
 from functools import cache
+from typing import Any
 
 import numpy as np
+import ufl
 from FIAT.reference_element import ufc_simplex
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule, make_quadrature
@@ -23,7 +25,7 @@ _KEAST = [
 ]
 
 
-def _rule(points: list, weights: list) -> QuadratureRule:
+def rule_of(points: list, weights: list) -> QuadratureRule:
     cell = ufc_simplex(len(points[0]))
     scaled = np.array(weights) * cell.volume() / sum(weights)
     rule = QuadratureRule(PointSet(np.array(points)), scaled, ref_el=cell)
@@ -36,7 +38,7 @@ def symmetric_rule(dim: int, degree: int) -> QuadratureRule:
     """A rule on the simplex that is exact to `degree`. In 3-D it is large beyond degree 6."""
     standard = make_quadrature(ufc_simplex(dim), degree)
     if dim == 2 or degree in (2, 5):
-        return _rule(list(standard.point_set.points), list(standard.weights))
+        return rule_of(list(standard.point_set.points), list(standard.weights))
     orbits = (
         _KEAST if degree <= 6 else zip(standard.point_set.points, standard.weights, strict=True)
     )
@@ -46,13 +48,13 @@ def symmetric_rule(dim: int, degree: int) -> QuadratureRule:
         orbit = sorted(set(orbit)) if degree <= 6 else orbit
         points += orbit
         weights += [weight] * len(orbit)
-    return _rule(points, weights)
+    return rule_of(points, weights)
 
 
-@cache
-def nodal_rule(dim: int, degree: int) -> QuadratureRule:
-    """Equal weights at the equispaced Lagrange nodes, for averaging a broken field there."""
-    nodes = [
-        node for node in itertools.product(range(degree + 1), repeat=dim) if sum(node) <= degree
-    ]
-    return _rule(list(np.array(nodes) / degree), [1.0] * len(nodes))
+def measures(mesh: Any, degree: int, mixed: bool) -> tuple[ufl.Measure, ufl.Measure]:
+    """dx and ds for the potential's forms, with an element of this degree."""
+    degree = 2 * degree + 2
+    dx = ufl.dx(mesh, degree=degree if mixed else 8)
+    if (mesh.geometric_dimension, degree) == (3, 6):
+        dx = ufl.dx(mesh, degree=degree, scheme=symmetric_rule(3, degree))
+    return dx, ufl.ds(mesh, degree=degree)
