@@ -57,9 +57,8 @@ def potential_space(
 def split(z: Any) -> tuple[Expr, Expr, Expr]:
     """ψ, its Hessian and λ. Of a test function, it gives the three that test them."""
     state, multiplier = fd.split(z)
-    return *forms.psi_and_hessian(
-        state, z.function_space()[0].mesh().geometric_dimension
-    ), multiplier
+    dim = z.function_space()[0].mesh().geometric_dimension
+    return *forms.psi_and_hessian(state, dim), multiplier
 
 
 def initial_state(space: Any, psi: Expr) -> fd.Function:
@@ -70,9 +69,8 @@ def initial_state(space: Any, psi: Expr) -> fd.Function:
         state.project(psi, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
         return z
     hessian = forms.known_gradient(forms.known_gradient(ufl.as_ufl(psi), dim), dim)
-    state.interpolate(
-        fd.as_vector([*(hessian[i, j] for i in range(dim) for j in range(i, dim)), psi])
-    )
+    upper = [hessian[i, j] for i in range(dim) for j in range(i, dim)]
+    state.interpolate(fd.as_vector([*upper, psi]))
     return z
 
 
@@ -96,9 +94,8 @@ def residual(
     mixed, degree = bool(space[0].value_shape), space[0].finat_element.degree
     if not isinstance(eps, Expr):
         eps = fd.Constant(positive("eps", eps))
-    s = forms.Symbols.on(
-        space[0].mesh(), psi, hessian, w, mu, eps, *measures(space[0].mesh(), degree, mixed)
-    )
+    mesh = space[0].mesh()
+    s = forms.Symbols.on(mesh, psi, hessian, w, mu, eps, *measures(mesh, degree, mixed))
     g, phi, weight, zero = ufl.as_ufl(g), ufl.as_ufl(phi), 1, _Zero(space[1].collapse())
 
     if not isinstance(boundary, str):
@@ -130,16 +127,13 @@ def solver(F: ufl.Form, z: fd.Function, **options: Any) -> fd.NonlinearVariation
     (psi, _, _), (w, _, _) = split(z), split(fd.TestFunction(z.function_space()))
     mesh = z.function_space()[0].mesh()
     # Without λ's row the Jacobian is singular, so the matrix that is factored gets a tiny term.
-    shift = fd.Constant(
-        1e-6 * fd.assemble(1 * fd.dx(mesh), annotate=False) ** (-2 / forms.dimension(mesh))
-    )
+    volume = fd.assemble(1 * fd.dx(mesh), annotate=False)
+    shift = fd.Constant(1e-6 * volume ** (-2 / mesh.geometric_dimension))
     problem = {"Jp": fd.derivative(F - shift * psi * w * fd.dx, z)}
     problem |= {k: options.pop(k) for k in ("J", "Jp", "form_compiler_parameters") if k in options}
     bcs = options.pop("bcs", None) or []
-    bcs = [*(bcs if isinstance(bcs, list | tuple) else [bcs])]
-    bcs += [
-        c.condition for c in F.coefficients() if isinstance(c, _Zero) and hasattr(c, "condition")
-    ]
+    bcs = list(bcs) if isinstance(bcs, list | tuple) else [bcs]
+    bcs += [zero.condition for zero in F.coefficients() if hasattr(zero, "condition")]
     given = options.pop("solver_parameters", None) or {}
     parameters = petsctools.flatten_parameters(PARAMETERS) | petsctools.flatten_parameters(given)
     return fd.NonlinearVariationalSolver(
