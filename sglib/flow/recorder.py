@@ -118,7 +118,7 @@ class Recorder:
         for path in self._found() if self.overwrite else ():
             path.unlink()
         (folder / "frames").mkdir(exist_ok=True)
-        if not (self._finished and (folder / RUN_FILE).exists()):
+        if not self._finished:
             self._write_record()
 
     def _read_checkpoint(self, stepper: Stepper) -> dict[str, np.ndarray]:
@@ -163,32 +163,36 @@ class Recorder:
 
     def finish(self, result: Result) -> Result:
         """Write the final files. It gives the result with the snapshots that the folder had."""
-        file, stored = self.folder / RESULT_FILE, None
+        file, kept, changed = self.folder / RESULT_FILE, result, True
         with together(self.comm):
             if result.final.whole and file.exists():
                 stored = load_result(file)
                 times = np.array([snapshot.t for snapshot in stored.snapshots])
                 new = [s for s in result.snapshots if not np.isclose(s.t, times, 1e-9, 0).any()]
                 snapshots = sorted([*stored.snapshots, *new], key=lambda snapshot: snapshot.t)
-                result = replace(result, snapshots=snapshots)
-        kept = replace(stored, snapshots=snapshots) if stored and self._finished else result
-        on_first_rank(self.comm, lambda: self._write_final(kept))
+                kept = result = replace(result, snapshots=snapshots)
+                if self._finished:
+                    kept, changed = replace(stored, snapshots=snapshots), bool(new)
+        on_first_rank(self.comm, lambda: self._write_final(kept, changed))
         return result
 
-    def _write_final(self, result: Result) -> None:
+    def _write_final(self, result: Result, changed: bool) -> None:
         try:
             if result.final.basin:
                 dataset = result.physical_grid(f=self.f).assign_attrs(stamp("physical"))
                 with atomic(self.folder / _FIELDS) as file:
                     file.write_bytes(cf_bytes(dataset))
         finally:
-            self._write_record(summary=result.summary())
-            result.save(self.folder / RESULT_FILE)  # it marks the run as finished
+            if not (self._finished and (self.folder / RUN_FILE).exists()):
+                self._write_record(summary=result.summary())
+            if changed:
+                result.save(self.folder / RESULT_FILE)  # it marks the run as finished
         try:
             from ..results import plots
 
             with atomic(self.folder / _PICTURE) as file:
                 plots.summary(result, self.f).savefig(file, format="png", dpi=110)
         except Exception as error:
-            (self.folder / _PICTURE).unlink(missing_ok=True)  # it would be an earlier time's
+            if not self._finished:  # it would be an earlier time's
+                (self.folder / _PICTURE).unlink(missing_ok=True)
             warnings.warn(f"the result is saved, but {_PICTURE} failed: {error!r}", stacklevel=2)

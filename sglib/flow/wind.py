@@ -116,9 +116,8 @@ class _Probes:
         """How the places would change with this much more load, to first order."""
         state, linear = owned(self.stepper.state()), self.stepper.potential.linear
         with suppress(Singular):  # a check that cannot be made must not end the run
-            return self.places(state + linear.solve(linear.balance(load)[0])[0]) - self.places(
-                state
-            )
+            change, _ = linear.solve(linear.balance(load)[0])
+            return self.places(state + change) - self.places(state)
         return 0 * self.X
 
     def drift(self, moves: np.ndarray) -> np.ndarray:

@@ -62,19 +62,25 @@ def box_for(support: Box, basin: Box) -> Box:
 
 
 def _search(sample: Sampler, basin: Box) -> Box:
-    """Look ever further from the basin, until the density ends and a wider look finds no more."""
-    found, peak = None, 0.0
-    for width in basin.lengths.max() * _REACH:
-        sides = basin.centroid[:, None] + [-width / 2, width / 2]
+    """Look ever further from the basin, until the density ends and a wider look finds no more.
+
+    A thin basin's density may slip between the points of a square's grid, so thin looks come first.
+    """
+    found, peak, squares = None, 0.0, basin.lengths.max() * _REACH
+    thin = [np.minimum(basin.lengths * reach, squares[0]) for reach in _REACH]
+    for widths in [*(w for w in thin if _ROUND * w.min() < squares[0]), *squares]:
+        sides = basin.centroid[:, None] + np.outer(widths, [-0.5, 0.5])
         box = Box(np.where(basin.wraps[:, None], basin.sides, sides))
         cells = 256 if box.dim == 2 else 64
         values = _on_grid(sample, box, cells)
         peak = max(peak, values.max())
         held = values > _FAINT * peak
         if found and found.contains(box.grid(cells)[held]).all():
-            return found
-        if held.any():
-            found = _around(held, box)
+            if np.min(widths) > squares[0]:
+                return found
+        elif held.any():
+            ends = np.hstack([_around(held, box).sides, (found or _around(held, box)).sides])
+            found = Box(np.column_stack([ends.min(axis=1), ends.max(axis=1)]))
     raise InputError(
         "no box can be chosen for a density that "
         + ("does not fall to zero far from the basin" if found else "is not found near the basin")

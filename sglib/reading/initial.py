@@ -100,6 +100,13 @@ def read_geopotential(path: Path, basin: Basin, layout: Layout) -> GriddedGeopot
     axes, values = read_grid(path, layout)
     if len(axes) != basin.dim:
         raise InputError(f"the grid is {len(axes)}-D but the basin is {basin.dim}-D")
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    inside = basin.contains(basin.centroid + 1.001 * (points - basin.centroid))
+    if (gaps := inside & np.isnan(values)).any():
+        raise InputError(
+            f"{path}: the geopotential is missing at {place(axes, np.argwhere(gaps)[0])}, inside "
+            f"the basin ({gaps.sum():,} in all)"
+        )
     for i in np.flatnonzero(basin.bounds.wraps).tolist():
         axes[i], rows = _wrapped(axes[i], np.moveaxis(values, i, 0), *basin.bounds.sides[i])
         values = np.moveaxis(rows, 0, i)
@@ -112,11 +119,4 @@ def read_geopotential(path: Path, basin: Basin, layout: Layout) -> GriddedGeopot
                 f"{path}: {name} runs from {axis[0]:g} to {axis[-1]:g}, which does not cover the "
                 f"basin's {lower:g} to {upper:g}. Lengths count in the unit of x, and upward"
             )
-    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    inside = basin.contains(basin.centroid + 1.001 * (points - basin.centroid))
-    if (gaps := inside & np.isnan(values)).any():
-        raise InputError(
-            f"{path}: the geopotential is missing at {place(axes, np.argwhere(gaps)[0])}, inside "
-            f"the basin ({gaps.sum():,} in all)"
-        )
     return GriddedGeopotential(axes, values, path.name)

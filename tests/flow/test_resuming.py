@@ -1,6 +1,5 @@
 """Resuming never loses or replaces what is stored."""
 
-import json
 import shutil
 from dataclasses import replace
 
@@ -124,6 +123,4 @@ def test_parcels_of_format_2_resume_in_the_box_that_they_had(tmp_path):
         simulation(other, out=tmp_path, resume=True).run()
     resumed = simulation(problem, out=tmp_path, resume=True).run()
     pd.testing.assert_frame_equal(resumed.diagnostics, released.diagnostics, atol=1e-8)
-    assert (
-        json.loads((tmp_path / "run.json").read_text())["problem"] == released.parameters["problem"]
-    )
+    assert sglib.load_result(tmp_path).final.domain == released.final.domain

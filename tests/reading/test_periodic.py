@@ -94,3 +94,12 @@ def test_a_run_starts_from_anothers_physical_fields(tmp_path, case, options):
     assert np.abs(second.initial.gradient(x) - x - wind).max() < 0.1 * np.abs(wind).max()
     again = simulation(second, n=12 if basin.dim == 2 else 8, transfer="parcels").solve_initial()
     assert again.summary()["rms_v"] == pytest.approx(first.summary()["rms_v"], rel=0.1)
+
+
+@pytest.mark.quick
+def test_a_gap_is_named_where_the_file_has_it(tmp_path):
+    def holed(x, y):
+        return np.where((x == 0.25) & (y == 0), np.nan, wave(x, y))
+
+    with pytest.raises(sglib.InputError, match=r"missing at x = 0.25, y = 0, .*\(1 in all"):
+        load(tmp_path, "initial", GRIDS["no last"], holed)

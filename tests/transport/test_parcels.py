@@ -254,3 +254,16 @@ def test_a_thin_density_is_blurred_no_more_than_a_round_one(depth):
     final = simulation(problem, n=(8, 24), transfer="parcels").solve_initial().final
     X = np.outer(np.linspace(-0.9, 0.9, 19), [1, depth])
     np.testing.assert_allclose(final.alpha(X), density(X), atol=0.04)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("periodic", [[], ["x"]])
+@pytest.mark.parametrize("depth", [0.02, 1e-4])
+def test_a_thin_density_is_found_and_gets_a_thin_box(depth, periodic):
+    def density(X):
+        return np.maximum(0, 1 - X[:, 0] ** 2 - (X[:, 1] / depth - 0.3) ** 2)
+
+    basin = sglib.Box([(-1, 1), (-depth, depth)], periodic)
+    problem = replace(BUMP, domain=None, basin=basin, density=density)
+    assert problem.mass == pytest.approx(np.pi / 2 * depth, rel=1e-4)
+    np.testing.assert_allclose(problem.domain.sides[1], depth * np.array([-1.2, 1.8]), rtol=0.03)
