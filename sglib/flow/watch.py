@@ -74,7 +74,7 @@ class Watch:
             "the first solve's wind is off the given geopotential's by", error.size, error.cause
         )
         self._check_wind(
-            f"by t = {error.ahead:g} the wind will be off by about", error.later, error.cause
+            f"by t = {error.ahead:g} the wind may be off by about", error.later, error.cause
         )
 
     def check_end(self, grain: WindError, t: float) -> None:
