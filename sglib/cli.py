@@ -57,20 +57,14 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     solve.set_defaults(action=_solve)
-    add = solve.add_argument
-    add(
-        "problem",
-        metavar="CASE|FILE.toml",
-        help="test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, eady, cyclone, "
-        "or a problem file",
-    )
+    add, floats = solve.add_argument, _listed(float)
+    cases = "test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, eady, cyclone"
+    add("problem", metavar="CASE|FILE.toml", help=f"{cases}, or a problem file")
     add("--n", type=_listed(int), help="cells per side, or for each axis, as in 16,48")
     add("--steps", type=int, help="time steps")
     add("--t-end", type=float, help="final time")
     add("--eps", type=float, help="the regularisation ε")
-    add(
-        "--extrapolate", type=_listed(float), metavar="EPS,EPS,EPS", help="run each, and give ε → 0"
-    )
+    add("--extrapolate", type=floats, metavar="EPS,EPS,EPS", help="run each, and give ε → 0")
     add("--boundary", help="neumann (the default); dirichlet with no basin; natural with one")
     add("--formulation", help="mixed (the default), argyris, bell or hct")
     add("--degree", type=int, help="of ψ and σ in the mixed formulation (default 2)")
@@ -85,9 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--resume", action="store_true", help="continue the run in --out")
     add("--overwrite", action="store_true", help="replace the run in --out")
     add("--frames", type=int, default=20, help="frames and checkpoints after t = 0 (default 20)")
-    add(
-        "--f", type=float, default=1.0, help="Coriolis parameter of the physical fields (default 1)"
-    )
+    add("--f", type=float, default=1.0, help="Coriolis parameter of physical fields (default 1)")
     add("--json", action="store_true", help="print the final figures as one JSON object")
 
     reproduce = commands.add_parser("reproduce", help="run the notebooks and write the report")
@@ -187,11 +179,8 @@ def _as_text(summary: dict[str, Any]) -> str:
         found = np.nan_to_num(np.array(summary.get("uncertainty", {}).get(name), float)).max()
         return f" ± {found:.2g}" if found else ""
 
-    return "\n".join(
-        f"{name:12} {show(value)}{doubt(name)}"
-        for name, value in summary.items()
-        if name not in ("warnings", "uncertainty")
-    )
+    shown = [name for name in summary if name not in ("warnings", "uncertainty")]
+    return "\n".join(f"{name:12} {show(summary[name])}{doubt(name)}" for name in shown)
 
 
 def _reproduce(args: argparse.Namespace) -> int:

@@ -17,7 +17,8 @@ _MOVED_WHOLE = {
     "potential": "continuation schur",
     "transport": "characteristics initial limiter",
     "results": "paraview plots provenance result snapshot storage",
-    "flow": "blocks branch progress recorder simulation stepper",
+    "flow": "blocks progress recorder simulation stepper",
+    "galerkin": "branch",
     "suite": "analysis parameters report reproduce study worker",
 }
 HOMES = {

@@ -20,6 +20,7 @@ STAGES = [
     "transport",
     "results",
     "flow",
+    "galerkin",
     "suite",
 ]
 LAYERS = ["errors", "version", "released", *STAGES, "cli", "__main__"]

@@ -7,12 +7,5 @@ on these forms, and none of it is loaded here.
 from .potential import initial_state, potential_space, residual, solver, split, velocity
 from .transport import SemiLagrangian
 
-__all__ = [
-    "SemiLagrangian",
-    "initial_state",
-    "potential_space",
-    "residual",
-    "solver",
-    "split",
-    "velocity",
-]
+__all__ = ["potential_space", "initial_state", "split", "residual", "solver", "velocity"]
+__all__ += ["SemiLagrangian"]

@@ -35,15 +35,15 @@ class Symbols:
     X: Expr
     nu: Expr
     h: Expr  # a cell's height above its facet
-    bowl: Expr  # on a periodic box `psi` is ψ's periodic part, and its Hessian lacks this
+    background: Expr  # on a periodic box `psi` is ψ's periodic part, and its Hessian lacks this
 
     @classmethod
-    def on(cls, mesh: Any, *unknowns_eps_and_measures: Any, **more: Any) -> Self:
+    def on(cls, mesh: Any, *given: Any, **more: Any) -> Self:
+        """`given` are the fields up to `ds`. The mesh has the rest."""
         X, nu = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
-        geometry = {"X": X, "nu": nu, "h": ufl.CellVolume(mesh) * len(X) / ufl.FacetArea(mesh)}
-        return cls(
-            *unknowns_eps_and_measures, **geometry | {"bowl": ufl.zero(len(X), len(X))} | more
-        )
+        h = ufl.CellVolume(mesh) * len(X) / ufl.FacetArea(mesh)
+        geometry = {"X": X, "nu": nu, "h": h, "background": ufl.zero(len(X), len(X))}
+        return cls(*given, **geometry | more)
 
 
 def neumann(s: Symbols, g: Expr, phi: Expr, mixed: bool, oblique: bool = False) -> Form:
@@ -54,30 +54,19 @@ def neumann(s: Symbols, g: Expr, phi: Expr, mixed: bool, oblique: bool = False) 
     form = s.eps * mixed_moment(s.hessian, s.w, phi, s.dx, s.ds)
     if not oblique:
         form += s.eps * shear_condition(s.hessian, known_gradient(g, len(s.nu)), s.w, s.nu, s.ds)
-    return form + discrete_hessian(s.psi, s.hessian - s.bowl, s.mu, g, s.nu, s.dx, s.ds)
+    return form + discrete_hessian(s.psi, s.hessian - s.background, s.mu, g, s.nu, s.dx, s.ds)
 
 
 def dirichlet(s: Symbols, g: Expr, phi: Expr, mixed: bool) -> Form:
     """Likewise with ψ = g and Δψ = φ. A mixed ψ must also be given g's values on the boundary."""
-    if not mixed:
-        moment = conforming_dirichlet_moment(s.psi, s.w, g, phi, s.nu, s.h, s.dx, s.ds)
-        return s.eps * moment + dirichlet_determinant(s.psi, s.w, g, s.nu, s.h, s.ds)
-    # On a flat face, σ_νν is Δψ less g's Laplacian along the face.
-    curvature = known_gradient(known_gradient(g, len(s.nu)), len(s.nu))
-    normal_curvature = phi - ufl.tr(curvature) + dot(s.nu, curvature * s.nu)
-    moment = mixed_dirichlet_moment(s.hessian, s.w, normal_curvature, s.nu, s.dx, s.ds)
-    slope = dot(grad(s.psi), s.nu)
-    return s.eps * moment + discrete_hessian(s.psi, s.hessian, s.mu, slope, s.nu, s.dx, s.ds)
+    return (_mixed_dirichlet if mixed else _conforming_dirichlet)(s, g, phi)
 
 
 def dimension(mesh: Any) -> int:
     """That of a mesh which the forms suit."""
     dim, element = mesh.geometric_dimension, mesh.ufl_coordinate_element()
-    if not (
-        mesh.is_piecewise_linear_simplex_domain()
-        and element in ufl.H1
-        and dim == mesh.topological_dimension > 1
-    ):
+    straight = mesh.is_piecewise_linear_simplex_domain() and element in ufl.H1
+    if not (straight and dim == mesh.topological_dimension > 1):
         raise InputError("the mesh must be of straight triangles or tetrahedra, and not periodic")
     return dim
 
@@ -164,31 +153,28 @@ def nitsche_determinant(
     return -(dot(grad(psi), nu) - g) * dot(nu, dot(cofactor, nu)) * w * ds
 
 
-def mixed_dirichlet_moment(
-    sigma: Expr, w: Expr, normal_curvature: Expr, nu: Expr, dx: Measure, ds: Measure
-) -> Form:
-    """−Δ²ψ in the mixed form, for w = 0 on ∂U: (div σ, ∇w) − ⟨σ_νν − its datum, ∂w/∂ν⟩.
+def _mixed_dirichlet(s: Symbols, g: Expr, phi: Expr) -> Form:
+    """−Δ²ψ for w = 0 on ∂U is (div σ, ∇w) − ⟨σ_νν − its datum, ∂w/∂ν⟩.
 
     The boundary's term mirrors the one in `discrete_hessian`, so the pair is symmetric.
     """
-    mismatch = dot(nu, dot(sigma, nu)) - normal_curvature
-    return dot(div(sigma), grad(w)) * dx - mismatch * dot(grad(w), nu) * ds
+    # On a flat face, σ_νν is Δψ less g's Laplacian along the face.
+    curvature, sigma, nu = known_gradient(known_gradient(g, len(s.nu)), len(s.nu)), s.hessian, s.nu
+    mismatch = dot(nu, dot(sigma, nu)) - (phi - ufl.tr(curvature) + dot(nu, curvature * nu))
+    moment = dot(div(sigma), grad(s.w)) * s.dx - mismatch * dot(grad(s.w), nu) * s.ds
+    slope = dot(grad(s.psi), nu)
+    return s.eps * moment + discrete_hessian(s.psi, sigma, s.mu, slope, nu, s.dx, s.ds)
 
 
-def conforming_dirichlet_moment(
-    psi: Expr, w: Expr, g: Expr, phi: Expr, nu: Expr, h: Expr, dx: Measure, ds: Measure
-) -> Form:
-    """−Δ²ψ for a C¹ element, with ψ = g by Nitsche's method.
+def _conforming_dirichlet(s: Symbols, g: Expr, phi: Expr) -> Form:
+    """With ψ = g by Nitsche's method, the determinant gains ⟨ψ − g, ν·(cof D²ψ)∇w − (γ/h) w⟩.
 
-    −(Δψ, Δw) + ⟨φ, ∂w/∂ν⟩ − ⟨∂Δψ/∂ν, w⟩ − ⟨ψ − g, ∂Δw/∂ν + (γ/h³) w⟩
+    −Δ²ψ is −(Δψ, Δw) + ⟨φ, ∂w/∂ν⟩ − ⟨∂Δψ/∂ν, w⟩ − ⟨ψ − g, ∂Δw/∂ν + (γ/h³) w⟩.
     """
+    psi, w, nu, h = s.psi, s.w, s.nu, s.h
     laplace_psi, laplace_w = div(grad(psi)), div(grad(w))
     nitsche = (psi - g) * (dot(grad(laplace_w), nu) + DIRICHLET_PENALTIES[0] / h**3 * w)
     boundary = phi * dot(grad(w), nu) - dot(grad(laplace_psi), nu) * w - nitsche
-    return -laplace_psi * laplace_w * dx + boundary * ds
-
-
-def dirichlet_determinant(psi: Expr, w: Expr, g: Expr, nu: Expr, h: Expr, ds: Measure) -> Form:
-    """⟨ψ − g, ν·(cof D²ψ)∇w − (γ/h) w⟩: Nitsche's terms for the determinant."""
+    moment = -laplace_psi * laplace_w * s.dx + boundary * s.ds
     flux = dot(nu, dot(ufl.cofac(grad(grad(psi))), grad(w)))
-    return (psi - g) * (flux - DIRICHLET_PENALTIES[1] / h * w) * ds
+    return s.eps * moment + (psi - g) * (flux - DIRICHLET_PENALTIES[1] / h * w) * s.ds

@@ -38,9 +38,7 @@ class _Zero(fd.Function):
     condition: fd.DirichletBC
 
 
-def potential_space(
-    mesh: fd.MeshGeometry, degree: int | None = None, formulation: str = "mixed"
-) -> Any:
+def potential_space(mesh: Any, degree: int | None = None, formulation: str = "mixed") -> Any:
     """The space of z. A mixed one has the `degree` 2 by default, and a C¹ element has its own."""
     dim = forms.dimension(mesh)
     if choice("formulation", formulation, ["mixed", *C1_ELEMENTS]) == "mixed":
@@ -136,11 +134,8 @@ def solver(F: ufl.Form, z: fd.Function, **options: Any) -> fd.NonlinearVariation
     bcs += [zero.condition for zero in F.coefficients() if hasattr(zero, "condition")]
     given = options.pop("solver_parameters", None) or {}
     parameters = petsctools.flatten_parameters(PARAMETERS) | petsctools.flatten_parameters(given)
-    return fd.NonlinearVariationalSolver(
-        fd.NonlinearVariationalProblem(F, z, bcs, **problem),
-        solver_parameters=parameters,
-        **options,
-    )
+    posed = fd.NonlinearVariationalProblem(F, z, bcs, **problem)
+    return fd.NonlinearVariationalSolver(posed, solver_parameters=parameters, **options)
 
 
 def velocity(psi: Expr) -> Expr:

@@ -37,13 +37,11 @@ def rule_of(points: list, weights: list) -> QuadratureRule:
 def symmetric_rule(dim: int, degree: int) -> QuadratureRule:
     """A rule on the simplex that is exact to `degree`. In 3-D it is large beyond degree 6."""
     standard = make_quadrature(ufc_simplex(dim), degree)
+    usual = list(standard.point_set.points), list(standard.weights)
     if dim == 2 or degree in (2, 5):
-        return rule_of(list(standard.point_set.points), list(standard.weights))
-    orbits = (
-        _KEAST if degree <= 6 else zip(standard.point_set.points, standard.weights, strict=True)
-    )
+        return rule_of(*usual)
     points, weights = [], []
-    for point, weight in orbits:
+    for point, weight in _KEAST if degree <= 6 else zip(*usual, strict=True):
         orbit = list(itertools.permutations([*point, 1 - sum(point)], 3))
         orbit = sorted(set(orbit)) if degree <= 6 else orbit
         points += orbit

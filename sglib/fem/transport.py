@@ -31,21 +31,13 @@ class SemiLagrangian:
         element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme=rule)
         self._points = fd.Function(fd.VectorFunctionSpace(mesh, element))
         self._carried, self._times = (fd.Function(fd.FunctionSpace(mesh, element)) for _ in "ct")
-        self._arrivals, self._facets = (
-            self._here(fd.SpatialCoordinate(mesh)),
-            _boundary_facets(mesh),
-        )
-        self._new, w, dx = (
-            fd.Function(space),
-            fd.TestFunction(space),
-            fd.dx(degree=degree, scheme=rule),
-        )
-        mass, edge = fd.TrialFunction(space) * w * dx, on_boundary(space, inflow)
-        self._projection = fd.LinearVariationalSolver(
-            fd.LinearVariationalProblem(
-                mass, self._carried * w * dx, self._new, edge, constant_jacobian=True
-            )
-        )
+        self._arrivals = self._here(fd.SpatialCoordinate(mesh))
+        self._facets, self._new = _boundary_facets(mesh), fd.Function(space)
+        w, dx = fd.TestFunction(space), fd.dx(degree=degree, scheme=rule)
+        sides = fd.TrialFunction(space) * w * dx, self._carried * w * dx
+        edge = on_boundary(space, inflow)
+        problem = fd.LinearVariationalProblem(*sides, self._new, edge, constant_jacobian=True)
+        self._projection = fd.LinearVariationalSolver(problem)
 
     def step(
         self, alpha: fd.Function, velocity: Any, dt: Any, source: Any = 0, midpoint: bool = False
@@ -62,9 +54,8 @@ class SemiLagrangian:
             shift = dt * self._at(velocity, X - self._lasting(shift / 2)[:, None] * shift / 2)
         lasting = self._lasting(shift)
         starts, entered = X - lasting[:, None] * shift, lasting < 1
-        carried = np.where(
-            entered, self._at(self.inflow, starts, dt * lasting), self._at(alpha, starts)
-        )
+        inflow = self._at(self.inflow, starts, dt * lasting)
+        carried = np.where(entered, inflow, self._at(alpha, starts))
         back = lasting / 2 * midpoint  # how far back along its path the source is read
         gain = self._at(source, X - back[:, None] * shift, dt * back)
         self._carried.dat.data_wo[:] = carried + dt * lasting * gain
@@ -107,9 +98,8 @@ class SemiLagrangian:
             path, corners = pairs["i"], facets[pairs["j"]]
             columns = np.hstack([shift[path, None], corners[:, 1:] - corners[:, :1]]).mT
             meets = np.linalg.det(columns) != 0
-            s, *beta = np.linalg.solve(columns[meets], (X[path] - corners[:, 0])[meets, :, None])[
-                ..., 0
-            ].T
+            gaps = (X[path] - corners[:, 0])[meets, :, None]
+            s, *beta = np.linalg.solve(columns[meets], gaps)[..., 0].T
             crosses = (s > 0) & (np.min([*beta, 1 - sum(beta)], axis=0) > -1e-9)
             np.minimum.at(lasting, path[meets][crosses], s[crosses])
         return lasting

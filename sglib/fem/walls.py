@@ -32,12 +32,9 @@ def datum(basin: Any, psi: Expr, ds: ufl.Measure) -> Expr:
     mesh = ds.ufl_domain()
     nu = fd.FacetNormal(mesh)
     if getattr(basin, "dim", None) != len(nu) or basin.bounds.periodic:
-        raise InputError(
-            f"expected a closed {len(nu)}-D basin for the boundary, not {quote(basin)}"
-        )
-    if hasattr(basin, "sides") and fd.assemble((sum(map(abs, nu)) - 1) * ds) < 1e-9 * fd.assemble(
-        1 * ds
-    ):
+        raise InputError(f"the boundary needs a closed {len(nu)}-D basin, not {quote(basin)}")
+    aligned = fd.assemble((sum(map(abs, nu)) - 1) * ds) < 1e-9 * fd.assemble(1 * ds)
+    if aligned and basin == basin.bounds:
         return box_support(basin, nu)
     if len(nu) == 3:
         raise InputError("in 3-D a basin needs a mesh whose faces are parallel to its own")
@@ -71,9 +68,8 @@ def ellipse_graph(basin: Any, nu: Expr, tau: Expr, p: Expr) -> Expr:
     along = ufl.sqrt(ufl.dot(tangent, tangent))
     across, lean = axes[0] * axes[1] / along, ufl.dot(normal, tangent) / along
     q = (p - ufl.dot(centre, tau)) / along
-    low, high = (
-        s / ufl.sqrt(across**2 + s**2) for s in (lean - MAX_SLOPE * along, lean + MAX_SLOPE * along)
-    )
+    steepest = lean - MAX_SLOPE * along, lean + MAX_SLOPE * along
+    low, high = (s / ufl.sqrt(across**2 + s**2) for s in steepest)
     touch = ufl.max_value(ufl.min_value(q, high), low)
     return ufl.dot(centre, nu) + lean * q + across * (1 - q * touch) / ufl.sqrt(1 - touch**2)
 
@@ -91,9 +87,8 @@ def polygon_graph(basin: Any, lines: Expr, p: Expr) -> Expr:
     """A smooth minimum of the lines. A thin basin has less room for rounded corners."""
     size = min(math.sqrt(basin.area), 4 * basin.area / basin.bounds.lengths.max())
     width = fd.Constant(ROUNDING * size * min(1, 4 / (len(basin.outline()) - 1)))
-    return _smooth_minimum(
-        [lines[i, 0] - lines[i, 1] * p for i in range(lines.ufl_shape[0])], width
-    )
+    heights = [lines[i, 0] - lines[i, 1] * p for i in range(lines.ufl_shape[0])]
+    return _smooth_minimum(heights, width)
 
 
 def _smooth_minimum(terms: Sequence[Expr], width: Expr) -> Expr:

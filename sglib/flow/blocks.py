@@ -6,6 +6,7 @@ the trace. An ordinary run goes through the same blocks, and only leaves them of
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -15,9 +16,25 @@ from pyadjoint import Block, annotate_tape, get_working_tape, stop_annotating
 from ..errors import InputError
 from ..numerics.assembly import fill, owned
 from ..numerics.parallel import together
-from ..numerics.spaces import Spaces
-from ..potential.adjoint import PotentialAdjoint
-from ..transport import Carrier
+from ..transport.carrier import Motion
+
+
+class Value:
+    """An array that becomes a Function, on `space()`, only once the tape or a user needs one."""
+
+    def __init__(self, space: Callable[[], Any], name: str | None = None, values: Any = 0.0):
+        self.space, self._name, self._values = space, name, values
+
+    @cached_property
+    def function(self) -> fd.Function:
+        with stop_annotating():
+            return fill(fd.Function(self.space(), name=self._name), self._values)
+
+    def get(self) -> np.ndarray:
+        return owned(self.function) if "function" in vars(self) else np.array(self._values)
+
+    def set(self, values: Any) -> None:
+        self._values = fill(self.function, values) if "function" in vars(self) else values
 
 
 class ArrayBlock(Block):
@@ -43,6 +60,14 @@ class ArrayBlock(Block):
         get_working_tape().add_block(self)
         self.add_output(output.create_block_variable())
         output.block_variable.save_output()
+        return output
+
+    def into(self, output: Value, *inputs: Value) -> Value:
+        """The same, but off the tape it makes no Function."""
+        if annotate_tape():
+            self.apply(output.function, *(value.function for value in inputs))
+        else:
+            output.set(self.forward(*(value.get() for value in inputs)))
         return output
 
     def reset(self) -> None:
@@ -91,23 +116,8 @@ class CarryBlock(CopyBlock):
     """Copies a level of the flow into the next time step."""
 
 
-class InputBlock(ArrayBlock):
-    """Takes ε or α₀ from the user, checks it, and scales it. A replay checks it again."""
-
-    def __init__(self, check: Callable[[np.ndarray], object], factor: float = 1.0):
-        super().__init__()
-        self.check, self.factor = check, factor
-
-    def forward(self, *inputs: np.ndarray) -> np.ndarray:
-        self.check(inputs[0])
-        return self.factor * inputs[0]
-
-    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
-        return [self.factor * seed]
-
-
 class MapBlock(ArrayBlock):
-    """A map of one array, given with its adjoint, which takes the seed and that array."""
+    """A map, given with its adjoint. Of several inputs, that gives a list of derivatives."""
 
     def __init__(self, forward: Callable, adjoint: Callable):
         super().__init__()
@@ -117,29 +127,14 @@ class MapBlock(ArrayBlock):
         return self._forward(*inputs)
 
     def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
-        return [self._adjoint(seed, *inputs)]
-
-
-class PsiBlock(ArrayBlock):
-    """The state → factor · ψ + offset."""
-
-    def __init__(self, factor: float, offset: np.ndarray | float):
-        super().__init__()
-        self.factor, self.offset = factor, offset
-
-    def forward(self, *inputs: np.ndarray) -> np.ndarray:
-        return self.factor * Spaces.psi_part(inputs[0]) + self.offset
-
-    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
-        by_state = np.zeros_like(inputs[0])
-        Spaces.psi_part(by_state)[:] = self.factor * seed
-        return [by_state]
+        found = self._adjoint(seed, *inputs)
+        return found if len(inputs) > 1 else [found]
 
 
 class InitialBlock(ArrayBlock):
     """ε → α₀, which for manufactured data is affine in ε."""
 
-    def __init__(self, constant: np.ndarray, slope: np.ndarray, spaces: Spaces):
+    def __init__(self, constant: np.ndarray, slope: np.ndarray, spaces: Any):
         super().__init__()
         self.constant, self.slope, self.comm = constant, slope, spaces.comm
 
@@ -153,7 +148,7 @@ class InitialBlock(ArrayBlock):
 class TransportBlock(ArrayBlock):
     """(ε, α, the last states, newest first) → α at time t."""
 
-    def __init__(self, transport: Carrier, t: float):
+    def __init__(self, transport: Motion, t: float):
         super().__init__()
         self.transport, self.t = transport, t
 
@@ -163,8 +158,8 @@ class TransportBlock(ArrayBlock):
         return (1.5, -0.5) if len(states) == 2 else (1.0,)
 
     def _arguments(self, eps: np.ndarray, alpha: np.ndarray, *states: np.ndarray) -> tuple:
-        weights = self._weights(states)
-        psi = sum(w * Spaces.psi_part(state) for w, state in zip(weights, states, strict=True))
+        pairs = zip(self._weights(states), states, strict=True)
+        psi = sum(weight * self.transport.psi_of(state) for weight, state in pairs)
         return alpha, psi, self.t, eps.item()
 
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
@@ -173,48 +168,23 @@ class TransportBlock(ArrayBlock):
     def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
         by_alpha, by_psi, by_eps = self.transport.adjoint(seed, *self._arguments(*inputs))
         by_state = np.zeros_like(inputs[2])
-        Spaces.psi_part(by_state)[:] = by_psi
+        self.transport.psi_of(by_state)[:] = by_psi
         return [by_eps, by_alpha, *(weight * by_state for weight in self._weights(inputs[2:]))]
-
-
-class DriftBlock(ArrayBlock):
-    """(the last stage's state, α₀, α₁, …) → α₀ + Σ weightᵢ (αᵢ − α₀) + dt · the last's velocity."""
-
-    def __init__(self, transport: Carrier, dt: float, weights: Sequence[float]):
-        super().__init__()
-        self.transport, self.dt, self.weights = transport, dt, weights
-
-    def forward(self, *inputs: np.ndarray) -> np.ndarray:
-        state, first, *later = inputs
-        change = self.dt * self.transport.velocity(inputs[-1], Spaces.psi_part(state))
-        for weight, alpha in zip(self.weights, later, strict=True):
-            change += weight * (alpha - first)
-        return first + change
-
-    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
-        psi, by_state = Spaces.psi_part(inputs[0]), np.zeros_like(inputs[0])
-        by_last, by_psi = self.transport.velocity_adjoint(self.dt * seed, inputs[-1], psi)
-        Spaces.psi_part(by_state)[:] = by_psi
-        by_densities = [weight * seed for weight in (1 - sum(self.weights), *self.weights)]
-        by_densities[-1] += by_last
-        return [by_state, *by_densities]
 
 
 class PotentialBlock(ArrayBlock):
     """(ε, α, the state before, if any) → the state at time t. The state before is only a guess."""
 
-    def __init__(self, adjoint: PotentialAdjoint, t: float, stage: int = 0):
-        """`stage` counts a Runge–Kutta step's stages from 1."""
+    def __init__(self, adjoint: Any, t: float, stage: int = 0):
+        """`adjoint` is an `Inversion`'s."""
         super().__init__()
         self.adjoint, self.potential, self.t, self.stage = adjoint, adjoint.potential, t, stage
         self.first: np.ndarray | None = None  # spares a replay the cold start
 
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
         eps, alpha, *before = inputs
-        if self.stage:
-            return self.potential.advance_stage(alpha, self.t, eps.item(), before[0], self.stage)
         if before:
-            return self.potential.advance(alpha, self.t, eps.item(), before[0])
+            return self.potential.advance(alpha, self.t, eps.item(), before[0], self.stage)
         state = self.potential.solve(alpha, self.t, eps.item(), self.first)
         if self.first is None:
             self.first = state

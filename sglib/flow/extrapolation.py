@@ -63,12 +63,11 @@ def extrapolate(problem: Problem, eps: Iterable[float], **options: Any) -> Extra
     """
     runner = _Runner(options.pop("out", None), options)
     with together(runner.comm):
-        return _extrapolate(checked(problem), falling(eps), options, runner)
+        return _extrapolate(checked(problem), falling(eps), runner)
 
 
-def _extrapolate(
-    problem: Problem, values: list[float], options: dict[str, Any], runner: "_Runner"
-) -> Extrapolation:
+def _extrapolate(problem: Problem, values: list[float], runner: "_Runner") -> Extrapolation:
+    options = runner.options
     problem = override(problem, None, options.pop("t_end", None), options.pop("boundary", None))
     problem = in_stored_box(problem, runner.stored("control"))
     if options.get("tolerance") is None and "tolerance" not in problem.defaults:
@@ -91,11 +90,12 @@ def _extrapolate(
     )
     for message in doubts:
         warnings.warn(message, ResolutionWarning, stacklevel=2)
-    seconds = {
-        name: sum(r.seconds[name] for r in (*runs, control, *spare)) for name in control.seconds
-    }
+    seconds = {k: sum(r.seconds[k] for r in (*runs, control, *spare)) for k in control.seconds}
     messages = list(dict.fromkeys([*(m for run in runs for m in run.warnings), *doubts]))
-    runner.write({"extrapolated.csv": diagnostics, "uncertainty.csv": uncertainty})
+    for name, table in (("extrapolated.csv", diagnostics), ("uncertainty.csv", uncertainty)):
+        if runner.out:
+            text = table.to_csv(index=False)
+            on_first_rank(runner.comm, partial(write_text, runner.out / name, text))
     return Extrapolation(diagnostics, uncertainty, powers, runs, control, seconds, messages)
 
 
@@ -139,9 +139,8 @@ class _Runner:
             }
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ResolutionWarning)  # it is meant to be poor
-                return self._simulation(
-                    problem, folder, eps=eps, **settings.describe() | scaled
-                ).run(snapshots=[0])
+                coarse = self._simulation(problem, folder, eps=eps, **settings.describe() | scaled)
+                return coarse.run(snapshots=[0])
 
         try:
             return run(_COARSER, folder)
@@ -162,9 +161,3 @@ class _Runner:
             guess = self.comm.bcast(next(iter(runs[-1].snapshots), None))
             runs.append(simulation.run(snapshots=[0], guess=guess))
         return runs[:0:-1]
-
-    def write(self, tables: dict[str, pd.DataFrame]) -> None:
-        if self.out:
-            for name, table in tables.items():
-                text = table.to_csv(index=False)
-                on_first_rank(self.comm, partial(write_text, self.out / name, text))

@@ -31,22 +31,24 @@ def _least_of_three(entries: np.ndarray) -> np.ndarray:
 
 
 def moments(sample: Sample, box: Box, comm: MPI.Comm, horizontal: int = 2) -> dict[str, float]:
-    """The mass, the energy, the centre and the covariance."""
+    """The mass, the energy, the centre, the covariance, and the geostrophic wind's rms."""
     X, dm, gradient = sample.X, sample.mass, sample.gradient
     kinetic = ((X - gradient)[:horizontal] ** 2).sum(axis=0) / 2
     energy = kinetic - (X * gradient)[horizontal:].sum(axis=0)
     offsets = X - box.centroid[:, None]
     weighted = offsets * dm
-    mass, energy = total(comm, [dm.sum(), dm @ energy])
+    mass, energy, kinetic = total(comm, [dm.sum(), dm @ energy, dm @ kinetic])
     with np.errstate(all="ignore"):  # Tests 1 and 2 start with no mass, so with no centre
         centre = total(comm, weighted.sum(axis=1)) / mass
         covariance = total(comm, weighted @ offsets.T) / mass - np.outer(centre, centre)
+        rms = float(np.sqrt(2 * kinetic / mass))
     pairs = zip(*np.triu_indices(box.dim), strict=True)
     return {
         "mass": mass,
         "energy": energy,
         **{f"centre_{'xyz'[i]}": c for i, c in enumerate(centre + box.centroid)},
         **{f"covariance_{'xyz'[i]}{'xyz'[j]}": covariance[i, j] for i, j in pairs},
+        "rms_v": rms,
     }
 
 
@@ -61,11 +63,3 @@ def bounds(sample: Sample, comm: MPI.Comm) -> dict[str, float]:
         "hessian_min": extremes(comm, eigenvalue)[0],
         "convex_mass": convex / absolute if absolute else np.nan,
     }
-
-
-def rms_wind(sample: Sample, comm: MPI.Comm, horizontal: int) -> float:
-    """The root mean square of the geostrophic wind over the mass."""
-    squares = ((sample.X - sample.gradient)[:horizontal] ** 2).sum(axis=0)
-    mass, weighted = total(comm, [sample.mass.sum(), sample.mass @ squares])
-    with np.errstate(all="ignore"):
-        return float(np.sqrt(weighted / mass))

@@ -1,5 +1,6 @@
 """A run's folder: its record, frames, checkpoints and final files. The first rank writes them."""
 
+import copy
 import fcntl
 import json
 import os
@@ -16,41 +17,25 @@ import pandas as pd
 from ..errors import InputError, integer, positive
 from ..numerics.parallel import together
 from ..numerics.shards import on_first_rank
-from ..results import paraview, provenance
+from ..results import paraview, provenance, storage
 from ..results.physical import cf_bytes
 from ..results.result import RESULT_FILE, RUN_FILE, Result, load_result
-from ..results.storage import (
-    PARTIAL,
-    VERSIONS,
-    atomic,
-    read_archive,
-    stamp,
-    write_archive,
-    write_text,
-)
-from .diagnostics import Diagnostics
+from ..results.storage import atomic, read_archive, stamp, write_archive, write_text
 from .resuming import CHECKPOINT_FILE, check_folder, check_start
 from .stepper import Stepper
+from .watch import Watch
 
 CHECKPOINT_SECONDS = 60  # the longest wait for a checkpoint, between frames
 _TABLE, _FIELDS, _PICTURE, _SERIES = "diagnostics.csv", "physical.nc", "summary.png", "flow.pvd"
 # In the order in which they are removed: a folder that is half cleared must not look finished.
 _FILES = (RESULT_FILE, CHECKPOINT_FILE, _TABLE, _FIELDS, _PICTURE, _SERIES, RUN_FILE)
-_FRAMES = "frames/flow_*.vt[ip]"
+_FRAMES, _TORN = "frames/flow_*.vt[ip]", f".*{storage.PARTIAL}"
 
 
 class Recorder:
     """Writes one run to `out`, or continues the run that is there."""
 
-    def __init__(
-        self,
-        out: str | os.PathLike[str],
-        resume: bool,
-        overwrite: bool,
-        frames: int,
-        f: float,
-        comm: Any,
-    ):
+    def __init__(self, out: Any, resume: bool, overwrite: bool, frames: int, f: float, comm: Any):
         if resume and overwrite:
             raise InputError("resume and overwrite contradict each other: choose one")
         self.folder, self.resume, self.overwrite, self.comm = Path(out), resume, overwrite, comm
@@ -59,11 +44,11 @@ class Recorder:
         self._commit = provenance.commit() if comm.rank == 0 else ""
 
     def begin(
-        self, stepper: Stepper, parameters: dict[str, Any], diagnostics: Diagnostics | None = None
+        self, stepper: Stepper, parameters: dict[str, Any], watch: Watch | None = None
     ) -> list[dict[str, float]]:
         """Claim the folder. If there is a checkpoint to resume, restore it and give its rows."""
-        self.parameters, self._diagnostics = parameters, diagnostics
-        self._nodes, self._initial = stepper.spaces.alpha_nodes, stepper.density_values()
+        self.parameters, self._watch = parameters, watch
+        self._initial = stepper.inversion.fingerprint(stepper.arrays[0])
         steps, self._saved_at = stepper.settings.steps, time.monotonic()
         self._frame_steps = set(np.linspace(0, steps, min(self.frames, steps) + 1).round().tolist())
         resumable, self._finished = self.comm.bcast(on_first_rank(self.comm, self._claim))
@@ -73,8 +58,8 @@ class Recorder:
             return []
         stepper.restore(saved)
         self._frame_steps -= set(range(min(stepper.step + 1, steps)))  # those are on the disk
-        if diagnostics:
-            diagnostics.restore(saved)
+        if watch and "watch" in saved:  # format 1 has none, so its drifts count from here
+            watch.restore(saved["watch"].item())
         table = pd.DataFrame(np.array(saved["diagnostics"]), columns=saved["columns"].tolist())
         return table.astype({"step": int}).to_dict("records")
 
@@ -113,9 +98,8 @@ class Recorder:
 
     def _clear(self) -> None:
         folder = self.folder
-        for path in [*folder.glob(f".*{PARTIAL}"), *folder.glob(f"frames/.*{PARTIAL}")]:
-            path.unlink()
-        for path in self._found() if self.overwrite else ():
+        torn = [*folder.glob(_TORN), *folder.glob(f"frames/{_TORN}")]
+        for path in torn + (self._found() if self.overwrite else []):
             path.unlink()
         (folder / "frames").mkdir(exist_ok=True)
         if not self._finished:
@@ -130,8 +114,8 @@ class Recorder:
     def _write_record(self, **more: Any) -> None:
         record = stamp("run") | self.parameters | {"versions": provenance.versions()}
         record |= {"commit": self._commit, "ranks": self.comm.size, "f": self.f} | more
-        record["diagnostics_version"] = VERSIONS["diagnostics"]  # a CSV file has no place for it
-        record["warnings"] = list(self._diagnostics.warnings.values()) if self._diagnostics else []
+        record["diagnostics_version"] = storage.VERSIONS["diagnostics"]  # a CSV has no place for it
+        record["warnings"] = list(self._watch.warnings.values()) if self._watch else []
         write_text(self.folder / RUN_FILE, json.dumps(record, indent=2) + "\n")
 
     def record(self, stepper: Stepper, rows: list[dict[str, float]]) -> None:
@@ -139,15 +123,13 @@ class Recorder:
         if self._finished:
             return
         if stepper.step in self._frame_steps:
-            part, nodes = stepper.snapshot(to="none"), stepper.spaces.alpha_nodes
-            lattice = replace(nodes.lattice, domain=stepper.domain)
-            image = paraview.Image(part, lattice, nodes.layout.brick.steps, self.comm)
+            image = stepper.inversion.image(stepper.snapshot(to="none"))
             path = self.folder / f"frames/flow_{stepper.step:08d}.vti"
             on_first_rank(self.comm, lambda: image.write(path), image.arrays)
         elif not self.comm.bcast(time.monotonic() - self._saved_at > CHECKPOINT_SECONDS):
             return
-        saved = stepper.shards() | {"initial": self._nodes.shards(self._initial)}
-        saved |= self._diagnostics.save() if self._diagnostics else {}
+        saved = stepper.shards() | {"initial": copy.copy(self._initial)}  # each is read once
+        saved |= {"watch": np.array(self._watch.save())} if self._watch else {}
         write = partial(self._write_progress, stepper, saved, pd.DataFrame(rows))
         on_first_rank(self.comm, write, saved.values())
         self._saved_at = time.monotonic()

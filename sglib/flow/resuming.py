@@ -12,7 +12,6 @@ import numpy as np
 from ..errors import InputError, quote
 from ..model.basins import described
 from ..model.problem import Problem
-from ..numerics.assembly import owned
 from ..numerics.parallel import extremes
 from ..numerics.shards import on_first_rank
 from ..results.result import RESULT_FILE, RUN_FILE
@@ -98,11 +97,11 @@ def _check_same(
 
 def check_start(folder: Path, stepper: Stepper, initial: np.ndarray, version: int) -> None:
     """The values of a checkpoint's `initial` density decide, and not how they are described."""
-    problem, carrier, tolerance = stepper.problem, stepper.transport, _SAME
-    ours = (carrier.to_mesh_of_format_2 if version < 3 else carrier.to_mesh)(owned(stepper.alpha))
+    problem, tolerance = stepper.problem, _SAME
+    ours = stepper.inversion.fingerprint(stepper.arrays[0], version)
     if version < 3 and problem.domain.periodic and hasattr(problem.geopotential, "axes"):
         tolerance = 0.05  # its spline did not wrap, and erred near the seam
-    gap = initial[stepper.spaces.alpha_nodes.index] - ours
-    largest_gap, peak = (extremes(stepper.comm, np.abs(values))[1] for values in (gap, ours))
+    gap = initial[ours.index] - ours.values
+    largest_gap, peak = (extremes(stepper.comm, np.abs(v))[1] for v in (gap, ours.values))
     if largest_gap > tolerance * peak:
         raise InputError(f"{folder} holds a different problem: its initial density differs")

@@ -3,18 +3,18 @@
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
 import pandas as pd
 from firedrake.petsc import PETSc
-from pyadjoint import no_annotations, stop_annotating
+from pyadjoint import stop_annotating
 
 from ..errors import InputError, choice, finite, quote
 from ..model.problem import Problem, digest
-from ..model.settings import Settings
+from ..model.settings import NAMES, Settings
+from ..numerics.assembly import fill
 from ..numerics.krylov import Options
 from ..numerics.lattice import Field
 from ..numerics.parallel import together
@@ -39,7 +39,7 @@ class Level:
     """The flow at one time level. Read it before the next step; what it gives is a copy."""
 
     def __init__(self, stepper: Stepper):
-        self.step, self.t = stepper.step, stepper.t
+        self.step, self.t, self._now = stepper.step, stepper.t, stepper.now
         self._stepper, self._changes = stepper, stepper.changes
 
     @property
@@ -53,16 +53,16 @@ class Level:
 
     @property
     def alpha(self) -> fd.Function:
-        return self._current.density_function()
+        return self._current.functions.alpha(self._now.alpha)
 
     @property
     def psi(self) -> fd.Function:
-        return self._current.view.psi(self._stepper.state())
+        return self._current.functions.psi(self._now.psi)
 
     @property
     def sigma(self) -> Any:
         """D²ψ, as a UFL expression."""
-        return self._current.view.sigma(self._stepper.state())
+        return self._current.functions.sigma(self._now.psi)
 
     def snapshot(self) -> Snapshot:
         return self._current.snapshot()
@@ -104,33 +104,18 @@ class Simulation:
         gather: Holders = "all",
         comm: Any = fd.COMM_WORLD,
     ):
-        started = time.perf_counter()
+        given, started = locals(), time.perf_counter()
         with together(comm):
             self.problem = override(checked(problem), eps, t_end, boundary)
             if resume and out is not None:
                 self.problem = in_stored_box(self.problem, stored_problem(out, comm))
-            self.settings = Settings.resolve(
-                self.problem,
-                n=n,
-                steps=steps,
-                degree=degree,
-                density_degree=density_degree,
-                formulation=formulation,
-                scheme=scheme,
-                transfer=transfer,
-                viscosity=viscosity,
-                parcels=parcels,
-                tolerance=tolerance,
-                linear_solver=linear_solver,
-            )
-            options = Options(
-                {} if solver_parameters is None else solver_parameters, options_prefix
-            )
+            self.settings = Settings.resolve(self.problem, **{name: given[name] for name in NAMES})
+            parameters = {} if solver_parameters is None else solver_parameters
+            options = Options(parameters, options_prefix)
             if resume and out is None:
                 raise InputError("resume needs out, the folder of the run to continue")
-            self._recorder = (
-                None if out is None else Recorder(out, resume, overwrite, frames, f, comm)
-            )
+            recording = resume, overwrite, frames, f, comm
+            self._recorder = None if out is None else Recorder(out, *recording)
             self._gather = cast(Holders, choice("gather", gather, ("all", "first")))
             self._progress = progress if comm.rank == 0 else False
             # On several ranks PETSc frees nothing until it is told to, not even earlier runs.
@@ -138,26 +123,32 @@ class Simulation:
             with stop_annotating():
                 self.stepper = Stepper(self.problem, self.settings, comm, options)
                 self._diagnostics = Diagnostics(self.stepper)
-        self.density_space = self.stepper.view.alpha_space
-        self.eps = self.stepper.eps  # a Function, so that it can be a pyadjoint Control
+        self._watch, self._first = self._diagnostics.watch, self.stepper.first
         self._start: dict[str, str] = {}  # what a run's own alpha0 changes in its description
         self._unreported_setup = time.perf_counter() - started
 
     @property
+    def eps(self) -> fd.Function:
+        """A Function, so that it can be a pyadjoint Control."""
+        return self.stepper.eps
+
+    @property
     def mesh(self) -> fd.MeshGeometry:
         """The mesh of the last level solved. `density_space` stays behind if the box grows."""
-        return self.stepper.view.mesh
+        return self.stepper.functions.mesh
+
+    @property
+    def density_space(self) -> fd.FunctionSpace:
+        return self._first.functions.alpha_space
 
     @property
     def potential_space(self) -> fd.FunctionSpace:
-        return self.stepper.view.psi_space
+        return self.stepper.functions.psi_space
 
     def initial_density(self) -> fd.Function:
         """The problem's own α₀, as a new Function on `density_space`."""
-        constant, slope = self._initial_on_mesh
-        alpha = fd.Function(self.density_space, name="alpha0")
-        alpha.dat.data_wo[:] = constant + self.stepper.inner_eps * slope
-        return alpha
+        (constant, slope), eps = self._first.functions.initial, self.stepper.inner_eps
+        return fill(fd.Function(self.density_space, name="alpha0"), constant + eps * slope)
 
     def initial_parcels(self) -> fd.Function:
         """The problem's own parcels, as a new Function that `run` takes for `alpha0`.
@@ -166,22 +157,15 @@ class Simulation:
         """
         if not self.settings.parcels:
             raise InputError("initial_parcels needs transfer 'parcels'")
-        rows = fd.Function(self.stepper.first_parts.transport.space, name="parcels")
-        shift, scale = self.stepper.frame.of_parcels
-        rows.dat.data_wo[:] = shift + scale * self.stepper.initial[0]
-        return rows
-
-    @cached_property
-    @no_annotations
-    def _initial_on_mesh(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.stepper.first_parts.transport.initial_on_mesh()
+        first, (rows, _) = self._first, self.stepper.initial
+        shift, scale = first.scaling.of_parcels
+        return fill(fd.Function(first.motion.space, name="parcels"), shift + scale * rows)
 
     def field(self, function: fd.Function) -> Field:
         """A Function on `density_space` as a `Field`, to plot or to evaluate anywhere."""
         if function.function_space() != self.density_space:
             raise InputError("field takes a Function on this simulation's density_space")
-        nodes = self.stepper.first_parts.spaces.alpha_nodes
-        return nodes.gather(function.dat.data_ro).over(self.problem.domain)
+        return self._first.functions.field(function).over(self.problem.domain)
 
     def solve_initial(
         self, alpha0: fd.Function | None = None, guess: Snapshot | str | None = None
@@ -217,17 +201,11 @@ class Simulation:
             if self._recorder:
                 self._recorder.release()
 
-    def _run(
-        self,
-        alpha0: fd.Function | None,
-        callback: Callable[[Level], object] | None,
-        wanted: set[int],
-        guess: Snapshot | str | None,
-    ) -> Result:
+    def _run(self, alpha0: Any, callback: Callable | None, wanted: set[int], guess: Any) -> Result:
         stepper, recorder, started = self.stepper, self._recorder, time.perf_counter()
         kept: list[Snapshot] = []
         self._prepare(alpha0)
-        rows = recorder.begin(stepper, self.describe(), self._diagnostics) if recorder else []
+        rows = recorder.begin(stepper, self.describe(), self._watch) if recorder else []
         if not rows:
             self._first_solve(guess)
 
@@ -248,21 +226,16 @@ class Simulation:
         observe()
         stepper.seconds.clear()
         setup = time.perf_counter() - started
-        for _ in progress_bar(
-            stepper.levels(),
-            self._progress,
-            desc=self.problem.name,
-            initial=stepper.step,
-            total=self.settings.steps,
-            unit="step",
-        ):
+        bar = {"desc": self.problem.name, "initial": stepper.step, "total": self.settings.steps}
+        for _ in progress_bar(stepper.levels(), self._progress, unit="step", **bar):
             observe()
         result = self._result(rows, kept, setup, time.perf_counter() - started - setup)
         return recorder.finish(result) if recorder else result
 
     def residual(self) -> float:
         """The Euclidean norm of the potential's discrete residual, at the last level solved."""
-        return self.stepper.residual()
+        stepper = self.stepper
+        return stepper.inversion.residual(*stepper.arrays, stepper.t, stepper.inner_eps)
 
     def errors(self) -> dict[str, float] | None:
         """The errors at the last level solved, if the solution is known. A callback may ask."""
@@ -270,7 +243,7 @@ class Simulation:
 
     def describe(self) -> dict[str, Any]:
         """The resolved problem and settings, as plain data."""
-        problem = self.problem.describe() | {"eps": float(self.eps)} | self._start
+        problem = self.problem.describe() | {"eps": self.stepper.users_eps} | self._start
         return {"problem": problem, "settings": self.settings.describe()}
 
     def _prepare(self, alpha0: fd.Function | None) -> None:
@@ -278,7 +251,7 @@ class Simulation:
         self._diagnostics.begin()
         self._start = {}
         if alpha0 is not None:
-            values = self.stepper.spaces.alpha_nodes.shards(self.stepper.density_values())
+            values = self._first.fingerprint(self.stepper.arrays[0])
             found = on_first_rank(values.comm, lambda: digest(values.chunks), [values])
             self._start["fingerprint"] = values.comm.bcast(found)
 
@@ -297,9 +270,7 @@ class Simulation:
             raise InputError(f"a snapshot's time must be from 0 to {self.problem.t_end:g}")
         return {round(fraction * self.settings.steps) for fraction in fractions}
 
-    def _result(
-        self, rows: list[dict], kept: list[Snapshot], setup: float, stepping: float
-    ) -> Result:
+    def _result(self, rows: list, kept: list[Snapshot], setup: float, stepping: float) -> Result:
         level = Level(self.stepper)
         seconds = {"setup": setup + self._unreported_setup, "stepping": stepping}
         self._unreported_setup = 0.0
@@ -310,6 +281,6 @@ class Simulation:
             seconds=seconds,
             final=self.stepper.snapshot(self._gather),
             snapshots=kept,
-            warnings=list(self._diagnostics.warnings.values()),
+            warnings=list(self._watch.warnings.values()),
             functions={"psi": level.psi, "alpha": level.alpha, "sigma": level.sigma},
         )

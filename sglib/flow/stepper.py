@@ -1,4 +1,4 @@
-"""The time loop: transport the density, then solve for its potential."""
+"""A run in progress: it starts the time loop, and shows its present level to those who observe."""
 
 import time
 import warnings
@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from pkgutil import resolve_name
 from typing import Any
 
 import firedrake as fd
@@ -14,172 +15,127 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import annotate_tape, get_working_tape, no_annotations
 
-from ..errors import InputError, ResolutionWarning, positive
-from ..model.basins import Box
-from ..model.frame import Frame
+from ..errors import InputError, ResolutionWarning
+from ..model.methods import potential_for
 from ..model.problem import Problem
+from ..model.scaling import Scaling
 from ..model.settings import Settings
-from ..numerics.assembly import fill, number, owned, suits_the_tape
+from ..numerics.assembly import suits_the_tape
 from ..numerics.krylov import Options
 from ..numerics.lattice import Field
 from ..numerics.shards import Holders, Shards
-from ..numerics.spaces import Spaces
 from ..results.snapshot import Snapshot
 from ..transport.carrier import Sample
-from .blocks import CarryBlock, CopyBlock, InitialBlock, InputBlock, MapBlock, PotentialBlock
-from .inputs import carried, guessed
-from .parts import KEPT, Parts
-from .schemes import Step
-from .tape import end_timestep, isolate
+from . import loop
+from .blocks import InitialBlock, Value
+from .inversion import Inversion
+from .operations import KEPT, Flow
+from .tape import isolate
 
 _BACKWARD_DIFFERENCES = {2: (1.0, -1.0), 3: (1.5, -2.0, 0.5)}
 
 
 class Stepper:
-    """Holds the flow at the time level `step`, with the few levels before it.
-
-    `problem`, `eps`, and the fields and samples that it gives are in the user's coordinates. Its
-    parts and its states are in those of `frame`.
-    """
+    """`problem`, `eps`, and the fields and samples that it gives are in the user's coordinates."""
 
     def __init__(
         self, problem: Problem, settings: Settings, comm: MPI.Comm, options: Options | None = None
     ):
         self.problem, self.settings, self.comm = problem, settings, comm
-        self.frame = frame = Frame.of(problem)
-        settings = replace(settings, viscosity=settings.viscosity / frame.scale**2)
-        self.first_parts = Parts(frame.inward(problem), settings, frame, comm, options)
-        self._use(self.first_parts)
-        self.eps = fd.Function(
-            fd.FunctionSpace(self.view.mesh, "R", 0), val=problem.eps, name="eps"
-        )
-        self._eps = fd.Function(fd.FunctionSpace(self.spaces.mesh, "R", 0), val=self.inner.eps)
-        self.alpha = fd.Function(self.transport.space, name="alpha")
+        self.scaling = scaling = Scaling.of(problem)
+        settings = replace(settings, viscosity=settings.viscosity / scaling.scale**2)
+        inward = scaling.inward(problem), settings, scaling, comm, options or Options()
+        self.first: Inversion = resolve_name(potential_for(problem.eps))(*inward)
+        first = self.first  # the box may grow, and `inversion` is then another
+        self._eps = Value(lambda: first.functions.real_space, "eps", problem.eps)
         self.warnings = list(problem.warnings)  # those given while setting up
         if problem.initial and problem.initial.instability:
             warnings.warn(problem.initial.instability, ResolutionWarning, stacklevel=3)
             self.warnings.append(problem.initial.instability)
         self.given = problem.initial  # the geopotential that this run starts from, if any
         self.changes = 0  # how often the present level has been replaced
-        self.step = 0
         self.seconds: dict[str, float] = defaultdict(float)  # spent in each stage
         self._densities: deque[np.ndarray] = deque(maxlen=KEPT)  # newest first
-        self._jumps = 0.0  # what the box's growth has added to the invariant
+        self._begin(first, Value(lambda: first.motion.space, "alpha"))
 
-    def _use(self, parts: Parts) -> None:
-        self.parts, self.inner, self.spaces = parts, parts.problem, parts.spaces
-        self.transport, self.potential, self.view = parts.transport, parts.potential, parts.view
-        self.adjoint = parts.adjoint
+    def _begin(self, inversion: Inversion, alpha: Value, step: int = 0, count: int = 1) -> None:
+        self._flow, self.inversion = Flow(inversion, alpha, self._eps, self.timing), inversion
+        self.now, self.changes = self._flow.level(step, self.time_of(step), count), self.changes + 1
 
-    @property
-    def domain(self) -> Box:
-        """The present box, in the user's coordinates."""
-        if self.parts is self.first_parts:
-            return self.problem.domain
-        return self.frame.outer_box(self.inner.domain)
-
-    @property
-    def t(self) -> float:
-        return self.time_of(self.step)
-
-    @property
-    def multiplier(self) -> float:
-        return self.potential.multiplier
+    step = property(lambda self: self.now.step)
+    t = property(lambda self: self.now.t)
+    alpha = property(lambda self: self.now.alpha.function)
+    eps = property(lambda self: self._eps.function)
+    spaces = property(lambda self: self.inversion.spaces)
+    transport = property(lambda self: self.inversion.motion)
+    potential = property(lambda self: self.inversion.potential)
+    adjoint = property(lambda self: self.inversion.adjoint)
+    users_eps = property(lambda self: self._eps.get().item())
+    functions = property(lambda self: self.inversion.functions)
 
     def time_of(self, step: int) -> float:
         return self.problem.t_end * (step / self.settings.steps)
 
     def state(self, back: int = 0) -> fd.Function:
         """The potential's unknown, `back` levels ago."""
-        return self.parts.states[(self.step - back) % KEPT]
+        return self.now.potentials[back].function
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """The density and the potential's state, as the inversion takes them."""
+        return self.now.alpha.get(), self.now.psi.get()
+
+    @property
+    def inner_eps(self) -> float:
+        return self.users_eps / self.first.eps_unit
 
     @cached_property
     @no_annotations
     def initial(self) -> tuple[np.ndarray, np.ndarray]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ResolutionWarning)
-            initial = self.first_parts.transport.initial()
+            initial = self.first.motion.initial()
         for warning in caught:
             warnings.warn(warning.message, stacklevel=2)
         self.warnings += [str(w.message) for w in caught if w.category is ResolutionWarning]
         return initial
 
-    @property
-    def inner_eps(self) -> float:
-        return float(self.eps) / self.frame.scale**2
-
-    def _read_eps(self) -> fd.Function:
-        if not annotate_tape():  # the same without the tape's overhead, since every step asks
-            return fill(self._eps, positive("eps", number(self.eps)) / self.frame.scale**2)
-        block = InputBlock(lambda eps: positive("eps", eps.item()), self.frame.scale**-2)
-        return block.apply(self._eps, self.eps)
-
     def set_density(self, alpha0: fd.Function | None) -> None:
         """Go back to t = 0, with the given density or the problem's own."""
+        first, motion = self.first, self.first.motion
         if annotate_tape():
-            if why := self.transport.no_derivative:
+            if why := motion.no_derivative:
                 raise InputError(f"{why}: use 'project' while pyadjoint is annotating")
-            if not suits_the_tape(self.spaces.mesh):
+            if not suits_the_tape(first.real_space.mesh()):
                 raise InputError("call enable_disk_checkpointing before you make the Simulation")
             isolate(get_working_tape())
-        self._use(self.first_parts)
-        eps = self._read_eps()
+        alpha = Value(lambda: motion.space, "alpha")
+        self._begin(
+            first, alpha if alpha0 is None else first.functions.carried(alpha0, self.problem)
+        )
+        self._flow.read_eps()
         if alpha0 is None:
-            block = InitialBlock(self.initial[0], self.initial[1], self.spaces)
-            start = block.apply(fd.Function(self.transport.space), eps)
-        else:
-            start = carried(alpha0, self.problem, self.parts)
-        self.alpha = CopyBlock().apply(fd.Function(start.function_space(), name="alpha"), start)
+            InitialBlock(self.initial[0], self.initial[1], first).into(alpha, self._flow.eps)
         self.given = self.problem.initial if alpha0 is None else None
-        self.step, self.changes, self._jumps = 0, self.changes + 1, 0.0
-        self._densities.clear()
-        self._densities.append(owned(self.alpha))
-        self.transport.begin(owned(self.alpha))
+        self._densities = deque([self.now.alpha.get()], maxlen=KEPT)
+        motion.begin(self.now.alpha.get())
 
-    def start(self, guess: Snapshot | str | np.ndarray | None = None) -> None:
-        """Solve for the present density's potential, with no earlier level to go by."""
-        block = PotentialBlock(self.adjoint, self.t)
-        if isinstance(guess, np.ndarray):  # a state
-            block.first = guess
-        elif guess:
-            block.first = guessed(guess, self.parts)
-        block.apply(self.state(), self._eps, self.alpha)
+    def start(self, guess: Snapshot | str | None = None) -> None:
+        """Solve for the present density's potential."""
+        self._flow.start(self.now, self.inversion.guessed(guess) if guess else None)
 
     def levels(self) -> Iterator[int]:
         """Step to the final time, and yield each new level."""
+        scheme = loop.SCHEMES[self.settings.scheme]
+        for flow, now in loop.levels(self._flow, scheme, self.now, self._times()):
+            self._flow, self.inversion, self.now = flow, flow.inversion, now
+            self._densities.appendleft(now.alpha.get())
+            yield now.step
+
+    def _times(self) -> Iterator[float]:
         while self.step < self.settings.steps:
-            if annotate_tape() and self.step:
-                end_timestep()
-            t = self.time_of(self.step + 1)
-            if annotate_tape():
-                for function in (self.alpha, *self._driving_states()):
-                    CarryBlock().apply(function, function)
-            eps = self._read_eps()
             self.changes += 1
-            if self.problem.grows:
-                with self.timing("growth"):
-                    self._grow()
-            states = self._driving_states()
-            Step(self.parts, t, eps, self.alpha, states, self.state(-1), self.timing).take()
-            self.step += 1
-            self._densities.appendleft(owned(self.alpha))
-            yield self.step
-
-    def _driving_states(self) -> list[fd.Function]:
-        count = min(len(self._densities), 2 if self.transport.second_order else 1)
-        return [self.state(back) for back in range(count)]
-
-    def _grow(self) -> None:
-        """Move to a larger box if the next step needs one. The earlier levels stay behind."""
-        reach = self.transport.reach(owned(self.alpha), Spaces.psi_part(owned(self.state())))
-        larger = self.parts.with_room_for(reach)
-        if larger is self.parts:
-            return
-        guess, before = self.parts.continued(owned(self.state()), larger), self.measure()[1]
-        self._use(larger)
-        self._densities = deque([self._densities[0]], maxlen=KEPT)
-        self.start(guess)
-        self._jumps += self.measure()[1] - before
+            yield self.time_of(self.step + 1)
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
@@ -190,36 +146,27 @@ class Stepper:
     @no_annotations
     def snapshot(self, to: Holders = "all") -> Snapshot:
         """The present level. A rank that is not a holder gets just its brick and its parcels."""
-        change = None
-        if weights := _BACKWARD_DIFFERENCES.get(len(self._densities)):
-            change = np.sum([w * owned(self.state(b)) for b, w in enumerate(weights)], axis=0)
-        inner = self.parts.snapshot(self.t, owned(self.alpha), owned(self.state()), change, to)
-        whole = inner.domain == self.inner.domain
-        box = self.domain if whole else self.frame.outer_box(inner.domain)
-        return inner.outward(self.frame, box, self.problem.basin)
+        rate, states = None, [state.get() for state in self.now.potentials]
+        if weights := _BACKWARD_DIFFERENCES.get(len(states)):
+            rate = np.tensordot(weights, states, 1) / self.transport.dt
+        inner = self.inversion.snapshot(self.t, *self.arrays, rate, to)
+        as_given = inner.domain == self.first.box  # scaling it back could round it
+        box = self.problem.domain if as_given else self.scaling.outer_box(inner.domain)
+        return inner.outward(self.scaling, box, self.problem.basin)
 
     def density(self) -> Field:
-        return self.spaces.alpha_nodes.gather(self.density_values()).over(self.domain)
-
-    def density_values(self) -> np.ndarray:
-        """At the nodes that this rank owns."""
-        return self.transport.to_mesh(owned(self.alpha))
-
-    def density_function(self) -> fd.Function:
-        block = MapBlock(self.transport.to_mesh, self.transport.to_mesh_adjoint)
-        return block.apply(fd.Function(self.view.alpha_space, name="alpha"), self.alpha)
+        return self.snapshot().alpha
 
     @no_annotations
     def measure(self) -> tuple[Sample, float]:
         """The present level as point masses, and its invariant."""
-        state = owned(self.state())
-        sample = self.transport.sample(owned(self.alpha), state)
-        return self.view.sample(sample), self.parts.invariant(sample, state) - self._jumps
-
-    def residual(self) -> float:
-        """The Euclidean norm of the potential's residual at the present level."""
-        self.potential.set_data(owned(self.alpha), self.t, self.inner_eps)
-        return self.potential.residual_norm(owned(self.state()))
+        (sample, invariant), scaling = self.inversion.measure(*self.arrays), self.scaling
+        if scaling.is_identity:
+            return sample, invariant
+        X, x = scaling.labels(sample.X.T).T, scaling.places(sample.gradient.T).T
+        return replace(
+            sample, X=X, gradient=x, mass=scaling.scale ** len(X) * sample.mass
+        ), invariant
 
     def save(self) -> dict[str, np.ndarray]:
         """All that `restore` needs, in lattice order and the user's units, newest level first."""
@@ -228,30 +175,18 @@ class Stepper:
     @no_annotations
     def shards(self) -> dict[str, Any]:
         """The same, with the large arrays left on their ranks."""
-        nodes, states = self.spaces.psi_nodes, []
-        for back in range(len(self._densities)):
-            nodal = self.potential.to_nodal(owned(self.state(back)))
-            nodal[:, -1] = self.frame.outer_psi(nodal[:, -1], nodes.coordinates)
-            states.append(nodes.shards(nodal))
-        saved: dict[str, Any] = {"step": np.array(self.step), "states": Shards.stacked(states)}
-        if self.parts is not self.first_parts:  # the box, in the frame's units
-            saved |= {"box": np.array(self.inner.domain.sides), "jumps": np.array(self._jumps)}
-            saved["cells"] = self.spaces.psi_nodes.lattice.cells
-        return saved | self.transport.save(self._densities)
+        states = [state.get() for state in self.now.potentials]
+        densities = self.transport.save([*self._densities][: len(states)])
+        return {"step": np.array(self.step)} | self.inversion.save(states) | densities
 
     def restore(self, saved: Mapping[str, np.ndarray]) -> None:
         """Return to a saved level. Each ψ is solved for again, as nodal values miss some of HCT."""
         if annotate_tape():
             raise InputError("a resumed run has no tape of its earlier steps, so no gradient")
-        self.step = int(saved["step"])
-        if "box" in saved:
-            self._use(self.parts.on(Box(saved["box"], self.inner.domain.periodic), saved["cells"]))
-            self._jumps = float(saved["jumps"])
-        self._densities = deque(self.transport.restore(saved), maxlen=KEPT)
-        for back, alpha in reversed(list(enumerate(self._densities))):
-            nodal = np.array(saved["states"][back][self.spaces.psi_nodes.index])
-            nodal[:, -1] = self.frame.inner_psi(nodal[:, -1], self.spaces.psi_nodes.coordinates)
-            guess = self.potential.from_nodal(nodal)
-            t = self.time_of(self.step - back)
-            fill(self.state(back), self.potential.solve(alpha, t, self.inner_eps, guess))
-        fill(self.alpha, self._densities[0])
+        inversion, guesses = self.first.restore(saved)
+        self._begin(inversion, self.now.alpha, int(saved["step"]), len(guesses))
+        self._densities = deque(inversion.motion.restore(saved), maxlen=KEPT)
+        for back, state in reversed(list(enumerate(self.now.potentials))):
+            alpha, t = self._densities[back], self.time_of(self.step - back)
+            state.set(self.potential.solve(alpha, t, self.inner_eps, guesses[back]))
+        self.now.alpha.set(self._densities[0])

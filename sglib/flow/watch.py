@@ -4,6 +4,7 @@ import json
 import math
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -11,8 +12,7 @@ from ..errors import ResolutionWarning
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..transport.carrier import Sample
-from .signs import Gauge, Signs
-from .wind import WindError
+from .indicators import Estimator, Indicators
 
 EDGE_MASS = 0.03  # the share of the mass at the edge of the box that draws a warning by itself
 EDGE_CLUE = 5e-3  # and the share that makes the box the cause of a drift
@@ -41,45 +41,49 @@ _REMEDIES = {
 }
 
 
+@dataclass(frozen=True)
+class WindError:
+    """How far the wind is off, as a share of itself, and what would most lessen that."""
+
+    size: float
+    cause: str
+    smooth: float = 0.0  # how far it would be off with no grain
+    later: float = 0.0  # and how far it will be by the time `ahead`
+    ahead: float = 0.0
+
+
 class Watch:
     """Watches a run, and warns once of each kind of trouble."""
 
     def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm):
         self.problem, self.settings = problem, settings
-        self.gauge = Gauge(problem, settings, comm) if problem.basin else None
+        self.memory: dict[str, float] = {}  # all that it keeps of the run's levels
         self.warnings: dict[str, str] = {}  # of this run, by their kinds
+        self._estimator = problem.basin and Estimator(problem, settings, comm)
         self._eps = problem.eps
 
     def begin(self, eps: float, earlier: Iterable[str] = ()) -> None:
         """Start a run. `earlier` are the warnings that setting it up has already given."""
-        self.warnings, self._eps = {message: message for message in earlier}, eps
-        if self.gauge:
-            self.gauge.memory = {}
+        self.warnings, self.memory, self._eps = {message: message for message in earlier}, {}, eps
 
     def save(self) -> str:
-        return json.dumps([self.warnings, self.gauge.memory if self.gauge else {}])
+        return json.dumps([self.warnings, self.memory])
 
     def restore(self, saved: str) -> None:
-        earlier, memory = json.loads(saved)
+        earlier, self.memory = json.loads(saved)
         for kind, message in earlier.items():
             self._warn(kind, message)
-        if self.gauge:
-            self.gauge.memory = memory
 
     def check_start(self, error: WindError) -> None:
         """Hear how far the first solve is from the given wind, before its `check`."""
-        assert self.gauge
-        self.gauge.memory["wind"] = error.smooth
+        self.memory["wind"], cause = error.smooth, error.cause
         self._check_wind(
-            "the first solve's wind is off the given geopotential's by", error.size, error.cause
+            "the first solve's wind is off the given geopotential's by", error.size, cause
         )
-        self._check_wind(
-            f"by t = {error.ahead:g} the wind may be off by about", error.later, error.cause
-        )
+        self._check_wind(f"by t = {error.ahead:g} the wind may be off by about", error.later, cause)
 
     def check_end(self, grain: WindError, t: float) -> None:
-        assert self.gauge
-        size = math.hypot(grain.size, self.gauge.memory.get("wind", 0))
+        size = math.hypot(grain.size, self.memory.get("wind", 0))
         self._check_wind(f"at t = {t:g} the wind is off by about", size, grain.cause)
 
     def _check_wind(self, words: str, size: float, cause: str) -> None:
@@ -88,8 +92,8 @@ class Watch:
 
     def _check_mesh(self, row: Mapping[str, float], sample: Sample) -> None:
         """With no given wind to go by, the mesh is judged by its nodes along each axis."""
-        assert self.gauge
-        spans, (least, axis) = self.gauge.spans(row), self.gauge.least_eps(row, sample)
+        assert self._estimator
+        spans, (least, axis) = self._estimator.spans(row), self._estimator.least_eps(row, sample)
         if spans.min() < 1:
             remedy = _REMEDIES["xyz"[spans.argmin()]]
             self._warn("eps", f"the fluid spans only {spans.min():.2f} of a cell, so {remedy}")
@@ -102,31 +106,31 @@ class Watch:
 
     def check(self, row: Mapping[str, float], sample: Sample) -> None:
         """Look at one time level, given its row of diagnostics."""
-        if self.gauge is None:
+        if not self._estimator:
             return
-        signs, at = self.gauge.read(row, sample), f"at t = {row['t']:g}"
-        if row["step"] == 0 and "wind" not in self.gauge.memory:
+        found, at = self._estimator.read(row, sample, self.memory), f"at t = {row['t']:g}"
+        if row["step"] == 0 and "wind" not in self.memory:
             self._check_mesh(row, sample)
         limits = PARCEL_DRIFTS if self.settings.parcels else DRIFTS
-        drifted = [name for name, limit in limits.items() if getattr(signs, name) > limit]
-        if signs.outside > OUTSIDE_MASS:
+        drifted = [name for name, limit in limits.items() if getattr(found, name) > limit]
+        if found.outside > OUTSIDE_MASS:
             self._warn(
                 "edge",
-                f"parcels have left the box {at} ({100 * signs.outside:.2g}% of the mass). They "
+                f"parcels have left the box {at} ({100 * found.outside:.2g}% of the mass). They "
                 "are kept, but act from its edge: enlarge the domain, or leave it out",
             )
-        if signs.edge > (EDGE_CLUE if drifted else EDGE_MASS):
+        if found.edge > (EDGE_CLUE if drifted else EDGE_MASS):
             self._warn(
                 "edge",
-                f"the density reaches the edge of the box {at} ({signs.edge:.1%} of its mass), and "
+                f"the density reaches the edge of the box {at} ({found.edge:.1%} of its mass), and "
                 "what crosses it is lost: enlarge the domain, or raise n if these are ripples",
             )
         # Lost mass, or a mesh that cannot show ε's layer, would be the truer cause of a misfit.
-        if signs.misfit > MISFIT and not {"edge", "eps", "wind"} & set(self.warnings):
+        if found.misfit > MISFIT and not {"edge", "eps", "wind"} & set(self.warnings):
             self._warn(
                 "misfit",
                 f"eps = {self._eps:g} is so large that the flow is not the model's: {at} the fluid "
-                f"misses the basin's size or place by {signs.misfit:.0%}. Lower eps",
+                f"misses the basin's size or place by {found.misfit:.0%}. Lower eps",
             )
         if row["convex_mass"] < CONVEX_MASS:
             self._warn(
@@ -136,23 +140,23 @@ class Watch:
             )
         if drifted and "edge" not in self.warnings:
             name = drifted[0]
-            symptom = _SYMPTOMS[name].format(getattr(signs, name))
-            cause = self._cause_of(name, signs)
+            symptom = _SYMPTOMS[name].format(getattr(found, name))
+            cause = self._cause_of(name, found)
             self._warn("drift", f"{at} {symptom}. Most likely {_REMEDIES[cause]}")
 
-    def _cause_of(self, symptom: str, signs: Signs) -> str:
+    def _cause_of(self, symptom: str, found: Indicators) -> str:
         """Which of ε, the step and the mesh is large enough to explain this drift."""
-        drift = getattr(signs, symptom)
-        if symptom == "energy" and signs.invariant < drift / 4:  # the mesh and the step move both
+        drift = getattr(found, symptom)
+        if symptom == "energy" and found.invariant < drift / 4:  # the mesh and the step move both
             return "eps"
-        by_eps = {"orbit": signs.steered, "energy": signs.misfit}.get(symptom, 0)
-        if by_eps > max(drift / 2, signs.stepped):
+        by_eps = {"orbit": found.steered, "energy": found.misfit}.get(symptom, 0)
+        if by_eps > max(drift / 2, found.stepped):
             return "eps"
         if symptom == "invariant" and self.settings.parcels:  # the mesh hardly moves theirs
-            return "step" if signs.stepped > drift / 20 else "mesh"
+            return "step" if found.stepped > drift / 20 else "mesh"
         # The midpoint rule keeps area, and so mass, far better than it keeps the rest.
         gentle = symptom == "mass" and self.settings.scheme != "paper"
-        return "step" if signs.stepped > (4 if gentle else 0.4) * drift else "mesh"
+        return "step" if found.stepped > (4 if gentle else 0.4) * drift else "mesh"
 
     def _warn(self, kind: str, message: str) -> None:
         if kind not in self.warnings:

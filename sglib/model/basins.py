@@ -50,10 +50,27 @@ class Box:
             raise InputError(f'periodic must list horizontal axes, as in ["x"], not {quote(names)}')
         object.__setattr__(self, "periodic", tuple(sorted(set(names))))
 
+    # What periodicity means is said here. With walls all round these change nothing, so other code
+    # need not ask which kind of box it has.
+
     @cached_property
     def wraps(self) -> np.ndarray:
         """Whether each axis is periodic."""
         return np.array([name in self.periodic for name in "xyz"[: self.dim]])
+
+    @cached_property
+    def walls(self) -> np.ndarray:
+        """The lower and the upper wall of each axis. A periodic axis has them at infinity."""
+        return np.where(self.wraps, [[-np.inf], [np.inf]], np.transpose(self.sides))
+
+    @property
+    def unjoined(self) -> "Box":
+        """The same with walls all round."""
+        return Box(self.sides)
+
+    def resized(self, sides: Any) -> "Box":
+        """A box with these periodic axes, and the given sides along the others."""
+        return Box(np.where(self.wraps[:, None], self.sides, sides), self.periodic)
 
     def wrapped(self, points: np.ndarray) -> np.ndarray:
         """The points' images in the box, along its periodic axes."""
@@ -61,9 +78,12 @@ class Box:
             return points
         return points - self.wraps * self.lengths * np.floor((points - self.lower) / self.lengths)
 
-    def bowl(self, points: np.ndarray) -> np.ndarray:
+    def background(self, points: np.ndarray) -> np.ndarray:
         """½X² over the periodic axes. ψ less this is periodic, and is what is solved for."""
         return points**2 @ self.wraps / 2
+
+    def background_gradient(self, points: np.ndarray) -> np.ndarray:
+        return self.wraps * points
 
     @property
     def dim(self) -> int:

@@ -19,6 +19,8 @@ BASIN = Box([(-3.66, 3.66), (-1.75, 1.75), (0, 0.45)], periodic=["x"])
 _GROUND, _LID, _UPSTREAM = 0.15, -0.6, 1.0  # the anomalies' strengths, and the upper one's shift
 _WAVENUMBER = 18.0  # the greatest that is kept: the anomaly's spectrum falls as exp(−k/2)
 _HEIGHTS = 12  # terms in z
+_SETTINGS = {"transfer": "parcels", "scheme": "rk4", "n": (28, 24, 14), "parcels": 200_000}
+_SETTINGS |= {"dt": DAY / 5, "tolerance": 1e-4}
 
 
 def anomaly(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -56,21 +58,16 @@ def _series() -> np.ndarray:
 def _harmonic(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
     series, (width, depth, top) = _series(), BASIN.upper
     arguments = np.cos(np.pi * x / width), np.cos(np.pi * y / depth), 2 * z / top - 1
-    X, Y, Z = (
-        chebyshev.chebvander(a, n - 1).T for a, n in zip(arguments, series.shape, strict=True)
-    )
+    X, Y, Z = (chebyshev.chebvander(a, series.shape[i] - 1).T for i, a in enumerate(arguments))
     return np.einsum("jp,jp->p", Y, np.einsum("jkp,kp->jp", np.tensordot(series, X, (0, 0)), Z))
 
 
 def wave(points: np.ndarray) -> np.ndarray:
     """The harmonic function whose ∂/∂z is each anomaly at its own level."""
     batches, top = np.array_split(points, len(points) // 1024 + 1), BASIN.upper[2]
-    return np.concatenate(
-        [
-            _LID * _harmonic(x + _UPSTREAM, y, z) - _GROUND * _harmonic(x, y, top - z)
-            for x, y, z in map(np.transpose, batches)
-        ]
-    )
+    lid = [_harmonic(x + _UPSTREAM, y, z) for x, y, z in map(np.transpose, batches)]
+    ground = [_harmonic(x, y, top - z) for x, y, z in map(np.transpose, batches)]
+    return _LID * np.concatenate(lid) - _GROUND * np.concatenate(ground)
 
 
 def _geopotential(shear: float, strength: float, points: np.ndarray) -> np.ndarray:
@@ -86,12 +83,5 @@ def cyclone(shear: float = 0.0, days: float = 4.0, strength: float = 1.0) -> Pro
         basin=BASIN,
         geopotential=partial(_geopotential, finite("shear", shear), positive("strength", strength)),
         name="cyclone",
-        defaults={
-            "transfer": "parcels",
-            "scheme": "rk4",
-            "n": (28, 24, 14),
-            "parcels": 200_000,
-            "dt": DAY / 5,
-            "tolerance": 1e-4,
-        },
+        defaults=_SETTINGS,
     )

@@ -14,6 +14,8 @@ from .problem import Problem
 from .units import DAY, Units
 
 _NEUTRAL = 1.19967864  # κ = coth κ: a wave in a deeper channel is stable
+_SETTINGS = {"transfer": "parcels", "scheme": "rk4", "formulation": "argyris", "parcels": 4000}
+_SETTINGS |= {"n": (12, 48), "dt": 0.1728, "tolerance": 1e-6}
 
 
 @dataclass(frozen=True)
@@ -90,13 +92,5 @@ def eady_slice(
         model="slice",
         units=units,
         name="eady",
-        defaults={
-            "transfer": "parcels",
-            "scheme": "rk4",
-            "formulation": "argyris",
-            "n": (12, 48),
-            "parcels": 4000,
-            "dt": 0.1728,
-            "tolerance": 1e-6,
-        },
+        defaults=_SETTINGS,
     )

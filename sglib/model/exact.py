@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+from sympy import Expr
 
 from ..errors import InputError, point_text, quote
 from .formula import FUNCTIONS, Formula
@@ -19,45 +20,31 @@ MAX_OPERATIONS = 400  # in ψ's formula
 MAX_DERIVATIVE_SIZE, MAX_DENSITY_SIZE = 4_000, 30_000
 
 _ARITHMETIC = {"Add": operator.add, "Mul": operator.mul, "Pow": operator.pow}
-_SMOOTH = (
-    "sqrt",
-    "exp",
-    "log",
-    "sin",
-    "cos",
-    "tan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "asin",
-    "acos",
-    "atan",
-)
+_ANGLES = ("sin", "cos", "tan")
+SMOOTH = ("sqrt", "exp", "log", *(n for f in _ANGLES for n in (f, f"{f}h", f"a{f}")))
 
 
-def _number(value: float) -> sympy.Expr:
+def _number(value: float) -> Expr:
     return sympy.Integer(value) if value.is_integer() and abs(value) < 100 else sympy.Float(value)
 
 
-def _bounded(apply: Callable[..., sympy.Expr]) -> Callable[..., sympy.Expr]:
+def _bounded(apply: Callable[..., Expr]) -> Callable[..., Expr]:
     """Keep sympy's exact arithmetic from numbers, like (x - x + 9)^9^9, that it cannot finish."""
 
-    def checked(*arguments: sympy.Expr) -> sympy.Expr:
+    def checked(*arguments: Expr) -> Expr:
         result = apply(*arguments)
         if result.is_number:
             value = complex(result) if result.is_finite else complex(math.nan)
             result = _number(value.real) if value.imag == 0 else sympy.nan
-        numbers = result.atoms(sympy.Number)
-        if result.has(sympy.zoo, sympy.I) or not all(
-            n.is_finite and abs(n) < 1e100 for n in numbers
-        ):
+        atoms = result.atoms(sympy.Number)
+        if result.has(sympy.zoo, sympy.I) or not all(n.is_finite and abs(n) < 1e100 for n in atoms):
             raise InputError("the formula for psi holds a number that is too large or not real")
         return result
 
     return checked
 
 
-def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+def _power(base: Expr, exponent: Expr) -> Expr:
     if any(abs(number) > 1000 for number in exponent.atoms(sympy.Number)):
         raise InputError("an exponent in the formula for psi is above the limit of 1000")
     if base.is_number and not exponent.is_number and not base > 0:
@@ -65,58 +52,45 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     return base**exponent
 
 
-_SYMPY = {
-    name: _bounded(apply)
-    for name, apply in {
-        **{name: getattr(sympy, name) for name in _SMOOTH},
-        "ln": sympy.log,
-        "log10": lambda value: sympy.log(value) / math.log(10),
-        "hypot": lambda a, b: sympy.sqrt(a**2 + b**2),
-        "*": operator.mul,
-        "/": operator.truediv,
-        "^": _power,
-    }.items()
-}
+_PLAIN: dict = {name: getattr(sympy, name) for name in SMOOTH} | {"ln": sympy.log, "^": _power}
+_PLAIN |= {"*": operator.mul, "/": operator.truediv, "hypot": lambda a, b: sympy.sqrt(a**2 + b**2)}
+_PLAIN["log10"] = lambda value: sympy.log(value) / math.log(10)
+_SYMPY = {name: _bounded(apply) for name, apply in _PLAIN.items()}
 
 
-def _size(expression: sympy.Expr, known: dict[sympy.Expr, int]) -> int:
+def _size(expression: Expr, known: dict[Expr, int]) -> int:
     if expression not in known:
         known[expression] = 1 + sum(_size(argument, known) for argument in expression.args)
     return known[expression]
 
 
-def _diff(
-    expression: sympy.Expr, variable: sympy.Symbol, limit: int = MAX_DERIVATIVE_SIZE
-) -> sympy.Expr:
+def _diff(expression: Expr, variable: Expr, limit: int = MAX_DERIVATIVE_SIZE) -> Expr:
     if _size(expression, {}) > limit:
         raise InputError("the derivatives of psi grow too large to work with: simplify its formula")
     return expression.diff(variable)
 
 
-def _is_real_and_smooth(term: sympy.Expr) -> bool:
+def _is_real_and_smooth(term: Expr) -> bool:
     if term.is_number:
         return bool(term.is_real and abs(term) < 1e300)
-    return term.is_Symbol or term.func.__name__ in (*_ARITHMETIC, *_SMOOTH)
+    return term.is_Symbol or term.func.__name__ in (*_ARITHMETIC, *SMOOTH)
 
 
 @lru_cache(maxsize=64)
-def _straight_line(
-    expressions: tuple[sympy.Expr, ...],
-) -> tuple[list[tuple[Any, list[int]]], list[int]]:
+def _straight_line(expressions: tuple[Expr, ...]) -> tuple[list[tuple[Any, list[int]]], list[int]]:
     """List each distinct subterm once, after its arguments, and give the expressions' places."""
-    places: dict[sympy.Expr, int] = {}
+    places: dict[Expr, int] = {}
     lines: list[tuple[Any, list[int]]] = []
 
-    def visit(term: sympy.Expr) -> int:
+    def visit(term: Expr) -> int:
         if term not in places:
             if not _is_real_and_smooth(term):
                 raise InputError(
                     f"a derivative of psi holds {quote(term)}, which is not real or not smooth"
                 )
             if term.is_number:
-                lines.append(
-                    (int(term) if term.is_Integer and abs(term) < 1e9 else float(term), [])
-                )
+                whole = term.is_Integer and abs(term) < 1e9
+                lines.append((int(term) if whole else float(term), []))
             elif term.is_Symbol:
                 lines.append((term.name, []))
             elif term.is_Pow and term.exp.is_Integer and 1 < term.exp < 20:
@@ -133,9 +107,7 @@ def _straight_line(
 
 
 def translate(
-    expressions: Sequence[sympy.Expr],
-    variables: Mapping[str, Any],
-    functions: Mapping[str, Callable[[Any], Any]],
+    expressions: Sequence[Expr], variables: Mapping[str, Any], functions: Mapping[str, Callable]
 ) -> list[Any]:
     """Work expressions out in numpy or UFL, given that library's variables and functions."""
     lines, outputs = _straight_line(tuple(expressions))
@@ -174,47 +146,45 @@ class ExactSolution:
             raise InputError(f"psi is differentiated five times, so it cannot use {rough[0]}")
         self.psi = self.formula.fold({s.name: s for s in (*self.X, T)}, _SYMPY, _number)
 
-    def moved(
-        self, origin: np.ndarray, tilt: np.ndarray, scale: float, level: float
-    ) -> "ExactSolution":
-        """The same flow in the coordinates of a `Frame`."""
+    def moved(self, scaling: Any) -> "ExactSolution":
+        """The same flow in the coordinates of a `Scaling`."""
+        origin, scale = scaling.origin, scaling.scale
         exactly = sympy.Rational  # so that a far origin cancels before anything is rounded
         points = {x: exactly(c) + exactly(scale) * x for x, c in zip(self.X, origin, strict=True)}
-        psi = self.psi.xreplace({f: exactly(f) for f in self.psi.atoms(sympy.Float)}).xreplace(
-            points
-        )
-        plane = sum(exactly(c) * exactly(scale) * x for x, c in zip(self.X, tilt, strict=True))
-        plane += exactly(level)
+        psi = self.psi.xreplace({f: exactly(f) for f in self.psi.atoms(sympy.Float)})
+        slopes = zip(self.X, scaling.basin_origin, strict=True)
+        plane = sum(exactly(c) * exactly(scale) * x for x, c in slopes) + exactly(scaling.level)
         moved = ExactSolution(self.formula.text, len(self.X), self.regularised, self.forced)
-        moved.psi, moved.origin, moved.scale = (psi - plane) / exactly(scale) ** 2, origin, scale
+        moved.psi = (psi.xreplace(points) - plane) / exactly(scale) ** 2
+        moved.origin, moved.scale = origin, scale
         return moved
 
-    def gradient(self, expression: sympy.Expr) -> list[sympy.Expr]:
+    def gradient(self, expression: Expr) -> list[Expr]:
         """∇ of an expression, in space."""
         return [_diff(expression, x) for x in self.X]
 
     @cached_property
-    def grad_psi(self) -> list[sympy.Expr]:
+    def grad_psi(self) -> list[Expr]:
         """∇ψ, whose normal part is the Neumann datum g."""
         return self.gradient(self.psi)
 
     @cached_property
-    def hessian(self) -> list[list[sympy.Expr]]:
+    def hessian(self) -> list[list[Expr]]:
         """D²ψ."""
         return [self.gradient(component) for component in self.grad_psi]
 
     @cached_property
-    def laplacian(self) -> sympy.Expr:
+    def laplacian(self) -> Expr:
         """Δψ."""
         return sum(row[i] for i, row in enumerate(self.hessian))
 
     @cached_property
-    def flux(self) -> list[sympy.Expr]:
+    def flux(self) -> list[Expr]:
         """∇Δψ, whose normal part is the datum φ."""
         return self.gradient(self.laplacian)
 
     @cached_property
-    def alpha(self) -> sympy.Expr:
+    def alpha(self) -> Expr:
         """α = det D²ψ − εΔ²ψ."""
         h = self.hessian
         determinant = h[0][0] * h[1][1] - h[0][1] ** 2
@@ -226,23 +196,23 @@ class ExactSolution:
         return determinant - EPS * sum(map(_diff, self.flux, self.X))
 
     @cached_property
-    def advection(self) -> sympy.Expr:
+    def advection(self) -> Expr:
         """v·∇α, with v = J(X − ∇ψ)."""
         (x, y), (psi_x, psi_y) = self.X[:2], self.grad_psi[:2]
         return (psi_y - y) * self.alpha_slopes[0] + (x - psi_x) * self.alpha_slopes[1]
 
     @cached_property
-    def source(self) -> sympy.Expr:
+    def source(self) -> Expr:
         """F = ∂α/∂t + v·∇α."""
         return self.alpha_slopes[2] + self.advection
 
     @cached_property
-    def alpha_slopes(self) -> list[sympy.Expr]:
+    def alpha_slopes(self) -> list[Expr]:
         """The derivatives of α in x, y, t and ε."""
         return [_diff(self.alpha, v, MAX_DENSITY_SIZE) for v in (*self.X[:2], T, EPS)]
 
     @cached_property
-    def source_slopes(self) -> list[sympy.Expr]:
+    def source_slopes(self) -> list[Expr]:
         """The same derivatives of F, which the adjoint needs."""
         return [self.source.diff(variable) for variable in (*self.X[:2], T, EPS)]
 
@@ -252,7 +222,7 @@ class ExactSolution:
         return flat.reshape(points.shape[:-1])
 
     def evaluate(
-        self, expressions: Sequence[sympy.Expr], points: np.ndarray, t: Any, eps: float
+        self, expressions: Sequence[Expr], points: np.ndarray, t: Any, eps: float
     ) -> np.ndarray:
         """Evaluate expressions at points, one per row, and times `t`. Gives a column each."""
         result = np.empty((len(points), len(expressions)))
@@ -263,9 +233,7 @@ class ExactSolution:
             with np.errstate(all="ignore"):
                 for column, values in enumerate(translate(expressions, variables, FUNCTIONS)):
                     result[piece, column] = values
-        if not np.isfinite(result).all():
-            where = point_text(
-                self.origin + self.scale * points[np.isfinite(result).all(1).argmin()]
-            )
+        if not (finite := np.isfinite(result).all(axis=1)).all():
+            where = point_text(self.origin + self.scale * points[finite.argmin()])
             raise InputError(f"psi or a derivative is not finite at {where}, t = {np.max(t):g}")
         return result

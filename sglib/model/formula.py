@@ -47,19 +47,12 @@ class Formula:
     def __init__(self, text: str, variables: Collection[str]):
         if not isinstance(text, str):
             raise InputError(f"a formula must be text in quotes, not {quote(text)}")
-        if len(text) > MAX_LENGTH:
-            raise InputError(
-                f"the formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}"
-            )
+        if (size := len(text)) > MAX_LENGTH:
+            raise InputError(f"the formula has {size:,} characters; the limit is {MAX_LENGTH:,}")
         self.text = text
         self.program = _Parser(text, variables).parse()
 
-    def fold(
-        self,
-        values: Mapping[str, Any],
-        functions: Mapping[str, Callable[..., Any]],
-        number: Callable[[float], Any],
-    ) -> Any:
+    def fold(self, values: Mapping, functions: Mapping[str, Callable], number: Callable) -> Any:
         """Work the formula out with another library's variables, functions and numbers."""
         stack: list[Any] = []
         for item in self.program:

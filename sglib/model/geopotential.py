@@ -35,7 +35,7 @@ class Geopotential:
 
     def holds(self, x: np.ndarray) -> np.ndarray:
         """Whether each point is so far inside the basin that the differences stay there too."""
-        unjoined = Box(self.box.sides) if self.box.periodic else self.basin
+        unjoined = self.box.unjoined if self.box.periodic else self.basin
         return unjoined.contains(self.basin.centroid + 1.01 * (x - self.basin.centroid))
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
@@ -93,10 +93,8 @@ class Geopotential:
         if least.min() > -1e-4:
             return ""
         bad = self.points[least <= -1e-4]
-        ranges = (
-            f"{a:.3g} ≤ {n} ≤ {b:.3g}"
-            for n, a, b in zip("xyz", bad.min(0), bad.max(0), strict=False)
-        )
+        ends = zip("xyz", bad.min(0), bad.max(0), strict=False)
+        ranges = (f"{a:.3g} ≤ {name} ≤ {b:.3g}" for name, a, b in ends)
         return (
             f"the geopotential is not convex in {len(bad) / len(self.points):.1%} of the basin, "
             f"within {', '.join(ranges)}, so the state is unstable there. The first solve "

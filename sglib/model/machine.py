@@ -9,10 +9,7 @@ from pathlib import Path, PurePath
 import psutil
 
 # Where launchers put the number of ranks: of all of them, and of those on this machine.
-_RANKS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE"),
-    ("PMI_SIZE", "MPI_LOCALNRANKS"),
-)
+_RANKS = {"OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_LOCAL_SIZE", "PMI_SIZE": "MPI_LOCALNRANKS"}
 
 
 def machine_memory() -> float:
@@ -41,7 +38,7 @@ def _limit_files() -> Iterator[Path]:
 
 def machines() -> float:
     """How many machines like this one share the run."""
-    for everywhere, here in _RANKS:
+    for everywhere, here in _RANKS.items():
         with suppress(KeyError, ValueError, ZeroDivisionError):
             return max(int(os.environ[everywhere]) / int(os.environ[here]), 1)
     with suppress(KeyError, ValueError):

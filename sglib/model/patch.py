@@ -32,15 +32,9 @@ class EllipticalPatch:
 
     def shape(self, t: float | np.ndarray) -> np.ndarray:
         """Σ at the given times. It is four times the covariance of α."""
-        path = solve_ivp(
-            lambda _, flat: self._rate(flat.reshape(2, 2)).ravel(),
-            (0, max(np.max(t), 1e-9)),
-            self.initial_shape.ravel(),
-            method="DOP853",
-            dense_output=True,
-            rtol=1e-12,
-            atol=1e-12,
-        )
+        span, start = (0, max(np.max(t), 1e-9)), self.initial_shape.ravel()
+        exactly = {"method": "DOP853", "dense_output": True, "rtol": 1e-12, "atol": 1e-12}
+        path = solve_ivp(lambda _, y: self._rate(y.reshape(2, 2)).ravel(), span, start, **exactly)
         return path.sol(t).T.reshape(*np.shape(t), 2, 2)
 
     @property

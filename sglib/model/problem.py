@@ -129,17 +129,16 @@ class Problem:
             raise InputError("the model 'slice' is 2-D, and needs a basin")
         if self.units and self.model != "slice":
             raise InputError("units are for the model 'slice'")
-        joined = self.basin.bounds if self.basin else Box(self.domain.sides)
+        joined = self.basin.bounds if self.basin else self.domain.unjoined
         if not set(self.domain.periodic) <= set(joined.periodic):
             raise InputError("it is the basin that is periodic: the domain follows it")
         if joined.wraps[self.horizontal :].any():
             raise InputError("y is a slice's height, so it cannot be periodic")
-        sides = np.where(joined.wraps[:, None], joined.sides, self.domain.sides)
-        if (1e-9 * joined.lengths < np.abs(sides - self.domain.sides).T).any():
-            raise InputError(
-                f"along a periodic axis the domain must be the basin: {sides.tolist()}"
-            )
-        object.__setattr__(self, "domain", Box(sides, joined.periodic))
+        domain = joined.resized(self.domain.sides)
+        sides = np.array(domain.sides).tolist()
+        if (1e-9 * joined.lengths < np.abs(np.subtract(sides, self.domain.sides)).T).any():
+            raise InputError(f"along a periodic axis the domain must be the basin: {sides}")
+        object.__setattr__(self, "domain", domain)
 
     @property
     def horizontal(self) -> int:
@@ -147,8 +146,8 @@ class Problem:
         return horizontal_axes(self.model)
 
     @property
-    def turned(self) -> np.ndarray:
-        """The velocity is J(turned · X − ∇ψ) along the first two axes, for ψ's periodic part."""
+    def inertial(self) -> np.ndarray:
+        """1 for each axis of inertial motion: v = J(inertial · X − ∇ψ), for ψ's periodic part."""
         return 1.0 * ((np.arange(2) < self.horizontal) & ~self.domain.wraps[:2])
 
     @cached_property
@@ -204,9 +203,8 @@ class Problem:
             return None
         if hasattr(self.density, "axes") and hasattr(self.density, "values"):
             return digest([*self.density.axes, self.density.values])
-        return digest(
-            [self.sample(self.domain.grid(256 if self.dim == 2 else 40).reshape(-1, self.dim))]
-        )
+        grid = self.domain.grid(256 if self.dim == 2 else 40)
+        return digest([self.sample(grid.reshape(-1, self.dim))])
 
     def check_mass(self, mass: float, advice: str) -> None:
         """Refuse a mass that the basin cannot hold: ∇ψ(U) = Ω needs ∫α = |Ω|."""
@@ -219,22 +217,21 @@ class Problem:
 
     def describe(self) -> dict[str, Any]:
         """The problem as plain data, for the record of a run."""
+        data, exact = (self.density, self.geopotential), self.exact
+        density, geopotential = (getattr(f, "text", f and "a Python function") for f in data)
         return {
             "name": self.name,
             "eps": self.eps,
             "t_end": self.t_end,
             "domain": self.domain.describe(),
             "basin": self.basin and self.basin.describe(),
-            "density": getattr(self.density, "text", self.density and "a Python function"),
+            "density": density,
             "fingerprint": self.fingerprint,
             "boundary": self.boundary,
             "grows": self.grows,
-            "geopotential": getattr(
-                self.geopotential, "text", self.geopotential and "a Python function"
-            ),
+            "geopotential": geopotential,
             "model": self.model,
             "units": self.units and asdict(self.units),
             "normalise": self.normalise,
-            "exact": self.exact
-            and {"psi": self.exact.formula.text, "regularised": self.exact.regularised},
+            "exact": exact and {"psi": exact.formula.text, "regularised": exact.regularised},
         }

@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError, choice, finite, integer, positive, quote
 from .basins import Box
 from .machine import machine_memory, machines
-from .methods import CARRIERS, carrier_has
+from .methods import CARRIERS, abilities
 from .problem import Problem
 
 # Each C¹ formulation's Firedrake family, degree, and unknowns per square of the mesh.
@@ -54,33 +54,31 @@ class Settings:
         usual = defaults.get("formulation", "mixed")
         if given.get("formulation", usual) != usual:
             defaults.pop("degree", None)  # it belongs to the formulation that was overridden
-        transfer = choice("transfer", given.get("transfer", "parcels"), CARRIERS)
-        if not carrier_has(transfer, "parcels"):  # likewise
+        able = abilities(CARRIERS[choice("transfer", given.get("transfer", "parcels"), CARRIERS)])
+        if "parcels" not in able:  # likewise
             defaults.pop("parcels", None)
-        if defaults.get("scheme") == "rk4" and not carrier_has(transfer, "velocity"):
+        if defaults.get("scheme") == "rk4" and "velocity" not in able:
             del defaults["scheme"]
         get = (defaults | given).get
 
-        formulation = choice("formulation", get("formulation", "mixed"), FORMULATIONS)
-        if formulation == "mixed":
+        name = choice("formulation", get("formulation", "mixed"), FORMULATIONS)
+        if name == "mixed":
             degree = integer("degree", get("degree", 2), 2)
         else:
-            degree = C1_ELEMENTS[formulation][1]
+            degree = C1_ELEMENTS[name][1]
             if problem.dim == 3:
-                raise InputError(
-                    f"{formulation} is a 2-D element: use the mixed formulation in 3-D"
-                )
+                raise InputError(f"{name} is a 2-D element: use the mixed formulation in 3-D")
             if get("degree", degree) != degree:
-                raise InputError(f"{formulation} has degree {degree}: leave the degree out")
+                raise InputError(f"{name} has degree {degree}: leave the degree out")
         viscosity = finite("viscosity", get("viscosity", 0.0))
         if viscosity < 0:
             raise InputError(f"viscosity must not be negative, but is {viscosity:g}")
         steps = get("steps", max(1, round(min(problem.t_end / get("dt", 0.05), 1e18))))
-        usual_solver = "multigrid" if problem.dim == 3 else "direct"
+        solver = get("linear_solver", "multigrid" if problem.dim == 3 else "direct")
         settings = cls(
             n=_cells(get("n", 32 if problem.dim == 2 else 8), problem.dim),
             steps=integer("steps", steps, 1, MAX_STEPS),
-            formulation=formulation,
+            formulation=name,
             degree=degree,
             density_degree=integer("density_degree", get("density_degree", 3), 1, 3),
             scheme=choice("scheme", get("scheme", "second-order"), SCHEMES),
@@ -88,14 +86,10 @@ class Settings:
             viscosity=viscosity,
             parcels=get("parcels"),
             tolerance=positive("tolerance", get("tolerance", TOLERANCE)),
-            linear_solver=choice(
-                "linear_solver", get("linear_solver", usual_solver), LINEAR_SOLVERS
-            ),
+            linear_solver=choice("linear_solver", solver, LINEAR_SOLVERS),
         )
         if settings.linear_solver == "multigrid" and not settings.mixed:
-            raise InputError(
-                f"linear_solver 'multigrid' needs the mixed formulation, not {formulation}"
-            )
+            raise InputError(f"linear_solver 'multigrid' needs the mixed formulation, not {name}")
         if not 1e-14 <= settings.tolerance <= 1e-3:
             raise InputError(f"tolerance must be from 1e-14 to 1e-3, not {settings.tolerance:g}")
         if get("tolerance") is None and problem.basin and settings.unknowns(problem.dim) > _LARGE:
@@ -108,14 +102,14 @@ class Settings:
 
     def _for_carrier(self, problem: Problem) -> "Settings":
         """Refuse what the transfer cannot do, and give parcels their number."""
-        for asked, what, method in (
+        for asked, what, ability in (
             (self.parcels is not None, "a number of parcels", "parcels"),
             (self.scheme == "rk4", "scheme 'rk4'", "velocity"),
             (problem.grows, "a problem with no domain.box", "reach"),
         ):
-            if asked and not carrier_has(self.transfer, method):
+            if asked and not self.has(ability):
                 raise InputError(f"{what} needs transfer 'parcels', not '{self.transfer}'")
-        if not carrier_has(self.transfer, "parcels"):
+        if not self.has("parcels"):
             return self
         if problem.basin is None:
             raise InputError("transfer 'parcels' needs a problem with a basin, and so no inflow")
@@ -124,6 +118,10 @@ class Settings:
         nodes = math.prod(min(self.degree, 3) * n for n in self.cells(problem.dim).tolist())
         count = max(nodes, 2000) if self.parcels is None else self.parcels
         return replace(self, parcels=integer("parcels", count, 64, MAX_UNKNOWNS * 100))
+
+    def has(self, ability: str) -> bool:
+        """Whether the transfer's entry in `CARRIERS` has it."""
+        return ability in abilities(CARRIERS[self.transfer])
 
     @property
     def mixed(self) -> bool:
@@ -186,9 +184,7 @@ NAMES = tuple(field.name for field in fields(Settings))
 def falling(eps: Any) -> list[float]:
     """Check the values of ε to extrapolate from, and give them largest first."""
     listed = isinstance(eps, Iterable) and not isinstance(eps, str)
-    values = sorted(
-        (positive("each eps", value) for value in (eps if listed else [eps])), reverse=True
-    )
+    values = sorted(positive("each eps", value) for value in (eps if listed else [eps]))[::-1]
     if len(values) < 3:
         raise InputError("extrapolation finds the power of eps, so it needs three values or more")
     if any(larger < 1.2 * smaller for larger, smaller in itertools.pairwise(values)):
@@ -201,8 +197,7 @@ def _cells(n: Any, dim: int) -> int | tuple[int, ...]:
     if not isinstance(n, list | tuple | np.ndarray):
         return integer("n", n, 1, MAX_UNKNOWNS)
     if np.ndim(n := np.array(n, dtype=object)) != 1 or len(n) != dim:
-        raise InputError(
-            f"n must be one number, or {dim}: one for each axis, not {quote(n.tolist())}"
-        )
+        shown = quote(n.tolist())
+        raise InputError(f"n must be one number, or {dim}: one for each axis, not {shown}")
     counts = tuple(integer("each number in n", count, 1, MAX_UNKNOWNS) for count in n)
     return counts if len(set(counts)) > 1 else counts[0]

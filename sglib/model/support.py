@@ -57,8 +57,7 @@ def box_for(support: Box, basin: Box) -> Box:
     lengths = np.where(basin.wraps, basin.lengths, (1 + 2 * _ROOM) * support.lengths)
     if lengths[:2].max() <= _ROUND * lengths[:2].min():
         lengths[:2] = lengths[:2].max()
-    sides = support.centroid[:, None] + np.outer(lengths, [-0.5, 0.5])
-    return Box(np.where(basin.wraps[:, None], basin.sides, sides))
+    return basin.resized(support.centroid[:, None] + np.outer(lengths, [-0.5, 0.5]))
 
 
 def _search(sample: Sampler, basin: Box) -> Box:
@@ -69,8 +68,7 @@ def _search(sample: Sampler, basin: Box) -> Box:
     found, peak, squares = None, 0.0, basin.lengths.max() * _REACH
     thin = [np.minimum(basin.lengths * reach, squares[0]) for reach in _REACH]
     for widths in [*(w for w in thin if _ROUND * w.min() < squares[0]), *squares]:
-        sides = basin.centroid[:, None] + np.outer(widths, [-0.5, 0.5])
-        box = Box(np.where(basin.wraps[:, None], basin.sides, sides))
+        box = basin.resized(basin.centroid[:, None] + np.outer(widths, [-0.5, 0.5]))
         cells = 256 if box.dim == 2 else 64
         values = _on_grid(sample, box, cells)
         peak = max(peak, values.max())
@@ -79,7 +77,7 @@ def _search(sample: Sampler, basin: Box) -> Box:
             if np.min(widths) > squares[0]:
                 return found
         elif held.any():
-            ends = np.hstack([_around(held, box).sides, (found or _around(held, box)).sides])
+            ends = np.hstack([part.sides for part in (_around(held, box), found) if part])
             found = Box(np.column_stack([ends.min(axis=1), ends.max(axis=1)]))
     raise InputError(
         "no box can be chosen for a density that "

@@ -44,15 +44,9 @@ def assembler(form: fd.Form) -> Callable[[], np.ndarray]:
     # One rank has no halos to exchange. PyOP2's care for them takes longer than a small form does.
     @cache
     def kernels() -> list[Callable[[], None]]:
-        return [
-            partial(
-                compile_global_kernel(loop.global_kernel, loop.comm),
-                0,
-                loop.iterset.size,
-                *loop.arglist,
-            )
-            for loop in prepared.parloops(tensor)
-        ]
+        loops = prepared.parloops(tensor)
+        compiled = [(compile_global_kernel(p.global_kernel, p.comm), p) for p in loops]
+        return [partial(kernel, 0, loop.iterset.size, *loop.arglist) for kernel, loop in compiled]
 
     def assemble() -> np.ndarray:
         values = tensor.dat.data_wo
@@ -138,13 +132,8 @@ class Action:
 
         return apply
 
-    @cached_property
-    def _forward(self) -> Callable[[np.ndarray], np.ndarray]:
-        return self._applying(self._form)
-
-    @cached_property
-    def _backward(self) -> Callable[[np.ndarray], np.ndarray]:
-        return self._applying(fd.adjoint(self._form))
+    _forward = cached_property(lambda self: self._applying(self._form))
+    _backward = cached_property(lambda self: self._applying(fd.adjoint(self._form)))
 
     def _weighted(self, values: np.ndarray) -> np.ndarray:
         if self._weights is None or not len(values):

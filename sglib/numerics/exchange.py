@@ -54,7 +54,7 @@ class Star:
         return roots
 
 
-class Layout:
+class Partition:
     """Where a lattice's nodes are among the ranks. This rank owns those at `steps`."""
 
     def __init__(self, comm: MPI.Comm, lattice: Lattice, steps: np.ndarray):
@@ -101,20 +101,21 @@ class Layout:
         return Field(self.brick, self.nodes.fetch(values))
 
 
-class Visit:
-    """Points that have gone to the ranks of their bricks. `guests` are those that are here.
+class Locator:
+    """Points that have gone to the ranks of their bricks. `received` are those that are here.
 
     Its methods take owned nodal values, or a row for each of the points that this rank gave.
     """
 
-    def __init__(self, layout: Layout, points: np.ndarray, often: bool = False):
-        """A visit that is used `often` keeps its basis functions' values."""
-        self.layout, self._often, comm = layout, often, layout.comm
+    def __init__(self, partition: Partition, points: np.ndarray, often: bool = False):
+        """A locator that is used `often` keeps its basis functions' values."""
+        self.partition, self._often, self._brick = partition, often, partition.brick
+        comm, lattice = partition.comm, partition.lattice
         self._star: Star | None = None
-        points = layout.lattice.domain.wrapped(points)
+        points = lattice.domain.wrapped(points)
         if comm.size > 1:
-            self._route(layout.cubes.owner(layout.lattice.position(points)), comm)
-        self.guests = self.send(points)
+            self._route(partition.cubes.owner(lattice.position(points)), comm)
+        self.received = self.send(points)
 
     def _route(self, owners: np.ndarray, comm: MPI.Comm) -> None:
         self._staying, leaving = (np.flatnonzero((owners == comm.rank) == b) for b in (True, False))
@@ -129,7 +130,7 @@ class Visit:
         self._star = Star(comm, received.sum(), ranks, places)
 
     def send(self, rows: np.ndarray) -> np.ndarray:
-        """From a row for each of this rank's points, to one for each guest."""
+        """From a row for each of this rank's points, to one for each that it received."""
         if self._star is None:
             return rows
         arrived = self._star.add(rows.take(self._leaving, axis=0))
@@ -147,19 +148,21 @@ class Visit:
 
     @cached_property
     def _basis(self) -> Basis:
-        return self.layout.brick.basis(self.guests)
+        return self._brick.basis(self.received)
 
     def evaluate(self, values: np.ndarray) -> np.ndarray:
-        field = self.layout.local(values)
-        return self.reply(self._basis.evaluate(field.values) if self._often else field(self.guests))
+        field = self.partition.local(values)
+        return self.reply(
+            self._basis.evaluate(field.values) if self._often else field(self.received)
+        )
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """The derivatives, along a new last axis."""
-        return self.reply(self.layout.local(values).slopes(self.guests))
+        return self.reply(self.partition.local(values).slopes(self.received))
 
     def spread(self, weights: np.ndarray) -> np.ndarray:
         """The transpose of `evaluate`."""
-        weights = self.send(weights)
+        weights, nodes = self.send(weights), self.partition.nodes
         if self._often or weights.ndim > 1:
-            return self.layout.nodes.add(self._basis.spread(weights))
-        return self.layout.nodes.add(self.layout.brick.spread(weights, self.guests))
+            return nodes.add(self._basis.spread(weights))
+        return nodes.add(self._brick.spread(weights, self.received))

@@ -4,42 +4,18 @@ from collections.abc import Sequence
 
 import sympy
 import ufl
-from ufl import Form, Measure, det, dot, grad
+from ufl import Form, Measure, dot, grad
 from ufl.core.expr import Expr
 
-from ..model.exact import translate
+from ..model.exact import SMOOTH, translate
 
-_FUNCTIONS = {"log": ufl.ln} | {
-    name: getattr(ufl, name)
-    for name in ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan")
-}
+_FUNCTIONS = {name: getattr(ufl, "ln" if name == "log" else name) for name in SMOOTH}
 
 
 def to_ufl(expressions: Sequence[sympy.Expr], X: Expr, t: Expr, eps: Expr) -> Expr:
     """A vector of an exact solution's expressions."""
     variables = dict(zip("xyz", X, strict=False)) | {"t": t, "eps": eps}
     return ufl.as_vector(translate(expressions, variables, _FUNCTIONS))
-
-
-def potential_energy(
-    psi: Expr,
-    hessian: Expr,
-    g: Expr,
-    eps: Expr,
-    X: Expr,
-    nu: Expr,
-    dx: Measure,
-    ds: Measure,
-    horizontal: int,
-) -> Form:
-    """(Q, det D²ψ) − (ε/2)(Δψ, Δψ) − ⟨Q, (∂ψ/∂ν − g)(cof D²ψ)_νν⟩.
-
-    Q is ½|∇ψ|² − X·∇ψ + ψ, with the first term over the `horizontal` axes alone.
-    The boundary's term makes up for what a weak condition leaves of ∂ψ/∂ν − g.
-    """
-    Q = sum(psi.dx(i) ** 2 for i in range(horizontal)) / 2 - dot(X, grad(psi)) + psi
-    mismatch = (dot(grad(psi), nu) - g) * dot(nu, dot(ufl.cofac(hessian), nu))
-    return (Q * det(hessian) - eps / 2 * ufl.tr(hessian) ** 2) * dx - Q * mismatch * ds
 
 
 def reduced_jacobian(
@@ -52,12 +28,6 @@ def reduced_jacobian(
     (u, psi), (mu, w) = trial, test
     flux = eps * grad(u) - dot(ufl.cofac(sigma) if cofactor is None else cofactor, grad(psi))
     return (u * mu + dot(grad(psi), grad(mu)) + dot(flux, grad(w))) * dx
-
-
-def reduced_dirichlet(trial: Expr, test: Expr, eps: Expr, nu: Expr, ds: Measure) -> Form:
-    """What Dirichlet data add to `reduced_jacobian`: −⟨∂ψ/∂ν, μ⟩ − ε⟨u, ∂w/∂ν⟩."""
-    (u, psi), (mu, w) = trial, test
-    return -dot(grad(psi) * mu + eps * u * grad(w), nu) * ds
 
 
 def density_update(alpha: Expr, w: Expr, diffusion: Expr, dx: Measure) -> Form:

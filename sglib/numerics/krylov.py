@@ -46,9 +46,8 @@ class Krylov:
         self.ksp.setOperators(matrix)
         self.ksp.setOptionsPrefix(options.prefix)  # now, for the levels of a multigrid to inherit
         self.iterations = 0
-        self._options = petsctools.OptionsManager(
-            {**defaults, **options.parameters}, options_prefix=options.prefix
-        )
+        parameters = {**defaults, **options.parameters}
+        self._options = petsctools.OptionsManager(parameters, options_prefix=options.prefix)
         self._rhs, self._solution = matrix.createVecs()
         self._configured = False
 

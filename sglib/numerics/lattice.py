@@ -6,10 +6,10 @@ kept in lattice order is also the same on any number of MPI ranks.
 """
 
 import itertools
-import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
+from operator import imul, mul
 
 import numpy as np
 
@@ -124,9 +124,7 @@ class Lattice:
         for start in range(0, len(points), _BATCH):
             batch = slice(start, start + _BATCH)
             position = self.position(points[batch])
-            if not (
-                position.min() >= -slack and (position.max(axis=1) <= self.cells + slack).all()
-            ):
+            if not (position.min() >= -slack and (position.max(1) <= self.cells + slack).all()):
                 where = points[batch][np.argmin(self.domain.contains(points[batch]))]
                 raise InputError(f"the point {where.tolist()} is outside the domain")
             yield batch, _Cells(self, position)
@@ -216,17 +214,15 @@ class _Cells:
     def basis(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each node's place in the lattice, and its basis function's value."""
         for node, powers in self._nodes():
-            yield node, reduce(operator.mul, self._product(powers))
+            yield node, reduce(mul, self._product(powers))
 
     def whole_basis(self) -> tuple[np.ndarray, np.ndarray]:
         """All that `basis` gives, in a few operations on larger arrays."""
         steps, powers = _multi_indices(self.degree, len(self.walk))
         nodes = (steps @ np.array(self.walk, dtype=float)).astype(np.intp) + self.corner
         one = np.ones(len(self.corner))
-        tables = (
-            np.array([one, *row[1:]])[a] for row, a in zip(self.factors, powers.T, strict=True)
-        )
-        return nodes, reduce(operator.imul, tables)
+        pairs = zip(self.factors, powers.T, strict=True)
+        return nodes, reduce(imul, (np.array([one, *row[1:]])[a] for row, a in pairs))
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         slopes: list[list] = [[0.0, 1.0] for _ in self.scaled]
@@ -238,9 +234,7 @@ class _Cells:
             value = values.take(node)
             for j, a in enumerate(powers):
                 if a:
-                    partial[j] += reduce(
-                        operator.mul, self._product(powers, j), value * slopes[j][a]
-                    )
+                    partial[j] += reduce(mul, self._product(powers, j), value * slopes[j][a])
         along = self.degree * np.diff(partial, axis=0)
         walk = np.array(self.walk)
         return np.column_stack([(along * (walk == stride)).sum(axis=0) for stride in self.strides])

@@ -96,10 +96,11 @@ def pin_row(matrix: PETSc.Mat, pin: np.ndarray, strength: float = 1.0) -> None:
     matrix.assemble()
 
 
-class PinnedFactor(Factor):
-    """The factors of a singular matrix, made regular by pinning one unknown or fixing several."""
+class Pinnable(Protocol):
+    """Solves with a singular matrix, made regular by pinning one unknown or fixing several."""
 
-    cost = 20.0
+    cost: float = 20.0  # of an update, in iterations of Newton's method
+    _matrix: PETSc.Mat
 
     def fix_and_update(self, fixed: np.ndarray) -> None:
         """Factor the matrix, which has just been assembled, with these unknowns left out."""
@@ -111,15 +112,13 @@ class PinnedFactor(Factor):
         pin_row(self._matrix, pin)
         self.update()
 
-
-class Pinnable(Protocol):
-    cost: float  # of an update, in iterations of Newton's method
-
-    def pin_and_update(self, pin: np.ndarray) -> None: ...
-
-    def fix_and_update(self, fixed: np.ndarray) -> None: ...
+    def update(self) -> None: ...
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray: ...
+
+
+class PinnedFactor(Factor, Pinnable):
+    """MUMPS' factors of such a matrix."""
 
 
 class BorderedSolver:

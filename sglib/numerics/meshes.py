@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 from typing import Any, Literal
 
 import firedrake as fd
@@ -19,15 +20,9 @@ def box_mesh(domain: Box, n: int | tuple[int, ...], comm: MPI.Comm) -> fd.MeshGe
     vertices = Lattice(domain, n, 1)
     if domain.periodic:
         return for_the_tape(_periodic_mesh(vertices, comm))
-    if domain.dim == 2:
-        parameters = _by_bricks(vertices, comm, "C")
-        mesh = fd.TensorRectangleMesh(
-            *vertices.axes, diagonal="right", distribution_parameters=parameters, comm=comm
-        )
-    else:
-        parameters = _by_bricks(vertices, comm, "F")
-        mesh = fd.TensorBoxMesh(*vertices.axes, distribution_parameters=parameters, comm=comm)
-    return for_the_tape(mesh)
+    parameters = _by_bricks(vertices, comm, "C" if domain.dim == 2 else "F")
+    build = {2: partial(fd.TensorRectangleMesh, diagonal="right"), 3: fd.TensorBoxMesh}[domain.dim]
+    return for_the_tape(build(*vertices.axes, distribution_parameters=parameters, comm=comm))
 
 
 def _by_bricks(vertices: Lattice, comm: MPI.Comm, order: Literal["C", "F"]) -> dict[str, Any]:
@@ -50,19 +45,14 @@ def _periodic_mesh(vertices: Lattice, comm: MPI.Comm) -> fd.MeshGeometry:
     """Firedrake's own cannot join just some faces of a box of tetrahedra."""
     box, shape = vertices.domain, vertices.distinct_shape
     corners = np.indices(vertices.cells.tolist()).reshape(box.dim, -1, 1, 1)
-    walks = [
-        np.tri(box.dim + 1, box.dim, -1, int)[:, order]
-        for order in itertools.permutations(range(box.dim))
-    ]
+    orders = itertools.permutations(range(box.dim))
+    walks = [np.tri(box.dim + 1, box.dim, -1, int)[:, order] for order in orders]
     steps = corners + np.moveaxis(np.array(walks), -1, 0)[:, None]
-    cells = np.asarray(np.ravel_multi_index(tuple(steps), shape, mode="wrap")).reshape(
-        -1, box.dim + 1
-    )
+    cells = np.reshape(np.ravel_multi_index(tuple(steps), shape, mode="wrap"), (-1, box.dim + 1))
     points = box.lower + np.indices(shape).reshape(box.dim, -1).T * vertices.spacing
     given = slice(None if comm.rank == 0 else 0)
-    plex = PETSc.DMPlex().createFromCellList(
-        box.dim, cells[given].astype(PETSc.IntType), points[given], comm=comm
-    )
+    cells = cells[given].astype(PETSc.IntType)
+    plex = PETSc.DMPlex().createFromCellList(box.dim, cells, points[given], comm=comm)
     joined = fd.Mesh(plex, distribution_parameters=_by_bricks(vertices, comm, "C"), comm=comm)
 
     # A cell at the seam now reaches back across the whole box. Each cell gets its own coordinates.
@@ -72,11 +62,8 @@ def _periodic_mesh(vertices: Lattice, comm: MPI.Comm) -> fd.MeshGeometry:
     return fd.Mesh(fill(own, X.reshape(-1, box.dim)), comm=comm)
 
 
-def row_space(count: int, width: int, comm: MPI.Comm) -> fd.FunctionSpace:
-    """A space whose Functions are tables, split as `block_of` splits them, for the tape to hold."""
-    distribution = {
-        "partitioner_type": "simple",
-        "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0),
-    }
-    mesh = fd.UnitIntervalMesh(count, distribution, reorder=False, comm=comm, name="rows")
-    return fd.VectorFunctionSpace(for_the_tape(mesh), "DG", 0, dim=width)
+def row_space(rows: np.ndarray, comm: MPI.Comm) -> fd.FunctionSpace:
+    """A space of tables like this one, split as `block_of` splits them, for the tape to hold."""
+    split = {"partitioner_type": "simple", "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
+    mesh = fd.UnitIntervalMesh(comm.allreduce(len(rows)), split, reorder=False, comm=comm)
+    return fd.VectorFunctionSpace(for_the_tape(mesh), "DG", 0, dim=rows.shape[1])

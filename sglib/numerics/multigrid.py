@@ -42,9 +42,8 @@ def attach_levels(pc: PETSc.PC, nodes: Nodes, fields: int, fixed: bool) -> None:
         free = _multilinear(steps, fine, coarse, bricks, False)
         last = _multilinear(steps, fine, coarse, bricks, True) if fixed else free
         is_last = np.diag(np.arange(fields) == fields - 1)
-        rows = csr_array(
-            kron(free, csr_array(np.eye(fields) - is_last)) + kron(last, csr_array(is_last))
-        )
+        others = csr_array(np.eye(fields) - is_last)
+        rows = csr_array(kron(free, others) + kron(last, csr_array(is_last)))
         sizes = (rows.shape[0], None), (fields * bricks.sizes[comm.rank], None)
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         found.append(PETSc.Mat().createAIJ(sizes, fields, csr=csr, comm=comm))
@@ -69,14 +68,11 @@ def _multilinear(
         above = np.array(corner)[:, None]
         source = (below + above) % np.array(coarse.distinct_shape)[:, None]
         weight = np.where(above, rest / intervals, 1 - rest / intervals).prod(axis=0)
-        weights.append(
-            weight * (not fixed or fine.on_boundary(steps) == coarse.on_boundary(source))
-        )
+        alike = not fixed or fine.on_boundary(steps) == coarse.on_boundary(source)
+        weights.append(weight * alike)
         columns.append(bricks.number(source))
     rows = np.tile(np.arange(steps.shape[1]), len(columns))
-    matrix = csr_array(
-        (np.concatenate(weights), (rows, np.concatenate(columns))),
-        shape=(steps.shape[1], bricks.sizes.sum()),
-    )
+    entries = np.concatenate(weights), (rows, np.concatenate(columns))
+    matrix = csr_array(entries, shape=(steps.shape[1], bricks.sizes.sum()))
     matrix.eliminate_zeros()
     return matrix

@@ -22,6 +22,7 @@ _COST = 20  # of a factorisation, in iterations, unless it is known better
 _PATIENCE = 25  # one slow step is borne for so much of that cost
 _GRACE = 4  # more such steps, for inexact factors
 _MEMORY = 16  # of Anderson's method
+Measured = Callable[[np.ndarray], tuple[np.ndarray, float]]  # gives a correction and its size
 
 
 class _Secants:
@@ -72,11 +73,7 @@ class Newton:
         self._stale = True
 
     def solve(
-        self,
-        correction: Callable[[np.ndarray], np.ndarray],
-        factor: Callable[[np.ndarray], None],
-        u: np.ndarray,
-        tolerance: float = TOLERANCE,
+        self, correction: Callable, factor: Callable, u: np.ndarray, tolerance: float = TOLERANCE
     ) -> np.ndarray:
         """Iterate from u.
 
@@ -109,11 +106,7 @@ class Newton:
         raise NewtonFailure(f"no convergence in {MAX_FACTORISATIONS} Newton steps")
 
     def _iterate(
-        self,
-        measured: Callable[[np.ndarray], tuple[np.ndarray, float]],
-        u: np.ndarray,
-        fresh: bool,
-        tolerance: float,
+        self, measured: Measured, u: np.ndarray, fresh: bool, tolerance: float
     ) -> tuple[np.ndarray, bool]:
         """Go as far as the current factors allow. Gives the best iterate, and if it converged."""
         delta, size = measured(u)
@@ -147,12 +140,7 @@ class Newton:
         return u, False
 
     @staticmethod
-    def _damp(
-        measured: Callable[[np.ndarray], tuple[np.ndarray, float]],
-        u: np.ndarray,
-        delta: np.ndarray,
-        size: float,
-    ) -> np.ndarray:
+    def _damp(measured: Measured, u: np.ndarray, delta: np.ndarray, size: float) -> np.ndarray:
         """Shorten the Newton step until it passes Deuflhard's natural monotonicity test."""
         for damping in 0.5 ** np.arange(1, 6):
             if measured(u + damping * delta)[1] <= (1 - damping / 4) * size:
@@ -179,6 +167,8 @@ class Predictor:
 
     def predict(self) -> np.ndarray:
         """Sum Newton's backward series up to its least term, which is then about the error."""
+        if not self.differences:
+            return np.zeros(())
         sizes = total(self.comm, [np.vdot(d, d) for d in self.differences])
         least = int(np.argmin(sizes))
         count = len(sizes) if least == len(sizes) - 1 else max(least, 1)

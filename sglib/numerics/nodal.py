@@ -55,7 +55,7 @@ class NodalValues:
     def derivatives(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """ψ, ∇ψ and D²ψ at the nodes, where broken derivatives are averaged.
 
-        On a periodic box the first two leave out its `bowl`.
+        On a periodic box the first two leave out its `background`.
         """
         fill(self._work, state)
         values, dim = self._sample(), self.spaces.dim

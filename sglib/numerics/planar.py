@@ -3,7 +3,7 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .linear import Factor, PinnedFactor, Singular
+from .linear import Factor, Pinnable, Singular
 
 _SMALL, _BREAK_EVEN = 10_000, 0.2  # unknowns, and solves over their square root
 _COST = 0.4  # likewise
@@ -36,7 +36,7 @@ class _BlockFactor(Factor):
             raise Singular("the factors are inexact")
 
 
-class PlanarFactor(PinnedFactor):
+class PlanarFactor(Pinnable):
     """The factors of a 2-D Jacobian on one rank, by whichever of two solvers pays.
 
     A 2-D mesh gives many tiny fronts, so PETSc's own factors solve four times as fast as MUMPS'.
@@ -45,12 +45,11 @@ class PlanarFactor(PinnedFactor):
     """
 
     def __init__(self, matrix: PETSc.Mat):
-        super().__init__(matrix)
-        size = matrix.size[0]
+        self._matrix, self._mumps, size = matrix, Factor(matrix), matrix.size[0]
         self._break_even = 1.0 if size < _SMALL else _BREAK_EVEN * size**0.5  # in solves
         self.cost = _COST * size**0.5  # of PETSc's factors, in Newton's iterations
         if size > (_MOST_BLOCKED if matrix.getBlockSize() > 1 else _MOST):
-            self._break_even, self.cost = np.inf, PinnedFactor.cost
+            self._break_even, self.cost = np.inf, Pinnable.cost
         self._served = 0
         self._block: _BlockFactor | None = None
         self._use_block = False
@@ -67,7 +66,7 @@ class PlanarFactor(PinnedFactor):
                 return self._block.update()
             except Singular:
                 self._block, self._use_block, self._break_even = None, False, np.inf
-        return super().update()
+        return self._mumps.update()
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
         self._served += 1
@@ -75,4 +74,4 @@ class PlanarFactor(PinnedFactor):
             self._factor(by_blocks=True)
         if self._use_block and self._block:
             return self._block.solve(rhs, transpose)
-        return super().solve(rhs, transpose)
+        return self._mumps.solve(rhs, transpose)

@@ -27,7 +27,8 @@ class Shards:
 
     def __init__(self, comm: MPI.Comm, index: np.ndarray, values: np.ndarray, count: int):
         self.comm, self.index, self.values, self.count = comm, index, values, count
-        self.shape, self.dtype = (count, *values.shape[1:]), values.dtype
+        self.dtype, self._row = values.dtype, values.shape[1:]
+        self.shape = (count, *self._row)
 
     @classmethod
     def of_blocks(cls, comm: MPI.Comm, rows: np.ndarray) -> "Shards":
@@ -50,9 +51,7 @@ class Shards:
         ends = np.searchsorted(self.index[order], range(size, self.count, size))
         for start, own in zip(range(0, self.count, size), np.split(order, ends), strict=True):
             if parts := self.comm.gather((self.index[own] - start, self.values[own])):
-                chunk = np.empty(
-                    (min(size, self.count - start), *self.values.shape[1:]), self.dtype
-                )
+                chunk = np.empty((min(size, self.count - start), *self._row), self.dtype)
                 for index, values in parts:
                     chunk[index] = values
                 yield chunk
@@ -63,7 +62,7 @@ class Shards:
             return self.values
         whole = np.empty(self.shape, self.dtype) if holds(self.comm, to) else self.values
         if chunks := list(self.chunks):
-            np.concatenate(chunks, out=whole.reshape(-1, *self.values.shape[1:]))
+            np.concatenate(chunks, out=whole.reshape(-1, *self._row))
         if to == "all":
             self.comm.Bcast(whole)
         return whole
@@ -80,6 +79,6 @@ def on_first_rank(comm: MPI.Comm, action: Callable[[], Any], reading: Iterable[A
                     deque(array.chunks, maxlen=0)
 
 
-def dealt(comm: MPI.Comm, make: Callable[[], np.ndarray]) -> np.ndarray:
+def scattered(comm: MPI.Comm, make: Callable[[], np.ndarray]) -> np.ndarray:
     """This rank's block of the rows that the first rank makes."""
     return comm.scatter(on_first_rank(comm, lambda: np.array_split(make(), comm.size)))

@@ -15,7 +15,7 @@ from ..fem.quadrature import measures, rule_of
 from ..model.basins import Box
 from ..model.settings import C1_ELEMENTS, Settings
 from .assembly import Action, Operator, assembler, fill, linear_map, owned
-from .exchange import Layout, Visit
+from .exchange import Locator, Partition
 from .krylov import Options
 from .lattice import Field, Lattice
 from .meshes import box_mesh
@@ -40,9 +40,8 @@ class Points:
     def on_boundary(cls, ds: fd.Measure) -> "Points":
         """The points of this measure's rule. Those on inner facets have no weight."""
         mesh, degree = ds.ufl_domain(), ds.metadata()["quadrature_degree"]
-        element = fd.FiniteElement(
-            "Boundary Quadrature", mesh.ufl_cell(), degree, quad_scheme="default"
-        )
+        cell = mesh.ufl_cell()
+        element = fd.FiniteElement("Boundary Quadrature", cell, degree, quad_scheme="default")
         points = cls(fd.FunctionSpace(mesh, element), "default")
         points.dx = ds
         return points
@@ -91,9 +90,7 @@ class Tabulated:
 @cache
 def nodal_rule(dim: int, degree: int) -> QuadratureRule:
     """Equal weights at the equispaced Lagrange nodes, for averaging a broken field there."""
-    nodes = [
-        node for node in itertools.product(range(degree + 1), repeat=dim) if sum(node) <= degree
-    ]
+    nodes = [n for n in itertools.product(range(degree + 1), repeat=dim) if sum(n) <= degree]
     return rule_of(list(np.array(nodes) / degree), [1.0] * len(nodes))
 
 
@@ -113,27 +110,28 @@ class Nodes(Points):
         return np.array(np.unravel_index(self.index, self.lattice.shape))
 
     @cached_property
-    def layout(self) -> Layout:
-        return Layout(self.comm, self.lattice, self.steps)
+    def partition(self) -> Partition:
+        return Partition(self.comm, self.lattice, self.steps)
 
-    def visit(self, points: np.ndarray, often: bool = False) -> Visit:
+    def locate(self, points: np.ndarray, often: bool = False) -> Locator:
         """The way to evaluate fields at this rank's points, wherever in the box they are."""
-        return Visit(self.layout, points, often)
+        return Locator(self.partition, points, often)
+
+    visit = locate  # its name in release 0.2.0
 
     def spread(self, weights: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The transpose of evaluating a field at this rank's points."""
-        return self.visit(points).spread(weights)
+        return self.locate(points).spread(weights)
 
     def shards(self, values: np.ndarray) -> Shards:
         """A field in lattice order."""
-        index = np.ravel_multi_index(tuple(self.layout.brick.steps), self.lattice.shape)
-        return Shards(
-            self.comm, np.asarray(index), self.layout.nodes.fetch(values), self.lattice.size
-        )
+        partition, lattice = self.partition, self.lattice
+        index = np.asarray(np.ravel_multi_index(tuple(partition.brick.steps), lattice.shape))
+        return Shards(self.comm, index, partition.nodes.fetch(values), lattice.size)
 
     def gather(self, values: np.ndarray, to: Holders = "all") -> Field:
         """The whole field. A rank that is not among its holders gets that of its brick."""
-        lattice = self.lattice if holds(self.comm, to) else self.layout.brick
+        lattice = self.lattice if holds(self.comm, to) else self.partition.brick
         return Field(lattice, self.shards(values).gather(to))
 
 
@@ -150,7 +148,7 @@ class Spaces:
         self.alpha_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.density_degree))
         self.psi_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.degree))
         self.alpha = self.alpha_nodes.space
-        self.mixed = settings.mixed
+        self.mixed, self.degree = settings.mixed, settings.degree
         if self.mixed:
             # σ and ψ share their nodes. As one vector they make dense blocks, which factor well.
             self.psi = self.psi_nodes.space
@@ -163,16 +161,12 @@ class Spaces:
     def unknowns(self, state: Expr) -> tuple[Expr, Expr]:
         """ψ's periodic part, and ψ's whole Hessian."""
         psi, hessian = psi_and_hessian(state, self.dim)
-        return psi, hessian if self.mixed else hessian + self.bowl
+        return psi, hessian if self.mixed else hessian + self.background
 
     @property
-    def bowl(self) -> Expr:
-        """The Hessian of `Box.bowl`."""
-        return (
-            fd.as_matrix(np.diag(self.domain.wraps.astype(int)).tolist())
-            if self.domain.periodic
-            else fd.zero(self.dim, self.dim)
-        )
+    def background(self) -> Expr:
+        """The Hessian of `Box.background`."""
+        return fd.as_matrix(np.diag(self.domain.wraps.astype(int)).tolist())
 
     @cached_property
     def coupling(self) -> Operator | Action:
@@ -204,7 +198,7 @@ class Spaces:
 def as_functions(fields: dict[str, Field]) -> dict[str, fd.Function]:
     """Fields of one box and one n as Lagrange Functions on a new mesh."""
     first = next(iter(fields.values())).lattice
-    box = Box(first.domain.sides)  # not periodic, since ψ is not
+    box = first.domain.unjoined  # not periodic, since ψ is not
     mesh, functions = box_mesh(box, first.n, fd.COMM_WORLD), {}
     for name, field in fields.items():
         nodes = Nodes(mesh, field.over(box).lattice)

@@ -11,6 +11,7 @@ from ..errors import ConvergenceError
 from ..numerics.assembly import assembler, fill
 from ..numerics.newton import NewtonFailure, Predictors
 from ..numerics.parallel import dot
+from ..numerics.spaces import Spaces
 from .solver import Potential
 
 _TOLERANCE = 1e-8
@@ -20,12 +21,12 @@ class PotentialAdjoint:
     """Solves the transposed linearisation by iteration, with the forward run's lagged factors."""
 
     def __init__(self, potential: Potential):
-        self.potential, self.comm = potential, potential.comm
+        self.potential, self.comm, self._space = potential, potential.comm, potential.spaces.state
         self._predictors = Predictors(self.comm)
 
     @cached_property
     def _transposed_jacobian(self) -> tuple[fd.Function, Callable[[], np.ndarray]]:
-        y = fd.Function(self.potential.spaces.state)
+        y = fd.Function(self._space)
         return y, assembler(fd.action(adjoint(self.potential.jacobian_form), y))
 
     def __call__(
@@ -49,7 +50,7 @@ class PotentialAdjoint:
             return linear.solve_transposed(seed - action())
 
         predictor = self._predictors.of(stage, -t)  # a sweep goes back in time
-        y = predictor.predict() if predictor.differences else np.zeros_like(seed)
+        y = np.zeros_like(seed) + predictor.predict()
         try:
             y = potential.newton.solve(correction, lambda _: potential.factor(state), y, _TOLERANCE)
         except NewtonFailure as failure:
@@ -58,6 +59,9 @@ class PotentialAdjoint:
         predictor.add(y)
 
         share = linear.load_share(potential.multiplier_of(potential.residual(state)))
-        by_alpha = potential.source.load_adjoint(share * potential.spaces.psi_part(y), alpha)
+        by_w, source = share * Spaces.psi_part(y), potential.source
+        by_alpha = (
+            source.load_adjoint(by_w, alpha) if source else potential.coupling.transpose(by_w)
+        )
         by_eps = -dot(self.comm, y, potential.eps_derivative(state)) if eps_wanted else 0.0
         return by_eps, by_alpha

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,7 +20,8 @@ class Constraint(Protocol):
         """A state like this one that meets the condition."""
 
     def set_load(self, load: np.ndarray) -> None:
-        """Take note of a new right side."""
+        """Take note of a new right side, if it matters."""
+        return
 
     def refactor(self) -> None:
         """Factor the Jacobian, which has just been assembled."""
@@ -39,9 +40,10 @@ class Constraint(Protocol):
 
     def load_share(self, multiplier: float) -> float:
         """The share of a change in the load that the multiplier's term leaves."""
+        return 1.0
 
 
-class Multiplier(BorderedSolver):
+class Multiplier(BorderedSolver, Constraint):
     """ψ has the exact solution's mean, or zero, and the equation gains a uniform term λ."""
 
     def __init__(self, factor: Pinnable, nodal: NodalValues, exact: ExactSolution | None):
@@ -65,9 +67,6 @@ class Multiplier(BorderedSolver):
         products = np.prod(np.meshgrid(*[weights / 2] * box.dim), axis=0).ravel()
         return box.centroid + points * box.lengths / 2, products
 
-    def set_load(self, load: np.ndarray) -> None:
-        """A uniform term does not depend on it."""
-
     def refactor(self) -> None:
         self.update(self.column)
 
@@ -78,9 +77,6 @@ class Multiplier(BorderedSolver):
 
     def admissible(self, y: np.ndarray) -> np.ndarray:
         return y - dot(self.comm, self.column, y) / self.volume * self.one
-
-    def load_share(self, multiplier: float) -> float:
-        return 1.0
 
 
 class WeightedMultiplier(Multiplier):
@@ -98,15 +94,13 @@ class WeightedMultiplier(Multiplier):
         return 1 - multiplier / self._mean
 
 
-class FixedValues:
+class FixedValues(Constraint):
     """ψ takes the given values at the boundary's nodes, and there is no multiplier.
 
     A C¹ element's form imposes them weakly, so for one of those nothing is fixed.
     """
 
-    def __init__(
-        self, factor: Pinnable, spaces: Spaces, psi: Callable[[np.ndarray, float], np.ndarray]
-    ):
+    def __init__(self, factor: Pinnable, spaces: Spaces, psi: Callable[[np.ndarray, float], Any]):
         self.factor, self.spaces, self._psi = factor, spaces, psi
         self._nodes = spaces.psi_nodes.boundary if spaces.mixed else np.zeros(0, dtype=int)
 
@@ -119,9 +113,6 @@ class FixedValues:
         with together(self.spaces.comm):
             values = self._psi(self.spaces.psi_nodes.coordinates[self._nodes], t)
         return self._with(values, state)
-
-    def set_load(self, load: np.ndarray) -> None:
-        """The values do not depend on it."""
 
     def refactor(self) -> None:
         self.factor.fix_and_update((self._nodes + 1) * self.spaces.state.value_size - 1)
@@ -137,6 +128,3 @@ class FixedValues:
 
     def admissible(self, y: np.ndarray) -> np.ndarray:
         return self._with(0.0, y)
-
-    def load_share(self, multiplier: float) -> float:
-        return 1.0

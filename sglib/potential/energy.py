@@ -12,7 +12,6 @@ import firedrake as fd
 import numpy as np
 
 from ..model.basins import Box
-from ..numerics import forms
 from ..numerics.parallel import dot
 from .solver import Potential
 
@@ -35,7 +34,7 @@ def _along_a_line(potential: Potential) -> Energy:
     box, basin = potential.problem.domain, potential.problem.basin
     assert isinstance(basin, Box)
     start, psi_part, comm = potential.first_guess(), potential.spaces.psi_part, potential.comm
-    squares = (basin.centroid**2 + basin.lengths**2 / 12)[:2] @ potential.problem.turned
+    squares = (basin.centroid**2 + basin.lengths**2 / 12)[:2] @ potential.problem.inertial
     products = (box.centroid * basin.centroid + box.lengths * basin.lengths / 12) @ ~box.wraps
     bending = box.area * (basin.lengths / box.lengths).sum() ** 2 / 2
     at_start = basin.area / box.area * psi_part(potential.spaces.state_integrals)
@@ -45,17 +44,21 @@ def _along_a_line(potential: Potential) -> Energy:
         halfway = psi_part(potential.residual((start + state) / 2)) + load
         at_end = potential.linear.load_share(potential.multiplier) * load
         work = dot(comm, at_start + 4 * halfway + at_end, psi_part(state - start)) / 6
-        return work + basin.area * (squares / 2 - products) - potential.time_and_eps()[1] * bending
+        return work + basin.area * (squares / 2 - products) - float(potential.eps) * bending
 
     return energy
 
 
 def _direct(potential: Potential) -> Energy:
-    s = potential.symbols
+    """(Q, det D²ψ) − (ε/2)(Δψ, Δψ) − ⟨Q, (∂ψ/∂ν − g)(cof D²ψ)_νν⟩, with Q = ½|∇_H ψ|² − X·∇ψ + ψ.
+
+    The boundary's term makes up for what a weak condition leaves of ∂ψ/∂ν − g.
+    """
+    s, h = potential.symbols, potential.problem.horizontal
     g, _ = potential.boundary.data(s.psi, s.X, s.nu, s.t, s.eps, s.blend)
-    form = forms.potential_energy(
-        s.psi, s.hessian, g, s.eps, s.X, s.nu, s.dx, s.ds, potential.problem.horizontal
-    )
+    Q = sum(s.psi.dx(i) ** 2 for i in range(h)) / 2 - fd.dot(s.X, fd.grad(s.psi)) + s.psi
+    mismatch = (fd.dot(fd.grad(s.psi), s.nu) - g) * fd.dot(s.nu, fd.cofac(s.hessian) * s.nu)
+    form = (Q * fd.det(s.hessian) - s.eps / 2 * fd.tr(s.hessian) ** 2) * s.dx - Q * mismatch * s.ds
 
     def energy(state: np.ndarray) -> float:
         potential.set_state(state)

@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 from ..numerics import forms
 from ..numerics.assembly import Action, ChangingMatrix, Operator, fill
 from ..numerics.krylov import Krylov
-from ..numerics.linear import fix_rows, pin_row
+from ..numerics.linear import Pinnable, pin_row
 from ..numerics.multigrid import attach_levels, coarser
 from ..numerics.spaces import Spaces
 
@@ -41,7 +41,7 @@ _UNIT = 0.03  # of Δψ, over the nodes' squared spacing: it weighs the two fiel
 _PIN = 1e-5  # so weak that it settles ψ's constant alone, and multigrid sees no spike
 
 
-class SchurFactor:
+class SchurFactor(Pinnable):
     """Stands in for the Jacobian's `PinnedFactor`."""
 
     cost = 8.0
@@ -56,7 +56,7 @@ class SchurFactor:
         boundary: Callable[[Expr, Expr], fd.Form] | None = None,
         direct: bool = False,
     ):
-        """`matrix` is the Jacobian, or just its `Equation.coupling_blocks`.
+        """`matrix` is the Jacobian, or just its `coupling_blocks`.
 
         `direct` factors the reduced system, as is done anyway on a mesh too small to coarsen.
         """
@@ -78,29 +78,31 @@ class SchurFactor:
         form = forms.reduced_jacobian(trial, test, sigma, eps, dx, self._cofactor)
         self._reduced = ChangingMatrix(form + boundary(trial, test) if boundary else form)
         self._direct = direct or not any(coarser(nodes.lattice))
-        self._options = options
+        self._matrix, self._options = self._reduced.matrix, options
 
     @cached_property
     def krylov(self) -> Krylov:
         """The reduced system's solver, once it is known whether ψ is pinned or fixed."""
         if self._direct:
-            return Krylov(self._reduced.matrix, _DIRECT, self._options)
+            return Krylov(self._matrix, _DIRECT, self._options)
         fixed = self._fixed is not None
-        krylov = Krylov(self._reduced.matrix, PARAMETERS | (_FIXED if fixed else {}), self._options)
+        krylov = Krylov(self._matrix, PARAMETERS | (_FIXED if fixed else {}), self._options)
         attach_levels(krylov.ksp.pc, self._nodes, 2, fixed)
         return krylov
 
     def pin_and_update(self, pin: np.ndarray) -> None:
         """Set the reduced system up at the present σ, with ψ pinned at the same node."""
         self._assemble()
-        pin_row(self._reduced.matrix, 2 * (pin // self._fields) + 1, _PIN)
-        self.krylov.update()
+        pin_row(self._matrix, 2 * (pin // self._fields) + 1, _PIN)
+        self.update()
 
     def fix_and_update(self, fixed: np.ndarray) -> None:
         """Likewise, with ψ fixed at the boundary's nodes."""
         self._assemble()
         self._fixed = fixed // self._fields
-        fix_rows(self._reduced.matrix, 2 * self._fixed + 1)
+        super().fix_and_update(2 * self._fixed + 1)
+
+    def update(self) -> None:
         self.krylov.update()
 
     def _assemble(self) -> None:

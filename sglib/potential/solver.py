@@ -3,38 +3,47 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
+import firedrake as fd
 import numpy as np
 
+from ..fem.forms import psi_and_hessian
 from ..model.problem import Problem
 from ..model.settings import TOLERANCE, Settings
-from ..numerics.assembly import ChangingMatrix
+from ..numerics.assembly import Action, ChangingMatrix, Operator, assembler, fill, number, owned
 from ..numerics.linear import Pinnable, PinnedFactor
 from ..numerics.newton import Newton, NewtonFailure, Predictor, Predictors
-from ..numerics.parallel import dot, norm
+from ..numerics.parallel import norm
 from ..numerics.planar import PlanarFactor
 from ..numerics.spaces import Spaces
+from .boundaries import Symbols, boundary_for
 from .continuation import Continuation
-from .equation import Equation
-from .load import Load
+from .equation import coupling_blocks, left_side
 from .schur import SchurFactor
 
 
-class Potential(Equation):
-    """The equation, with the linear solver and the Newton iteration that solve it."""
+class Potential:
+    """A state is the array of ψ's values, and σ's if mixed."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        settings: Settings,
-        spaces: Spaces,
-        source: Load | None = None,
-        eps_unit: float = 1.0,
-    ):
-        """`eps_unit` turns this problem's ε into the user's, for messages."""
-        super().__init__(problem, spaces, source)
-        self.settings, self.nodal = settings, spaces.nodal
-        self.eps_unit = eps_unit
+    def __init__(self, problem: Problem, settings: Settings, spaces: Spaces, source: Any = None):
+        """`source` is a `transport.Coupling`, unless the density is nodal values."""
+        self.problem, self.settings, self.spaces, self.comm = problem, settings, spaces, spaces.comm
+        self.boundary, self.source, self.nodal = boundary_for(problem), source, spaces.nodal
+        self._box, self._nodes = spaces.domain, spaces.psi_nodes
+        self.state = fd.Function(spaces.state)
+        self.t, self.eps, self.blend = fd.Constant(0), fd.Constant(problem.eps), fd.Constant(1)
+        self.load = np.zeros_like(owned(self.state))
+        tests = psi_and_hessian(fd.TestFunction(spaces.state), problem.dim)
+        given = *spaces.unknowns(self.state), *tests, self.eps, spaces.dx, spaces.ds
+        self.symbols = s = Symbols.on(
+            spaces.mesh, *given, t=self.t, blend=self.blend, background=spaces.background
+        )
+        self.form, self._data = left_side(s, self.boundary, spaces)
+        self._data_for: list[float] = []
+        self.jacobian_form = fd.derivative(self.form, self.state)
+        self._assemble = assembler(self.form)
+        self.eps_unit = 1.0  # turns this problem's ε into the user's, for messages
         # A solve that is no step of a run is rare, and may be all that its caller wants.
         self.cold_tolerance = min(max(settings.tolerance / 1000, TOLERANCE), settings.tolerance)
         self.report: Callable[[float], None] | None = None  # hears of each iteration, and its ε
@@ -42,30 +51,52 @@ class Potential(Equation):
         self._jacobian: ChangingMatrix | None = None
         factor: Pinnable
         if problem.dim == 3 or settings.linear_solver == "multigrid":
-            s, direct = self.symbols, settings.linear_solver == "direct"
-            reduced, blocks = partial(self.boundary.reduced, s), self.coupling_blocks()
+            direct, reduced = settings.linear_solver == "direct", partial(self.boundary.reduced, s)
+            blocks = coupling_blocks(self.jacobian_form)
             factor = SchurFactor(blocks, spaces, s.hessian, s.eps, s.dx, reduced, direct)
         else:
             self._jacobian = ChangingMatrix(self.jacobian_form)
             factor = (PinnedFactor if self.comm.size > 1 else PlanarFactor)(self._jacobian.matrix)
         self.linear = self.boundary.constraint(factor, self.nodal)
         self.newton = Newton(self.comm, factor.cost, exact=self._jacobian is not None)
-        self._predictor = Predictor(self.comm)
-        self._stages = Predictors(self.comm)
+        self._predictor, self._stages = Predictor(self.comm), Predictors(self.comm)
+
+    @property
+    def coupling(self) -> Operator | Action:
+        """The operator of (α, w), for a density on the mesh."""
+        return self.spaces.coupling
 
     def set_data(self, alpha: np.ndarray, t: float, eps: float) -> None:
-        super().set_data(alpha, t, eps)
+        Spaces.psi_part(self.load)[:] = (self.source.load if self.source else self.coupling)(alpha)
+        for constant, value in ((self.t, t), (self.eps, eps), (self.blend, 1)):
+            fill(constant, value)
         self.linear.set_load(self.load)
 
+    def set_state(self, state: np.ndarray) -> None:
+        """Make the forms ready to be assembled at this state."""
+        fill(self.state, state)
+        if self._data and self._data_for != (now := [*map(number, (self.t, self.eps, self.blend))]):
+            self._data.update()
+            self._data_for = now
+
+    def residual(self, state: np.ndarray) -> np.ndarray:
+        """The residual, without the constraint's reaction."""
+        self.set_state(state)
+        return self._assemble() - self.load
+
+    def eps_derivative(self, state: np.ndarray) -> np.ndarray:
+        """∂residual/∂ε. The residual is quadratic in ε, so a central difference is exact."""
+        eps, residuals = float(self.eps), []
+        for change in (1, -1):
+            fill(self.eps, eps + change)
+            residuals.append(self.residual(state))
+        fill(self.eps, eps)
+        return (residuals[0] - residuals[1]) / 2
+
     def solve(
-        self,
-        alpha: np.ndarray,
-        t: float,
-        eps: float,
-        guess: np.ndarray | None = None,
-        tolerance: float | None = None,
+        self, alpha: np.ndarray, t: float, eps: float, guess: Any = None, tolerance: float = 0.0
     ) -> np.ndarray:
-        """The state for this density. Without a guess, it needs no earlier solve."""
+        """The state for this density. Without a state to `guess`, it needs no earlier solve."""
         self.set_data(alpha, t, eps)
         with suppress(NewtonFailure):
             if guess is not None:
@@ -75,23 +106,19 @@ class Potential(Equation):
                 return self.iterate(self.first_guess())
         return Continuation(self).solve()
 
-    def advance(self, alpha: np.ndarray, t: float, eps: float, previous: np.ndarray) -> np.ndarray:
-        """Solve for the time level after `previous`, from a guess that the last levels give."""
-        if not self._predictor.continues(previous):
+    def advance(
+        self, alpha: np.ndarray, t: float, eps: float, previous: np.ndarray, stage: int = 0
+    ) -> np.ndarray:
+        """Solve for the time level after `previous`, from a guess that the last levels give.
+
+        At a Runge–Kutta `stage`, the change is guessed from that stage's in the last steps.
+        """
+        if not (stage or self._predictor.continues(previous)):
             self._predictor = Predictor(self.comm)
             self._predictor.add(previous)
-        state = self.solve(alpha, t, eps, self._predictor.predict(), self.settings.tolerance)
-        self._predictor.add(state)
-        return state
-
-    def advance_stage(
-        self, alpha: np.ndarray, t: float, eps: float, previous: np.ndarray, stage: int
-    ) -> np.ndarray:
-        """Solve for the stage after `previous`, with its change guessed from the last steps'."""
-        changes = self._stages.of(stage, t)
-        guess = previous + changes.predict() if changes.differences else previous
-        state = self.solve(alpha, t, eps, guess, self.settings.tolerance)
-        changes.add(state - previous)
+        known, base = (self._stages.of(stage, t), previous) if stage else (self._predictor, 0)
+        state = self.solve(alpha, t, eps, base + known.predict(), self.settings.tolerance)
+        known.add(state - base)
         return state
 
     def iterate(self, state: np.ndarray, tolerance: float | None = None) -> np.ndarray:
@@ -121,32 +148,12 @@ class Potential(Equation):
         return norm(self.comm, self.linear.balance(self.residual(state))[0])
 
     def first_guess(self) -> np.ndarray:
-        t = float(self.t)
-        return self.linear.impose(
-            self.state_of(*self.boundary.first_guess(self.spaces.psi_nodes.coordinates, t)), t
-        )
+        t, X = float(self.t), self._nodes.coordinates
+        return self.linear.impose(self.state_of(*self.boundary.first_guess(X, t)), t)
 
     def state_of(self, psi: np.ndarray, hessian: np.ndarray) -> np.ndarray:
         """The state with these nodal values of the whole ψ."""
-        return self.nodal.state_of(
-            psi - self.spaces.domain.bowl(self.spaces.psi_nodes.coordinates), hessian
-        )
-
-    def mean_density(self) -> float:
-        return dot(self.comm, self.load, self.nodal.one) / self.problem.domain.area
-
-    def time_and_eps(self) -> tuple[float, float]:
-        return float(self.t), float(self.eps)
-
-    def solve_stage(
-        self, state: np.ndarray, eps: float, blend: float, tolerance: float, afresh: bool = False
-    ) -> np.ndarray:
-        """Solve one of continuation's easier problems. `afresh` drops the present factors."""
-        self.eps.assign(eps)
-        self.blend.assign(blend)
-        if afresh:
-            self.newton.forget()
-        return self.iterate(state, tolerance)
+        return self.nodal.state_of(psi - self._box.background(self._nodes.coordinates), hessian)
 
     def from_nodal(self, values: np.ndarray) -> np.ndarray:
         return self.nodal.to_state(values)

@@ -31,9 +31,8 @@ def numbers(variable: Any, exact_zeros: bool = False) -> np.ndarray:
     stored = raw = np.asarray(variable[...])
     if raw.dtype.kind == "i" and text(variable, "_Unsigned") == "true":
         raw = raw.view(raw.dtype.str.replace("i", "u"))
-    step, offset = (
-        float(getattr(variable, *pair)) for pair in (("scale_factor", 1), ("add_offset", 0))
-    )
+    step = float(getattr(variable, "scale_factor", 1))
+    offset = float(getattr(variable, "add_offset", 0))
     values, whole = raw.astype(float) * step + offset, raw.dtype.kind != "f"
 
     def mark(name: str, default: Any) -> np.ndarray:
@@ -41,10 +40,9 @@ def numbers(variable: Any, exact_zeros: bool = False) -> np.ndarray:
         value = np.ravel(getattr(variable, name, default))
         if whole and value.dtype == stored.dtype.newbyteorder("="):
             return value.view(raw.dtype.newbyteorder("="))
+        kind = float if whole else raw.dtype
         with np.errstate(over="ignore"):
-            return (
-                value if value.dtype.kind in "iu" else value.astype(float if whole else raw.dtype)
-            )
+            return value if value.dtype.kind in "iu" else value.astype(kind)
 
     missing = np.isin(raw, mark("_FillValue", _default_fill(variable)))
     for value in mark("missing_value", []):
@@ -75,14 +73,10 @@ def _default_fill(variable: Any) -> np.ndarray:
 def coordinates(lines: Sequence[Any]) -> list[np.ndarray]:
     """The axes' values, counted upward, and with their lengths in the unit of the first."""
     units = [text(line, "units") for line in lines]
-    if (
-        all(units[:2])
-        and (units[0] in _METRES) != (units[1] in _METRES)
-        and not is_vertical(lines[1])
-    ):
-        raise InputError(
-            f"x is in {quote(units[0])} and y in {quote(units[1])}: give both one unit"
-        )
+    mixed = (units[0] in _METRES) != (units[1] in _METRES)
+    if mixed and all(units[:2]) and not is_vertical(lines[1]):
+        x, y = map(quote, units[:2])
+        raise InputError(f"x is in {x} and y in {y}: give both one unit")
     found = []
     for line, unit in zip(lines, units, strict=True):
         factor = _METRES[unit] / _METRES[units[0]] if {unit, units[0]} <= set(_METRES) else 1.0

@@ -68,9 +68,8 @@ def _filled(axes: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
     for axis, points in enumerate(axes):
         factors = [sparse.eye_array(len(a), format="csr") for a in axes]
         for order in (1, 2, 3):
-            widths = sparse.diags_array(
-                np.ptp(points) / len(points) / (points[order:] - points[:-order])
-            )
+            spans = points[order:] - points[:-order]
+            widths = sparse.diags_array(np.ptp(points) / len(points) / spans)
             factors[axis] = (widths @ (factors[axis][1:] - factors[axis][:-1])).tocsr()
         parts.append(reduce(sparse.kron, factors))
     differences = sparse.vstack(parts).tocsc()

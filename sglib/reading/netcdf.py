@@ -14,15 +14,8 @@ MAX_NETCDF_BYTES = 2_000_000_000
 MAX_VALUES = 100_000_000
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 # CF's attributes that name variables which only describe another.
-_POINTERS = (
-    "bounds",
-    "climatology",
-    "coordinates",
-    "grid_mapping",
-    "ancillary_variables",
-    "cell_measures",
-    "formula_terms",
-)
+_POINTERS = ["bounds", "climatology", "coordinates", "grid_mapping", "ancillary_variables"]
+_POINTERS += ["cell_measures", "formula_terms"]
 
 
 def read_netcdf(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]:
@@ -84,12 +77,8 @@ def _variable(dataset: Any, layout: Layout) -> Any:
     variables, name = _variables(dataset), layout.variable
     if name is not None:
         return variables[_named(name.lstrip("/"), variables, "variable")]
-    metadata = {
-        word.rstrip(":")
-        for variable in variables.values()
-        for pointer in _POINTERS
-        for word in str(getattr(variable, pointer, "")).split()
-    }
+    pointers = (str(getattr(v, pointer, "")) for v in variables.values() for pointer in _POINTERS)
+    metadata = {word.rstrip(":") for word in " ".join(pointers).split()}
     fields = [path for path, v in variables.items() if v.ndim >= 2 and v.name not in metadata]
     fields = [path for path in fields if np.dtype(variables[path].dtype).kind in "iuf"]
     found = [path for path, v in variables.items() if v.name.lower() in layout.names] or fields

@@ -25,22 +25,11 @@ from .textfile import read_text
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
-_FLOW = {"basin", "density", "initial"}
+_FLOW, _EITHER = {"basin", "density", "initial"}, "remove one or the other"
 _LAYOUT = ("variable", "axes", "missing")
+_TABLES = ("domain", "basin", "density", "initial", "exact", "solver")
 _KEYS: dict[str, Sequence[str]] = {
-    "": (
-        "version",
-        "eps",
-        "t_end",
-        "boundary",
-        "model",
-        "domain",
-        "basin",
-        "density",
-        "initial",
-        "exact",
-        "solver",
-    ),
+    "": ("version", "eps", "t_end", "boundary", "model", *_TABLES),
     "domain": ("box",),
     "basin": ("box", "ellipse", "polygon", "periodic"),
     "basin.ellipse": ("centre", "semi_axes"),
@@ -49,14 +38,8 @@ _KEYS: dict[str, Sequence[str]] = {
     "exact": ("psi",),
     "solver": (*settings.NAMES, "dt"),
 }
-_TEXT_KEYS: tuple[str, ...] = (
-    "density.formula",
-    "density.file",
-    "density.variable",
-    "density.axes",
-    "exact.psi",
-)
-_TEXT_KEYS += tuple(f"initial.{name}" for name in _KEYS["initial"])
+_TEXT_KEYS = ["density.formula", "density.file", "density.variable", "density.axes", "exact.psi"]
+_TEXT_KEYS += [f"initial.{name}" for name in _KEYS["initial"]]
 
 
 def load_problem(
@@ -150,10 +133,8 @@ class _ProblemFile:
         text, start = re.sub(r"#.*", "", self.text), 0
         shown = key if key.isprintable() and len(key) < 60 else quote(key)
         for name in key.split("."):
-            match = re.compile(rf"(?<!\w){re.escape(name)}[\"']?\s*[=.\]]", re.I).search(
-                text, start
-            )
-            if match is None:
+            pattern = re.compile(rf"(?<!\w){re.escape(name)}[\"']?\s*[=.\]]", re.I)
+            if (match := pattern.search(text, start)) is None:
                 return f", {shown}"
             start = match.start()
         line = text.count("\n", 0, start) + 1
@@ -188,6 +169,7 @@ class _ProblemFile:
         data: dict[str, Any] = {"eps": self.number("eps"), "t_end": self.number("t_end")}
         with self.at("model"):
             data["model"] = choice("model", self.values.get("model", "standard"), MODELS)
+        data["name"] = self.path.stem
         data["defaults"] = {
             key.removeprefix("solver."): self.number(key) if key == "solver.dt" else value
             for key, value in self.values.items()
@@ -196,34 +178,23 @@ class _ProblemFile:
         if "exact" in self.values:
             with self.at("exact.psi"):
                 if _FLOW & set(self.values):
-                    raise InputError(
-                        "[exact] replaces [basin] and [density]: remove one or the other"
-                    )
-                return Problem(
-                    domain,
-                    exact=ExactSolution(self.need("exact.psi"), domain.dim),
-                    name=self.path.stem,
-                    **data,
-                )
+                    raise InputError(f"[exact] replaces [basin] and [density]: {_EITHER}")
+                exact = ExactSolution(self.need("exact.psi"), domain.dim)
+                return Problem(domain, exact=exact, **data)
+        data["basin"] = basin = self.basin()
         if "initial" in self.values:
-            basin = self.basin()
-            geopotential = self.geopotential(basin)
-            data["warnings"] = tuple(self.warnings)
+            data["geopotential"] = self.geopotential(basin)
             with self.at("initial"):
                 if "density" in self.values:
-                    raise InputError("[initial] replaces [density]: remove one or the other")
-                return Problem(
-                    domain, basin=basin, geopotential=geopotential, name=self.path.stem, **data
-                )
+                    raise InputError(f"[initial] replaces [density]: {_EITHER}")
+                return Problem(domain, warnings=tuple(self.warnings), **data)
         data["normalise"] = self.values.get("density.normalise", False)
         with self.at("density.normalise"):
             if not isinstance(data["normalise"], bool):
                 raise InputError(f"expected true or false, not {quote(data['normalise'])}")
-        basin = self.basin()
-        density = self.density(domain, basin.bounds)
-        data["warnings"] = tuple(self.warnings)
+        data["density"] = self.density(domain, basin.bounds)
         with self.at("density" if basin.dim == (domain or basin).dim else "basin"):
-            return Problem(domain, density=density, basin=basin, name=self.path.stem, **data)
+            return Problem(domain, warnings=tuple(self.warnings), **data)
 
     def basin(self) -> Basin:
         kind = self.one_of("basin", ("box", "ellipse", "polygon"))
@@ -239,17 +210,14 @@ class _ProblemFile:
             return Box(value, periodic) if kind == "box" else Polygon(value)
 
     def layout(self, table: str, kind: str) -> Layout:
-        given = {
-            key: self.values[f"{table}.{key}"] for key in _LAYOUT if f"{table}.{key}" in self.values
-        }
+        given = {k: self.values[f"{table}.{k}"] for k in _LAYOUT if f"{table}.{k}" in self.values}
         for key in given:
             with self.at(f"{table}.{key}"):
                 Layout(**{key: given[key]})
                 if kind != "file":
                     raise InputError("it describes a file, so it has no use beside a formula")
-        return Layout(
-            **given, signed=table == "initial", in_slice=self.values.get("model") == "slice"
-        )
+        in_slice = self.values.get("model") == "slice"
+        return Layout(**given, signed=table == "initial", in_slice=in_slice)
 
     def beside(self, name: Any) -> Path:
         if not isinstance(name, str) or not name.isprintable():
@@ -281,11 +249,8 @@ class _ProblemFile:
             if len(grid.axes) != dim:
                 raise InputError(f"the grid is {len(grid.axes)}-D but the domain is {dim}-D")
         if domain and domain.dim == basin.dim:
-            ends = [
-                axis[[held.min(), held.max()]]
-                for axis, held in zip(grid.axes, grid.values.nonzero(), strict=True)
-                if held.size
-            ]
-            if ends and not Box(domain.sides, basin.periodic).contains(np.transpose(ends)).all():
+            pairs = zip(grid.axes, grid.values.nonzero(), strict=True)
+            ends = [axis[[held.min(), held.max()]] for axis, held in pairs if held.size]
+            if ends and not basin.resized(domain.sides).contains(np.transpose(ends)).all():
                 self.warn(f"{value} holds density outside the domain, which is left out")
         return grid.round_the(basin)

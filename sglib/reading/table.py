@@ -62,20 +62,16 @@ def read_columns(
         values = _numbers(cells, rows, names)
         values[missing] = np.nan
     except (InputError, csv.Error) as error:
-        raise (NoHeader if isinstance(error, NoHeader) else InputError)(
-            f"{path}: {error}"
-        ) from None
+        kind = NoHeader if isinstance(error, NoHeader) else InputError
+        raise kind(f"{path}: {error}") from None
     return dict(zip(names, values.reshape(len(rows), -1).T, strict=True)), np.array(rows)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = " ".join(line.split())
-    if '"' in line:
-        return [
-            f.strip() for f in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ]
-    return [field.strip() for field in line.split(delimiter)]
+    quoted = '"' in line and next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [field.strip() for field in quoted or line.split(delimiter)]
 
 
 def _names(fields: list[str]) -> list[str]:
@@ -141,11 +137,8 @@ def _fit_to_data(data: list[str], delimiter: str, header: list[str]) -> tuple[st
     # Only R's quoted or counted row names do: an extra field could also be a decimal comma.
     counted = [_split(line, delimiter)[0] for line in first] == list("12345")[: len(first)]
     named = counted or all(line.startswith('"') for line in first)
-    if (
-        named
-        and widths(delimiter) == {len(header) + 1}
-        and all(_split(x, delimiter)[-1] for x in first)
-    ):
+    extra = widths(delimiter) == {len(header) + 1} and all(_split(x, delimiter)[-1] for x in first)
+    if named and extra:
         header = ["", *header]
     return delimiter, header
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError, integer, positive
-from ..model.frame import Frame
 from ..model.problem import horizontal_axes
+from ..model.scaling import Scaling
 from ..model.units import Units
 from .legendre import dual_points
 from .snapshot import Snapshot
@@ -24,13 +24,6 @@ DESCRIPTIONS = {
     "potential_temperature": "potential temperature",
     "temperature": "-theta0 f^2 X_3 / g",
 }
-
-
-def _rotate(vectors: np.ndarray) -> np.ndarray:
-    """J: a quarter turn of the horizontal part, with no vertical part."""
-    turned = np.zeros_like(vectors)
-    turned[:, 0], turned[:, 1] = -vectors[:, 1], vectors[:, 0]
-    return turned
 
 
 def physical_fields(
@@ -56,8 +49,8 @@ def physical_fields(
     if snapshot.basin and not (inside := snapshot.basin.contains(x)).all():
         raise InputError(f"the point {x[inside.argmin()].tolist()} is outside the basin")
     # Far from the origin, these formulas would lose all their digits in the user's coordinates.
-    frame = Frame.around(snapshot.domain, snapshot.basin, snapshot.model)
-    inner, y, scale = snapshot.inward(frame), (x - frame.tilt) / frame.scale, frame.scale
+    scaling = Scaling.around(snapshot.domain, snapshot.basin, snapshot.model)
+    inner, y, scale = snapshot.inward(scaling), scaling.inverse.places(x), scaling.scale
     if in_fluid is None:
         in_fluid = snapshot.parcels is not None or snapshot.model == "slice"
     box, inner = inner.domain, inner.tiled()
@@ -68,21 +61,18 @@ def physical_fields(
         if missed.max(initial=0) > 1e-3 * np.ptp(inner.gradient.values, axis=0).max():
             raise InputError(f"the point {x[missed.argmax()].tolist()} is not in the range of ∇ψ")
 
-    h, X = horizontal_axes(snapshot.model), frame.origin + scale * (Y + laps)
+    h, X = horizontal_axes(snapshot.model), scaling.labels(Y + laps)
     wind = np.where(np.arange(dim) < h, Y, 0) - y
-    v, legendre = _rotate(wind), scale**2 * ((Y * y).sum(axis=1) - inner.psi(Y))
-    pressure = (
-        legendre + scale * y[:, h:] @ frame.origin[h:] - scale**2 * (y[:, :h] ** 2).sum(axis=1) / 2
-    )
-    legendre += scale**2 * (box.bowl(y + laps) - box.bowl(y))
-    fields = {"dual_point": X, "geopotential": legendre + scale * (y + laps) @ frame.origin}
+    v = np.column_stack([-wind[:, 1], wind[:, 0], 0 * wind[:, 2:]])  # J, with no vertical part
+    legendre = scale**2 * ((Y * y).sum(axis=1) - inner.psi(Y))
+    pressure = legendre + scale * y[:, h:] @ scaling.origin[h:]
+    pressure -= scale**2 * (y[:, :h] ** 2).sum(axis=1) / 2
+    legendre += scale**2 * (box.background(y + laps) - box.background(y))
+    fields = {"dual_point": X, "geopotential": legendre + scale * (y + laps) @ scaling.origin}
     if h == 1:
         f = 1.0
-        fields |= {
-            "pressure": pressure,
-            "cross_wind": scale * wind[:, 0],
-            "potential_temperature": X[:, 1],
-        }
+        fields |= {"pressure": pressure, "cross_wind": scale * wind[:, 0]}
+        fields["potential_temperature"] = X[:, 1]
     else:
         fields |= {"pressure": f**2 * pressure, "geostrophic_wind": f * scale * v}
     if inner.gradient_rate:
@@ -143,19 +133,11 @@ def _in_slice(dataset: "xarray.Dataset", units: Units | None) -> "xarray.Dataset
         dataset[name].attrs["units"] = scales[name][1]
     dataset.potential_temperature.values += units.theta0
     dataset.attrs |= {"day": dataset.attrs["t"] / units.day}
-    dataset.attrs["comment"] = (
-        "Heights count from mid-level. A field without units is in the model's."
-    )
-    return dataset.assign_coords(
-        {
-            name: (
-                name,
-                dataset[name].values * length / 1000,
-                dataset[name].attrs | {"units": "km", "problem_unit": length / 1000},
-            )
-            for name, length in zip("xy", lengths, strict=True)
-        }
-    )
+    note = "Heights count from mid-level. A field without units is in the model's."
+    for name, km in zip("xy", lengths / 1000, strict=True):
+        marks = dataset[name].attrs | {"units": "km", "problem_unit": km}
+        dataset = dataset.assign_coords({name: (name, dataset[name].values * km, marks)})
+    return dataset.assign_attrs(comment=note)
 
 
 def cf_bytes(dataset: "xarray.Dataset") -> bytes:

@@ -25,6 +25,7 @@ ERROR_LABELS = {
     "psi_h2": "ψ error in H²",
     "alpha_l2": "α error in L²",
 }
+_MARKERS = "osD^v<>PX*"
 
 
 def panels(rows: int, columns: int, size: float = 3.2, **options: Any) -> tuple[Figure, np.ndarray]:
@@ -33,9 +34,7 @@ def panels(rows: int, columns: int, size: float = 3.2, **options: Any) -> tuple[
     return figure, figure.subplots(rows, columns, squeeze=False, subplot_kw=options).ravel()
 
 
-def _plane(
-    field: Field, pixels: int, cut: tuple[int, float] | None
-) -> tuple[np.ndarray, list[int]]:
+def _plane(field: Field, pixels: int, cut: tuple | None) -> tuple[np.ndarray, list[int]]:
     """Points of a plane through the box, and its two axes. In 3-D `cut` is (axis, position)."""
     box = field.lattice.domain
     fixed, position = cut or (2, box.centroid[-1])
@@ -47,12 +46,7 @@ def _plane(
 
 
 def dual_map(
-    axes: Axes,
-    field: Field,
-    label: str,
-    cut: tuple[int, float] | None = None,
-    bar: bool = True,
-    **style: Any,
+    axes: Axes, field: Field, label: str, cut: tuple | None = None, bar: bool = True, **style: Any
 ) -> None:
     """A scalar field over dual space, with a colour `bar`. `style` goes to `imshow`."""
     points, shown = _plane(field, 240, cut)
@@ -120,17 +114,8 @@ def weather_map(
     shading = axes.pcolormesh(grid.x, grid.y, speed, cmap="YlGnBu", vmin=0, vmax=top_speed)
     axes.contour(grid.x, grid.y, grid.pressure.T, 12, colors="0.2", linewidths=0.6, linestyles="-")
     few = slice(len(u) // 24, None, len(u) // 12)
-    axes.quiver(
-        grid.x[few],
-        grid.y[few],
-        u[few, few],
-        v[few, few],
-        color="crimson",
-        pivot="middle",
-        angles="xy",
-        scale=12 * top_speed,
-        width=0.006,
-    )
+    arrows: dict[str, Any] = {"color": "crimson", "pivot": "middle", "angles": "xy", "width": 0.006}
+    axes.quiver(grid.x[few], grid.y[few], u[few, few], v[few, few], scale=12 * top_speed, **arrows)
     axes.plot(*snapshot.basin.outline().T, color="black")
     axes.use_sticky_edges = False
     axes.margins(0.02)
@@ -139,26 +124,18 @@ def weather_map(
 
 
 def convergence(
-    axes: Axes,
-    curves: Mapping[str, tuple[Any, Any]],
-    xlabel: str,
-    ylabel: str,
-    slopes: Sequence[float] = (),
+    axes: Axes, curves: Mapping[str, tuple], xlabel: str, ylabel: str, slopes: Sequence[float] = ()
 ) -> None:
     """Labelled (x, y) curves on log–log axes, with reference slopes below the first."""
     # Each marker is smaller than the last, so that curves which coincide all show.
     sizes = np.linspace(min(3 + 2.5 * len(curves), 10), 4, len(curves))
-    for (label, (x, y)), marker, size in zip(
-        curves.items(), cycle("osD^v<>PX*"), sizes, strict=False
-    ):
+    for (label, (x, y)), marker, size in zip(curves.items(), cycle(_MARKERS), sizes, strict=False):
         axes.loglog(x, y, marker=marker, markersize=size, fillstyle="none", label=label)
     x, y = map(np.asarray, next(iter(curves.values())))
     ends = np.array([x.min(), x.max()])
     for slope, dashes in zip(slopes, ("--", ":", "-."), strict=False):
         line = 0.6 * y[x.argmax()] * (ends / ends[1]) ** slope
-        axes.loglog(
-            ends, line, color="0.4", linestyle=dashes, linewidth=1, label=f"slope {slope:g}"
-        )
+        axes.loglog(ends, line, dashes, color="0.4", linewidth=1, label=f"slope {slope:g}")
     left, right = axes.get_xlim()
     if right < 100 * left:
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if right > 5 * left else "all"))
@@ -198,14 +175,11 @@ def error_panels(table: Any, x: str, xlabel: str, by: str, slopes: Sequence[floa
 
 def drift(axes: Axes, diagnostics: Any) -> None:
     """The change of mass and of energy since t = 0, and that of the invariant over the energy."""
+    first = diagnostics.iloc[0]
     for name in ("mass", "energy"):
-        axes.plot(
-            diagnostics.t, 100 * (diagnostics[name] / diagnostics[name].iloc[0] - 1), label=name
-        )
+        axes.plot(diagnostics.t, 100 * (diagnostics[name] / first[name] - 1), label=name)
     if "invariant" in diagnostics and diagnostics.invariant.notna().all():
-        change = (diagnostics.invariant - diagnostics.invariant.iloc[0]) / diagnostics.energy.iloc[
-            0
-        ]
+        change = (diagnostics.invariant - first.invariant) / first.energy
         axes.plot(diagnostics.t, 100 * change, "--", label="invariant")
     axes.set(xlabel="t", ylabel="change (%)")
     axes.grid(alpha=0.3)
@@ -219,10 +193,7 @@ def summary(result: Result, f: float = 1.0) -> Figure:
     if final.model == "slice":
         return _slice_summary(result, f"{name} at {when(final)}")
     figure, axes = panels(2 if final.basin else 1, 2, size=4)
-    if final.parcels and final.domain.dim == 2:
-        parcel_map(axes[0], final, cmap="plasma_r")
-    else:
-        dual_map(axes[0], final.alpha, "density α")
+    _density_map(axes[0], final)
     dual_map(axes[1], final.psi, "potential ψ", cmap="cividis")
     if final.basin:
         weather_map(axes[2], final, f)
@@ -232,15 +203,18 @@ def summary(result: Result, f: float = 1.0) -> Figure:
     return figure
 
 
+def _density_map(axes: Axes, snapshot: Snapshot) -> None:
+    if snapshot.parcels and snapshot.domain.dim == 2:
+        return parcel_map(axes, snapshot, cmap="plasma_r")
+    return dual_map(axes, snapshot.alpha, "density α")
+
+
 def _slice_summary(result: Result, title: str) -> Figure:
     figure, final = Figure(figsize=(11, 7), dpi=80, layout="constrained"), result.final
     front, dual, flow, history = figure.subplots(2, 2, width_ratios=[2, 1]).ravel()
     front_map(front, final)
     circulation_map(flow, final)
-    if final.parcels:
-        parcel_map(dual, final, cmap="plasma_r")
-    else:
-        dual_map(dual, final.alpha, "density α")
+    _density_map(dual, final)
     dual.set_aspect("auto")
     wind_history(history, result.diagnostics, final)
     figure.suptitle(title, parse_math=False)
@@ -258,9 +232,8 @@ def animation(draw: Callable[[Snapshot], Figure], snapshots: Sequence[Snapshot])
     """A looping GIF with one frame for each snapshot."""
     first, *rest = (_image(draw(s), 96) for s in snapshots)
     buffer = io.BytesIO()
-    first.save(
-        buffer, "gif", save_all=True, append_images=rest, duration=300, loop=0, optimize=True
-    )
+    frames = {"save_all": True, "append_images": rest, "duration": 300, "loop": 0}
+    first.save(buffer, "gif", optimize=True, **frames)
     return buffer.getvalue()
 
 

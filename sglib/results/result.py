@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     import xarray
 
 RESULT_FILE, RUN_FILE = "result.npz", "run.json"
+_IN_HEADER = ("parameters", "errors", "seconds", "warnings")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,18 +91,11 @@ class Result:
         if not self.final.whole:
             warnings.warn("this rank holds only a brick, so only the first one saves", stacklevel=2)
             return
-        arrays = {
-            f"diagnostics/{name}": self.diagnostics[name].to_numpy() for name in self.diagnostics
-        }
+        arrays = {f"diagnostics/{k}": column.to_numpy() for k, column in self.diagnostics.items()}
         for label, snapshot in [("final", self.final), *enumerate(self.snapshots)]:
             arrays |= {f"{label}/{name}": values for name, values in snapshot.arrays().items()}
-        header = {
-            "parameters": self.parameters,
-            "errors": self.errors,
-            "seconds": self.seconds,
-            "warnings": self.warnings,
-            "snapshots": len(self.snapshots),
-        }
+        header = {name: getattr(self, name) for name in _IN_HEADER}
+        header["snapshots"] = len(self.snapshots)
         write_archive(Path(path), "result", header, arrays)
 
 
@@ -110,16 +104,14 @@ def figures(diagnostics: pd.Series, units: Units | None = None) -> dict[str, Any
     row = {name: float(v) if math.isfinite(v) else None for name, v in diagnostics.items()}
     axes = [a for a in "xyz" if f"centre_{a}" in row]
     rest = ("multiplier", "alpha_min", "alpha_max", "hessian_min", "convex_mass")
+    t, rms = diagnostics.t, diagnostics.get("rms_v")
+    in_units = units and {"day": t / units.day, "rms_v_m_s": rms * units.wind}
     return {
         **{name: row[name] for name in ("t", "mass", "energy")},
         "centre": [row[f"centre_{a}"] for a in axes],
         "covariance": [[row[f"covariance_{min(a, b)}{max(a, b)}"] for a in axes] for b in axes],
         **{name: row.get(name) for name in (*rest, "invariant", "rms_v")},  # format 1 lacks these
-        **(
-            {"day": diagnostics.t / units.day, "rms_v_m_s": diagnostics.rms_v * units.wind}
-            if units
-            else {}
-        ),
+        **(in_units or {}),
     }
 
 
@@ -150,13 +142,5 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         replace(Snapshot.from_arrays(group(label), domain, basin, n), **about)
         for label in ["final", *range(header["snapshots"])]
     )
-    diagnostics = pd.DataFrame(group("diagnostics"))
-    return Result(
-        header["parameters"],
-        diagnostics,
-        header["errors"],
-        header["seconds"],
-        final,
-        snapshots,
-        header["warnings"],
-    )
+    table, rest = pd.DataFrame(group("diagnostics")), {name: header[name] for name in _IN_HEADER}
+    return Result(diagnostics=table, final=final, snapshots=snapshots, **rest)

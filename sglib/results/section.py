@@ -40,17 +40,12 @@ def circulation_map(axes: Axes, snapshot: Snapshot, n: int = 120) -> None:
     _shade(axes, grid, "potential_temperature", "θ", cmap="RdYlBu_r")
     if "velocity" not in grid:
         return
-    flow = (
-        (grid.velocity - grid.velocity.mean("x"))
-        .coarsen(x=n // 20, y=n // 10, boundary="trim")
-        .mean()
-    )
+    flow = grid.velocity - grid.velocity.mean("x")
+    flow = flow.coarsen(x=n // 20, y=n // 10, boundary="trim").mean()
     spans = np.array([np.ptp(grid[name].values) for name in "xy"])
     if top := np.nanmax(np.linalg.norm(flow.to_numpy() / spans, axis=-1)):
-        u, w = flow.to_numpy().T
-        axes.quiver(
-            flow.x, flow.y, u, w, angles="xy", scale_units="xy", scale=7 * top, pivot="middle"
-        )
+        arrows: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "pivot": "middle"}
+        axes.quiver(flow.x, flow.y, *flow.to_numpy().T, scale=7 * top, **arrows)
 
 
 def wind_history(axes: Axes, diagnostics: Any, snapshot: Snapshot, **style: Any) -> None:

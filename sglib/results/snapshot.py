@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.basins import Basin, Box
-from ..model.frame import Frame
+from ..model.scaling import Scaling
 from ..model.units import Units
 from ..numerics.lattice import Field, Lattice
 
@@ -34,13 +34,13 @@ class Parcels:
     alpha: np.ndarray
 
     @classmethod
-    def of_rows(cls, rows: np.ndarray | None) -> "Parcels | None":
+    def of_rows(cls, rows: np.ndarray, box: Box) -> "Parcels":
         """From rows of a position, a mass and a volume."""
-        return None if rows is None else cls(rows[:, :-2], rows[:, -2], rows[:, -2] / rows[:, -1])
+        return cls(box.wrapped(rows[:, :-2]), rows[:, -2], rows[:, -2] / rows[:, -1])
 
-    def moved(self, origin: np.ndarray, scale: float) -> "Parcels":
-        """The same in the coordinates origin + scale X."""
-        return Parcels(origin + scale * self.X, self.mass * scale ** len(origin), self.alpha)
+    def moved(self, scaling: Scaling) -> "Parcels":
+        mass = self.mass * scaling.scale ** len(scaling.origin)
+        return Parcels(scaling.labels(self.X), mass, self.alpha)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,72 +97,59 @@ class Snapshot:
             lattice = Lattice(wide, tuple((own.cells * (1 + 2 * box.wraps)).tolist()), own.degree)
             return Field(lattice, field.values[field.over(box).lattice.index(lattice.points)])
 
-        X = self.psi.lattice.points
-        psi = repeated(self.psi.over(box, self.psi.values - box.bowl(X)))
-        gradient = repeated(self.gradient.over(box, self.gradient.values - box.wraps * X))
-        X, parcels = psi.lattice.points, self.parcels
+        periodic, parcels = self.with_background(box, -1), self.parcels
         if parcels:
             laps = box.lengths * list(product(*((-1, 0, 1) if w else (0,) for w in box.wraps)))
             carried = np.tile([parcels.mass, parcels.alpha], len(laps))
             parcels = Parcels((laps[:, None] + parcels.X).reshape(-1, box.dim), *carried)
-        return replace(
-            self,
-            alpha=repeated(self.alpha),
-            psi=psi.over(wide, psi.values + box.bowl(X)),
-            gradient=gradient.over(wide, gradient.values + box.wraps * X),
-            hessian=repeated(self.hessian),
-            gradient_rate=self.gradient_rate and repeated(self.gradient_rate),
-            parcels=parcels,
-        )
+        fields: Any = {name: repeated(field) for name, field in periodic._fields.items()}
+        return replace(self, **fields, parcels=parcels).with_background(box)
 
-    def outward(self, frame: Frame, domain: Box, basin: Basin | None) -> "Snapshot":
-        """From the frame's coordinates to the user's, in which these are the domain and basin."""
+    def with_background(self, box: Box, sign: int = 1) -> "Snapshot":
+        """With that box's `background` added to ψ, or taken from it."""
+        if not box.periodic:
+            return self
+        X, unjoined = self.psi.lattice.points, self.domain.unjoined
+        psi = self.psi.over(unjoined, self.psi.values + sign * box.background(X))
+        gradient = self.gradient.values + sign * box.background_gradient(X)
+        return replace(self, psi=psi, gradient=self.gradient.over(unjoined, gradient))
+
+    def outward(self, frame: Scaling, domain: Box, basin: Basin | None) -> "Snapshot":
+        """From the scaled coordinates to the user's, in which these are the domain and basin."""
         if frame.is_identity:
             return self
         psi = frame.outer_psi(self.psi.values, self.psi.lattice.points)
-        gradient = frame.tilt + frame.scale * self.gradient.values
-        return self._over(domain, basin, psi, gradient, frame.origin, frame.scale)
+        return self._moved(frame, domain, basin, psi)
 
-    def inward(self, frame: Frame) -> "Snapshot":
+    def inward(self, scaling: Scaling) -> "Snapshot":
         """The inverse of `outward`."""
-        if frame.is_identity:
+        if scaling.is_identity:
             return self
-        domain = self.domain.moved(frame.origin, frame.scale)
-        basin = self.basin and self.basin.moved(frame.tilt, frame.scale)
-        psi = frame.inner_psi(self.psi.values, self.psi.over(domain).lattice.points)
-        gradient = (self.gradient.values - frame.tilt) / frame.scale
-        return self._over(
-            domain, basin, psi, gradient, -frame.origin / frame.scale, 1 / frame.scale
+        domain = self.domain.moved(scaling.origin, scaling.scale)
+        basin = self.basin and self.basin.moved(scaling.basin_origin, scaling.scale)
+        psi = scaling.inner_psi(self.psi.values, self.psi.over(domain).lattice.points)
+        return self._moved(scaling.inverse, domain, basin, psi)
+
+    def _moved(self, by: Scaling, box: Box, basin: Basin | None, psi: np.ndarray) -> "Snapshot":
+        rate = self.gradient_rate
+        return replace(
+            self,
+            basin=basin,
+            alpha=self.alpha.over(box),
+            psi=self.psi.over(box.unjoined, psi),
+            gradient=self.gradient.over(box.unjoined, by.places(self.gradient.values)),
+            hessian=self.hessian.over(box),
+            gradient_rate=rate and rate.over(box, by.scale * rate.values),
+            parcels=self.parcels and self.parcels.moved(by),
         )
 
-    def _over(
-        self,
-        domain: Box,
-        basin: Basin | None,
-        psi: np.ndarray,
-        gradient: np.ndarray,
-        origin: np.ndarray,
-        scale: float,
-    ) -> "Snapshot":
-        rate = self.gradient_rate
-        return Snapshot(
-            self.t,
-            basin,
-            self.alpha.over(domain),
-            self.psi.over(Box(domain.sides), psi),
-            self.gradient.over(Box(domain.sides), gradient),
-            self.hessian.over(domain),
-            rate and rate.over(domain, scale * rate.values),
-            self.parcels and self.parcels.moved(origin, scale),
-            self.model,
-            self.units,
-            self.whole,
-        )
+    @property
+    def _fields(self) -> dict[str, Field]:
+        return {name: field for name in _FIELDS if (field := getattr(self, name))}
 
     def arrays(self) -> dict[str, np.ndarray]:
         self.require_whole()
-        fields = {name: getattr(self, name) for name in _FIELDS}
-        arrays = {"t": np.array(self.t)} | {name: f.grid for name, f in fields.items() if f}
+        arrays = {"t": np.array(self.t)} | {name: f.grid for name, f in self._fields.items()}
         if self.parcels:  # their box may have grown
             arrays |= {"box": np.array(self.domain.sides), "cells": self.psi.lattice.cells}
             arrays |= {f"parcel_{name}": values for name, values in vars(self.parcels).items()}
@@ -170,20 +157,16 @@ class Snapshot:
 
     @classmethod
     def from_arrays(
-        cls,
-        arrays: Mapping[str, np.ndarray],
-        domain: Box,
-        basin: Basin | None,
-        n: int | Sequence[int],
+        cls, arrays: Mapping[str, Any], domain: Box, basin: Basin | None, n: int | Sequence[int]
     ) -> "Snapshot":
         parcels = None
         if "parcel_X" in arrays:
-            domain, n = Box(arrays["box"], domain.periodic), arrays["cells"].tolist()
+            domain, n = domain.resized(arrays["box"]), arrays["cells"].tolist()
             parcels = Parcels(*(arrays[f"parcel_{name}"] for name in ("X", "mass", "alpha")))
         cells = n if isinstance(n, int) else tuple(n)
 
         def field(name: str) -> Field:
-            grid, box = arrays[name], Box(domain.sides) if name in ("psi", "gradient") else domain
+            grid, box = arrays[name], domain.unjoined if name in ("psi", "gradient") else domain
             lattice = Lattice(box, cells, (len(grid) - 1) // int(np.ravel(cells)[0]))
             return Field(lattice, grid.reshape(lattice.size, *grid.shape[domain.dim :]))
 

@@ -26,14 +26,8 @@ VERSIONS = {
 }
 # What the description of a run has gained since format 1, with the values that older runs had.
 _ADDED: dict[str, dict[str, Any]] = {
-    "problem": {
-        "boundary": "neumann",
-        "fingerprint": None,
-        "grows": False,
-        "geopotential": None,
-        "model": "standard",
-        "units": None,
-    },
+    "problem": {"boundary": "neumann", "grows": False, "model": "standard"}
+    | dict.fromkeys(("fingerprint", "geopotential", "units")),
     "settings": {"parcels": None, "tolerance": 1e-10, "linear_solver": "direct"},
 }
 PARTIAL = ".partial"
@@ -67,10 +61,8 @@ def stamp(kind: str) -> dict[str, Any]:
 def check_stamp(header: Any, kind: str, path: Path) -> None:
     if not isinstance(header, dict) or header.get("format") != f"sglib {kind}":
         raise InputError(f"{path} is not an sglib {kind} file")
-    if header.get("format_version") not in range(1, VERSIONS[kind] + 1):
-        raise InputError(
-            f"{path} has format {header.get('format_version')}, which needs a newer sglib"
-        )
+    if (version := header.get("format_version")) not in range(1, VERSIONS[kind] + 1):
+        raise InputError(f"{path} has format {version}, which needs a newer sglib")
 
 
 def upgraded(header: Any, kind: str, path: Path) -> dict[str, Any]:

@@ -15,13 +15,11 @@ from ..model.problem import Problem
 from ..numerics.lattice import Field, Lattice
 from ..results.result import Result
 from ..results.snapshot import Snapshot
-from .verdicts import listed as listed
-from .verdicts import matches as matches
-from .verdicts import reaches as reaches
-from .verdicts import span as span
+from .verdicts import listed, matches, reaches, span  # noqa: F401  the notebooks find them here
 
 BOUNDARY_LABELS = {"neumann": "as stated", "dirichlet": "Dirichlet data"}
 NORMS = ["psi_l2", "psi_h1", "psi_h2", "alpha_l2"]
+_FIELDS = ("alpha", "psi", "gradient", "hessian")
 _SWEPT = {"h": "n", "dt": "steps", "eps": "eps"}  # and the parameter that sets each
 
 
@@ -73,9 +71,8 @@ def _all_but(swept: str, result: Result) -> str:
     """Everything else that defines a run. A problem's name does not."""
     parameters = result.parameters["problem"] | result.parameters["settings"] | {"t": result.t}
     followers = ("parcels",) if swept == "n" else ()  # by default their number goes with n
-    return json.dumps(
-        parameters | dict.fromkeys((swept, "name", "tolerance", *followers)), sort_keys=True
-    )
+    blank = dict.fromkeys((swept, "name", "tolerance", *followers))
+    return json.dumps(parameters | blank, sort_keys=True)
 
 
 def exact_snapshot(problem: Problem, t: float) -> Snapshot:
@@ -99,12 +96,8 @@ def distance(a: Snapshot, b: Snapshot, cells: int | None = None) -> dict[str, fl
     a.require_whole()
     b.require_whole()
     points = a.domain.grid(cells or (401 if a.domain.dim == 2 else 53)).reshape(-1, a.domain.dim)
-    alpha, *psi = (
-        ((getattr(a, name)(points) - getattr(b, name)(points)) ** 2).sum()
-        * a.domain.area
-        / len(points)
-        for name in ("alpha", "psi", "gradient", "hessian")
-    )
+    gaps = (getattr(a, f)(points) - getattr(b, f)(points) for f in _FIELDS)
+    alpha, *psi = ((gap**2).sum() * a.domain.area / len(points) for gap in gaps)
     return dict(zip(NORMS, np.sqrt([*np.cumsum(psi), alpha]).tolist(), strict=True))
 
 
@@ -148,9 +141,7 @@ def dual_norm(values: np.ndarray, box: Box, order: int = 2) -> float:
 
     Δ has Neumann conditions, so H⁻² is the dual of the paper's test space, where ∂w/∂ν = 0.
     """
-    waves = (
-        np.pi * np.arange(n) / length for n, length in zip(values.shape, box.lengths, strict=True)
-    )
+    waves = (np.pi * np.arange(n) / box.lengths[axis] for axis, n in enumerate(values.shape))
     symbol = 1 + sum(k**2 for k in np.meshgrid(*waves, indexing="ij"))
     return float(np.sqrt((dctn(values, norm="ortho") ** 2 / symbol**order).mean() * box.area))
 
@@ -167,9 +158,7 @@ def rates(
     table: pd.DataFrame, x: str, by: str, norms: Sequence[str] = NORMS, last: int | None = None
 ) -> pd.DataFrame:
     """Each norm's rate in the column `x`, for each value of `by`, over the `last` least x."""
-    groups = {
-        name: rows.nsmallest(last or len(rows), x) for name, rows in table.groupby(by, sort=False)
-    }
+    groups = {k: rows.nsmallest(last or len(rows), x) for k, rows in table.groupby(by, sort=False)}
     fitted = {name: {n: rate(rows[x], rows[n]) for n in norms} for name, rows in groups.items()}
     return pd.DataFrame(fitted).T.rename_axis(by)
 

@@ -18,9 +18,8 @@ _COLUMNS = ["notebook", "departure", "claim", "paper", "ours", "rule", "verdict"
 def _embed(path: Path) -> Markup:
     if path.suffix == ".csv":
         return Markup(html_table(pd.read_csv(path)))
-    return Markup("data:image/{};base64,{}").format(
-        path.suffix[1:], base64.b64encode(path.read_bytes()).decode()
-    )
+    content = base64.b64encode(path.read_bytes()).decode()
+    return Markup("data:image/{};base64,{}").format(path.suffix[1:], content)
 
 
 def _grouped(claims: list[dict[str, Any]]) -> list[tuple[str, str, list[dict[str, Any]]]]:
@@ -42,13 +41,9 @@ def write_report(out: Path, about: dict[str, Any], records: list[dict[str, Any]]
     ]
     table = pd.DataFrame(claims, columns=_COLUMNS).astype({"departure": "Int64"})
     write_text(out / "verdicts.csv", table.to_csv(index=False))
-    environment = Environment(
-        loader=PackageLoader("sglib", "suite"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-    )
-    page = environment.get_template("report.html").render(
+    loader = PackageLoader("sglib", "suite")
+    pages = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    page = pages.get_template("report.html").render(
         about=about,
         records=records,
         headlines=[(r, item) for r in records for item in r["items"] if item.get("headline")],

@@ -41,9 +41,7 @@ def reproduce(
 
     A notebook that fails does not stop the others: its record's `error` gives the cause.
     """
-    found = {
-        path.stem: path for path in (source or provenance.shipped("notebooks")).glob("*.ipynb")
-    }
+    found = {p.stem: p for p in (source or provenance.shipped("notebooks")).glob("*.ipynb")}
     names = [name for name in dict.fromkeys([*ORDER, *sorted(found)]) if name in found]
     if only:
         names = [choice("notebook", Path(name).stem, names) for name in dict.fromkeys(only)]
@@ -112,21 +110,9 @@ def _execute(notebook: Path, profile: str, folder: Path) -> dict[str, Any]:
 
     started = time.perf_counter()
     # papermill takes braces in a path for parameters to fill in.
-    paths = (
-        re.sub("[{}]", r"\g<0>\g<0>", str(path)) for path in (notebook, folder / notebook.name)
-    )
-    command = [sys.executable, "-m", "papermill", *paths]
-    command += [
-        "--no-progress-bar",
-        "-k",
-        "python3",
-        "-r",
-        "profile",
-        profile,
-        "-r",
-        "out",
-        str(folder),
-    ]
+    paths = (re.sub("[{}]", r"\g<0>\g<0>", str(p)) for p in (notebook, folder / notebook.name))
+    command = [sys.executable, "-m", "papermill", *paths, "--no-progress-bar", "-k", "python3"]
+    command += ["-r", "profile", profile, "-r", "out", str(folder)]
     environment = child_environment() | {"SGLIB_PROGRESS": "0"}
     if profile == "quick":  # its runs are so short that more workers only add their start-up
         environment.setdefault("SGLIB_CORES", str(max(1, provenance.cores() // 3)))

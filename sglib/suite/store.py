@@ -3,7 +3,7 @@
 import os
 import re
 from contextlib import suppress
-from datetime import datetime
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +13,8 @@ from ..errors import InputError
 from ..results import provenance
 from ..results.storage import read_header
 
-_COLUMNS = [
-    "case",
-    "eps",
-    "t_end",
-    "n",
-    "steps",
-    "formulation",
-    "current",
-    "date",
-    "megabytes",
-    "path",
-]
+_COLUMNS = ["case", "eps", "t_end", "n", "steps", "formulation"]
+_COLUMNS += ["current", "date", "megabytes", "path"]
 
 
 def cache_folder() -> Path:
@@ -36,9 +26,7 @@ def cache_folder() -> Path:
 def _files() -> list[Path]:
     """The store's own files. Its folder is the user's choice, and may hold others."""
     own = re.compile(r"[0-9a-f]{16}/[0-9a-f]{24}\.npz")
-    return sorted(
-        p for p in cache_folder().glob("*/*") if own.fullmatch(f"{p.parent.name}/{p.name}")
-    )
+    return sorted(p for p in cache_folder().glob("*/*") if own.fullmatch("/".join(p.parts[-2:])))
 
 
 def stored_runs() -> pd.DataFrame:
@@ -46,11 +34,8 @@ def stored_runs() -> pd.DataFrame:
     rows, code = [], provenance.code_hash()
     for path in _files():
         status = path.stat()
-        row: dict[str, Any] = {
-            "current": path.parent.name == code,
-            "megabytes": status.st_size / 1e6,
-        }
-        row |= {"date": datetime.fromtimestamp(status.st_mtime).date(), "path": path}
+        row: dict[str, Any] = {"current": path.parent.name == code, "path": path}
+        row |= {"date": date.fromtimestamp(status.st_mtime), "megabytes": status.st_size / 1e6}
         try:
             parameters = read_header(path, "result")["parameters"]
         except InputError:

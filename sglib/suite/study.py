@@ -37,11 +37,8 @@ def html_table(table: pd.DataFrame) -> str:
 
 def data_file(name: str) -> Path:
     """The file of that name if there is one, or else the one among sglib's data."""
-    return (
-        Path(name)
-        if Path(name).exists() or not (shipped("data") / name).exists()
-        else shipped("data") / name
-    )
+    ours = shipped("data") / name
+    return ours if ours.exists() and not Path(name).exists() else Path(name)
 
 
 class Study:
@@ -126,19 +123,12 @@ class Study:
         self, claim: str, where: str, paper: Any, stated: Any, dirichlet: Any = None
     ) -> str:
         """Judge a rate, or several, by ours under the stated conditions and with Dirichlet data."""
-        ours = listed(stated)
+        theirs, ours = f"rate {listed(paper, 'g')}", listed(stated)
         if dirichlet is not None:
             ours = f"{ours} as stated; {listed(dirichlet)} with Dirichlet data"
-        return self.judge(
-            claim,
-            where,
-            f"rate {listed(paper, 'g')}",
-            ours,
-            RATE_RULE,
-            reproduced=matches(paper, stated),
-            with_dirichlet=dirichlet is not None and matches(paper, dirichlet),
-            bound_satisfied=reaches(paper, stated),
-        )
+        holds = {"reproduced": matches(paper, stated), "bound_satisfied": reaches(paper, stated)}
+        holds["with_dirichlet"] = dirichlet is not None and matches(paper, dirichlet)
+        return self.judge(claim, where, theirs, ours, RATE_RULE, None, **holds)
 
     def claim(
         self, claim: str, paper: str, ours: str, rule: str, holds: Any, departure: int | None = None

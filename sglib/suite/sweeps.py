@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import pickle
+import re
 import signal
 import subprocess
 import sys
@@ -26,23 +27,13 @@ from ..results.result import Result, load_result
 from .store import cache_folder
 
 _OVERRIDES = ("eps", "t_end", "boundary")
-_FAILURES = {"input": InputError, "convergence": ConvergenceError, "memory": MemoryError}
+FAILURES = (InputError, ConvergenceError, MemoryError)  # a worker replies with these, and goes on
 REPLY = "sglib reply: "  # marks a worker's answer among whatever else it prints
 # Importing Firedrake and compiling make millions of objects, so garbage is searched for less often.
 GC_THRESHOLD = 100_000
 _WORKER = f"import gc; gc.set_threshold({GC_THRESHOLD}); import sglib.suite.worker as w; w.main()"
 # Set by MPI in a process that has started it. They would stop a child from starting its own.
-_MPI_STATE = (
-    "PMIX_",
-    "PMI_",
-    "ORTE_",
-    "OMPI_MCA_ess",
-    "OMPI_MCA_orte",
-    "OMPI_MCA_pmix",
-    "OMPI_APP",
-)
-
-
+_MPI_STATE = re.compile("PMIX?_|ORTE_|OMPI_MCA_(ess|orte|pmix)|OMPI_APP")
 # Open MPI would bind every worker's ranks to the same first cores, and count no hardware threads.
 _SHARED_CORES = {
     "OMPI_MCA_hwloc_base_binding_policy": "none",
@@ -54,7 +45,7 @@ _SHARED_CORES = {
 
 def child_environment() -> dict[str, str]:
     """The environment for a process that must run this very sglib, with an MPI of its own."""
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(_MPI_STATE)}
+    environment = {k: v for k, v in os.environ.items() if not _MPI_STATE.match(k)}
     if provenance.shipped("data").parent != provenance.PACKAGE:  # a checkout
         paths = [str(provenance.PACKAGE.parent), os.environ.get("PYTHONPATH", "")]
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
@@ -124,8 +115,7 @@ class _Worker:
         for line in self.process.stdout:
             if line.startswith(REPLY):
                 if failure := json.loads(line.removeprefix(REPLY)):
-                    kind, *arguments = failure
-                    raise _FAILURES[kind](*arguments)
+                    raise FAILURES[failure[0]](*failure[1:])
                 return
         self.log.seek(0)
         raise RuntimeError(f"the run {job.request} stopped:\n{self.log.read()[-3000:]}")

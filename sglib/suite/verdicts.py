@@ -16,10 +16,7 @@ VERDICTS = {
         "We find it only when ψ and Δψ are given on the boundary, in place of those conditions.",
     ),
     "bound_satisfied": ("bound satisfied", "It is an upper bound, and our figures keep within it."),
-    "not_reproduced": (
-        "not reproduced",
-        "Our runs give something else.",
-    ),
+    "not_reproduced": ("not reproduced", "Our runs give something else."),
     "refuted": ("refuted", "An identity or a counterexample rules it out."),
     "misprint": ("misprint", "It fails as printed, and holds with the evident correction."),
     "undecided": ("undecided", "These runs cannot settle it."),

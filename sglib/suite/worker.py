@@ -21,7 +21,7 @@ from ..model.problem import Problem
 from ..numerics.parallel import together
 from ..reading.problem_file import load_problem
 from ..results import provenance
-from .sweeps import REPLY
+from .sweeps import FAILURES, REPLY
 
 _CODE = provenance.code_hash()  # of the source that this process has just imported
 
@@ -73,12 +73,9 @@ def main() -> None:
         try:
             with together(COMM_WORLD):
                 do(json.loads(line))
-        except InputError as error:
-            failure = ["input", str(error)]
-        except ConvergenceError as error:
-            failure = ["convergence", str(error), error.t, error.eps_reached]
-        except MemoryError as error:
-            failure = ["memory", str(error)]
+        except FAILURES as error:
+            failure = [[isinstance(error, kind) for kind in FAILURES].index(True), str(error)]
+            failure += [error.t, error.eps_reached] if isinstance(error, ConvergenceError) else []
         gc.collect()  # so that the next simulation finds this one's memory free
         if first:
             print(f"\n{REPLY}{json.dumps(failure)}", flush=True)

@@ -1,15 +1,13 @@
-"""What the time loop needs of a way to carry the density."""
+"""What the time loop, and a potential on a mesh, need of a way to carry the density."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pkgutil import resolve_name
 
 import firedrake as fd
 import numpy as np
 
-from ..model.methods import CARRIERS
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..numerics.shards import Shards
@@ -33,43 +31,26 @@ class Sample:
     outside: np.ndarray | None = None
 
 
-class Carrier(ABC):
-    """Carries a density, which to everything else is an array: a Function's values on `space`."""
+class Motion(ABC):
+    """Moves a density, which to everything else is an array: a Function's values on `space`."""
 
     no_derivative = ""  # why a run cannot go on the tape, if it cannot
+    space: fd.FunctionSpace
 
-    def __init__(self, problem: Problem, settings: Settings, spaces: Spaces):
-        self.problem, self.spaces, self.comm = problem, spaces, spaces.comm
-        self.dt = problem.t_end / settings.steps
+    def __init__(self, problem: Problem, settings: Settings):
+        self.problem, self.dt = problem, problem.t_end / settings.steps
         self.second_order = settings.scheme == "second-order"
-
-    @cached_property
-    def space(self) -> fd.FunctionSpace:
-        return self.spaces.alpha
-
-    @cached_property
-    def given_space(self) -> fd.FunctionSpace:
-        """The space of a density that `from_mesh` made."""
-        return self.space
 
     @abstractmethod
     def initial(self) -> tuple[np.ndarray, np.ndarray]:
         """The problem's own density at ε = 0, and its slope in ε."""
 
-    def initial_on_mesh(self) -> tuple[np.ndarray, np.ndarray]:
-        """The same, as nodal values."""
-        return self.initial()
-
     def begin(self, alpha: np.ndarray) -> None:  # noqa: B027
         """Start a run from this density."""
 
-    @abstractmethod
-    def load(self, alpha: np.ndarray) -> np.ndarray:
-        """(α, w) for each of ψ's test functions w."""
-
-    @abstractmethod
-    def load_adjoint(self, seed: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-        """Pull a derivative with respect to the load back to the density."""
+    def psi_of(self, state: np.ndarray) -> np.ndarray:
+        """A view of the part of the potential's state that the methods below take for `psi`."""
+        return state
 
     @abstractmethod
     def step(self, alpha: np.ndarray, psi: np.ndarray, t: float, eps: float) -> np.ndarray:
@@ -81,27 +62,61 @@ class Carrier(ABC):
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Pull a derivative with respect to the new density back to α, ψ and ε."""
 
-    @abstractmethod
-    def mass(self, alpha: np.ndarray) -> float:
-        """∫α, over all ranks."""
-
-    @abstractmethod
-    def sample(self, alpha: np.ndarray, state: np.ndarray) -> Sample:
-        """What the moments and the energy are summed over."""
-
     def velocity(self, alpha: np.ndarray, psi: np.ndarray) -> np.ndarray:
         """The density's rate of change, which Runge–Kutta steps need."""
         raise NotImplementedError
 
-    def velocity_adjoint(
-        self, seed: np.ndarray, alpha: np.ndarray, psi: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def velocity_adjoint(self, seed: np.ndarray, alpha: np.ndarray, psi: np.ndarray) -> tuple:
         """Pull a derivative with respect to that back to α and ψ."""
         raise NotImplementedError
 
     def reach(self, alpha: np.ndarray, psi: np.ndarray) -> np.ndarray:
         """For a box that grows: the range of each coordinate, up to the end of the next step."""
         raise NotImplementedError
+
+    def parcels(self, alpha: np.ndarray) -> np.ndarray | None:
+        """The position, mass and volume of this rank's parcels, if there are any."""
+        return None
+
+    @abstractmethod
+    def mass(self, alpha: np.ndarray) -> float:
+        """∫α, over all ranks."""
+
+    @abstractmethod
+    def save(self, levels: Sequence[np.ndarray]) -> dict[str, np.ndarray | Shards]:
+        """These densities and the motion's own state, as arrays that suit any number of ranks."""
+
+    @abstractmethod
+    def restore(self, saved: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+        """Return to a saved state, and give its densities."""
+
+
+class Coupling(ABC):
+    """Couples the density that `motion` moves to a mesh. By default it is nodal values there."""
+
+    motion: Motion
+    spaces: Spaces
+
+    @cached_property
+    def given_space(self) -> fd.FunctionSpace:
+        """The space of a density that `from_mesh` made."""
+        return self.motion.space
+
+    def initial_on_mesh(self) -> tuple[np.ndarray, np.ndarray]:
+        """The motion's `initial`, as nodal values."""
+        return self.motion.initial()
+
+    def load(self, alpha: np.ndarray) -> np.ndarray:
+        """(α, w) for each of ψ's test functions w."""
+        return self.spaces.coupling(alpha)
+
+    def load_adjoint(self, seed: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+        """Pull a derivative with respect to the load back to the density."""
+        return self.spaces.coupling.transpose(seed)
+
+    @abstractmethod
+    def sample(self, alpha: np.ndarray, state: np.ndarray) -> Sample:
+        """What the moments and the energy are summed over."""
 
     def aliasing(self, alpha: np.ndarray) -> np.ndarray | float:
         """An estimate of the part of the load that is not the density's, but due to its points."""
@@ -125,18 +140,17 @@ class Carrier(ABC):
     def from_mesh_adjoint(self, seed: np.ndarray, values: np.ndarray) -> np.ndarray:
         return seed
 
-    def parcels(self, alpha: np.ndarray) -> np.ndarray | None:
-        """The position, mass and volume of this rank's parcels, if there are any."""
-        return None
 
-    @abstractmethod
-    def save(self, levels: Sequence[np.ndarray]) -> dict[str, np.ndarray | Shards]:
-        """These densities and the carrier's own state, as arrays that suit any number of ranks."""
+class Carrier(Motion, Coupling):
+    """Both in one, for a density that moves on the mesh."""
 
-    @abstractmethod
-    def restore(self, saved: Mapping[str, np.ndarray]) -> list[np.ndarray]:
-        """Return to a saved state, and give its densities."""
+    def __init__(self, problem: Problem, settings: Settings, spaces: Spaces):
+        super().__init__(problem, settings)
+        self.motion, self.spaces, self.comm = self, spaces, spaces.comm
 
+    @cached_property
+    def space(self) -> fd.FunctionSpace:
+        return self.spaces.alpha
 
-def carrier_for(problem: Problem, settings: Settings, spaces: Spaces) -> Carrier:
-    return resolve_name(CARRIERS[settings.transfer])(problem, settings, spaces)
+    def psi_of(self, state: np.ndarray) -> np.ndarray:
+        return Spaces.psi_part(state)

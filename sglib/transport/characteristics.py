@@ -1,6 +1,7 @@
 """Tracing the flow v = J(X − ∇ψ) back over one step, and the derivative of that trace."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -16,15 +17,10 @@ class Tracer:
     """The displacement X − X̄ of each arrival point X, by Euler's rule or the midpoint rule."""
 
     def __init__(
-        self,
-        spaces: Spaces,
-        arrivals: Points,
-        dt: float,
-        midpoint: bool,
-        turned: np.ndarray | float = 1.0,
+        self, spaces: Spaces, arrivals: Points, dt: float, midpoint: bool, inertial: Any = 1.0
     ):
-        """`turned` is the problem's."""
-        self.turned = turned
+        """`inertial` is the problem's."""
+        self.inertial = inertial
         self.dt, self.domain, self.nodes = dt, spaces.domain, spaces.psi_nodes
         self.X = arrivals.coordinates
         psi = fd.TrialFunction(spaces.psi)
@@ -34,7 +30,7 @@ class Tracer:
         self._at_nodes = self.nodes.sampler(gradient) if midpoint else None
 
     def _step(self, points: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        return (self.turned * points[:, :2] - gradient) @ (self.dt * J.T)
+        return (self.inertial * points[:, :2] - gradient) @ (self.dt * J.T)
 
     def _euler(self, psi: np.ndarray) -> np.ndarray:
         return self._step(self.X, self._at_arrivals(psi).reshape(-1, 2))
@@ -47,7 +43,7 @@ class Tracer:
         if self._at_nodes is None:
             return self._euler(psi)
         midpoints = self._midpoints(psi)
-        gradient = self.nodes.visit(midpoints).evaluate(self._at_nodes(psi).reshape(-1, 2))
+        gradient = self.nodes.locate(midpoints).evaluate(self._at_nodes(psi).reshape(-1, 2))
         return self._step(midpoints, gradient)
 
     def adjoint(self, psi: np.ndarray, seed: np.ndarray) -> np.ndarray:
@@ -56,20 +52,19 @@ class Tracer:
         if self._at_nodes is None:
             return -self._at_arrivals.transpose(seed)
         midpoints, box = self._midpoints(psi), self.domain
-        visit = self.nodes.visit(midpoints)
-        slopes = visit.slopes(self._at_nodes(psi).reshape(-1, 2))[..., :2]
-        through_points = self.turned * seed - np.einsum("pi,pij->pj", seed, slopes)
-        inside = (midpoints > box.lower) & (midpoints < box.upper) | box.wraps
+        locator = self.nodes.locate(midpoints)
+        slopes = locator.slopes(self._at_nodes(psi).reshape(-1, 2))[..., :2]
+        through_points = self.inertial * seed - np.einsum("pi,pij->pj", seed, slopes)
+        inside = (midpoints > box.walls[0]) & (midpoints < box.walls[1])
         through_points *= inside[:, :2]
         through_euler = self._at_arrivals.transpose(through_points @ (self.dt / 2 * J))
-        return through_euler - self._at_nodes.transpose(visit.spread(seed))
+        return through_euler - self._at_nodes.transpose(locator.spread(seed))
 
 
 def moved(X: np.ndarray, displacement: np.ndarray, box: Box) -> np.ndarray:
     """X − displacement, brought back to the box if it is beyond a wall."""
     points = X.copy()
-    for axis, (lower, upper) in enumerate(box.sides[:2]):
-        ends = (-np.inf, np.inf) if box.wraps[axis] else (lower, upper)
+    for axis, ends in enumerate(box.walls.T[:2]):
         points[:, axis] = np.clip(X[:, axis] - displacement[:, axis], *ends)
     return points
 

@@ -1,8 +1,7 @@
 """Putting a problem's initial density on the mesh."""
 
 import warnings
-from functools import partial
-from typing import Protocol
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,29 +11,18 @@ from ..fem.quadrature import symmetric_rule
 from ..model.problem import Problem
 from ..numerics.assembly import fill, owned
 from ..numerics.parallel import extremes, together
-from ..numerics.shards import dealt
+from ..numerics.shards import scattered
 from ..numerics.spaces import Points, Spaces
-from .limiter import Limiter
 from .placement import place
 from .transfer import DensitySolver
 
 _PER_NODE = 100  # parcels
 
 
-class OnMesh(Protocol):
-    """What is needed here of the mesh's carrier."""
-
-    spaces: Spaces
-    solver: DensitySolver
-    limiter: Limiter | None
-
-    def mass(self, alpha: np.ndarray) -> float: ...
-
-
-def initial_density(problem: Problem, transport: OnMesh) -> tuple[np.ndarray, np.ndarray]:
+def initial_density(problem: Problem, transport: Any) -> tuple[np.ndarray, np.ndarray]:
     """The nodal values of α₀ at ε = 0, and their slope in ε, which is zero unless manufactured."""
-    X, exact = transport.spaces.alpha_nodes.coordinates, problem.exact
-    with together(transport.spaces.comm):
+    X, exact = transport.nodes.coordinates, problem.exact
+    with together(transport.comm):
         if exact:
             at_0, at_1 = (exact.density(X, 0.0, eps) for eps in (0.0, 1.0))
             return at_0, at_1 - at_0
@@ -43,7 +31,7 @@ def initial_density(problem: Problem, transport: OnMesh) -> tuple[np.ndarray, np
     if values is None or not (problem.smooth or transport.limiter):
         values = projected_density(problem, transport.spaces, transport.solver)
         if transport.limiter:
-            top = extremes(transport.spaces.comm, values)[1]
+            top = extremes(transport.comm, values)[1]
             values = transport.limiter(values, 0, top, problem.mass)
 
     mass = transport.mass(values)
@@ -65,12 +53,10 @@ def projected_density(
         solver = DensitySolver(spaces)
     nodes = spaces.alpha_nodes
     if problem.initial:  # it has no formula, but many parcels integrate it well
-        count = _PER_NODE * problem.support.area / nodes.lattice.spacing.prod()
-        rows = dealt(
-            spaces.comm,
-            partial(place, problem, int(np.clip(count, 1e4, 1e6)), nodes.lattice.spacing),
-        )
-        X = np.clip(spaces.domain.wrapped(rows[:, :-2]), spaces.domain.lower, spaces.domain.upper)
+        cell = nodes.lattice.spacing
+        count = int(np.clip(_PER_NODE * problem.support.area / cell.prod(), 1e4, 1e6))
+        rows = scattered(spaces.comm, lambda: place(problem, count, cell))
+        X = np.clip(rows[:, :-2], *spaces.domain.walls)
         return solver.project(nodes.spread(rows[:, -2], X))
     degree = 20 if problem.dim == 2 else 6
     points = Points.of_rule(spaces.mesh, symmetric_rule(problem.dim, degree), degree)

@@ -2,41 +2,39 @@
 
 from collections.abc import Mapping, Sequence
 
+import firedrake as fd
 import numpy as np
 
+from ..fem.quadrature import symmetric_rule
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..numerics.parallel import dot, extremes, together, total
 from ..numerics.shards import Shards
-from ..numerics.spaces import Spaces
-from ..potential.load import MeshLoad
-from .adjoint import arrival_slopes
+from ..numerics.spaces import Points, Spaces
 from .advection import Advection
 from .carrier import Carrier, Sample
 from .characteristics import Paths, Tracer
 from .initial import initial_density
 from .limiter import Limiter
-from .sampling import MeshSampler
 from .transfer import Transfer
 
 
-class Transport(MeshLoad, Carrier):
+class Transport(Carrier):
     """Carries α along the flow of ψ to the arrival points, and transfers it to the mesh."""
 
     def __init__(self, problem: Problem, settings: Settings, spaces: Spaces):
-        Carrier.__init__(self, problem, settings, spaces)
+        super().__init__(problem, settings, spaces)
         self.exact, self.nodes, self.volumes = problem.exact, spaces.alpha_nodes, spaces.volumes
         self.transfer = Transfer(settings, spaces, self.dt)
         self.solver = self.transfer.solver
-        self.tracer = Tracer(
-            spaces, self.transfer.arrivals, self.dt, self.second_order, problem.turned
-        )
-        self.limiter = Limiter(spaces) if settings.transfer == "bounded" else None
+        arrivals = self.transfer.arrivals
+        self.tracer = Tracer(spaces, arrivals, self.dt, self.second_order, problem.inertial)
+        self.limiter = Limiter(spaces) if settings.has("limiter") else None
         if self.limiter:
             self.no_derivative = "transfer 'bounded' clips the density, so it has no derivative"
         self.bounds = (0.0, 0.0)  # for the limiter; a source or an inflow widens them
         self._edge_points = self.nodes.coordinates[self.nodes.boundary]
-        self._sampler = MeshSampler(spaces)
+        self._sampler = _Sampler(spaces)
         if self.exact and self.exact.forced:
             _ = self.exact.source  # derive it now, not in the first step
 
@@ -53,7 +51,7 @@ class Transport(MeshLoad, Carrier):
 
     def step(self, alpha: np.ndarray, psi: np.ndarray, t: float, eps: float) -> np.ndarray:
         step, exact = self._advection(psi, t, eps), self.exact
-        values = self.nodes.visit(step.paths.start).evaluate(alpha)
+        values = self.nodes.locate(step.paths.start).evaluate(alpha)
         with together(self.comm):
             (inflow, edge), gain = step.boundary_values(self._edge_points), step.gain()
         values[step.paths.entering] = inflow
@@ -70,15 +68,15 @@ class Transport(MeshLoad, Carrier):
     ) -> tuple[np.ndarray, np.ndarray, float]:
         step, exact = self._advection(psi, t, eps), self.exact
         seed, by_edge = self.transfer.adjoint(seed)
-        visit = self.nodes.visit(step.paths.start)
-        by_displacement, eps_slopes = arrival_slopes(step, visit.slopes(alpha))
+        locator = self.nodes.locate(step.paths.start)
+        by_displacement, eps_slopes = step.slopes(locator.slopes(alpha))
         by_psi = self.tracer.adjoint(psi, seed[:, None] * by_displacement)
         by_eps = seed @ eps_slopes
         if exact:
             edge_slopes = exact.evaluate(exact.alpha_slopes[3:], self._edge_points, t, eps)
             by_eps += by_edge @ edge_slopes[:, 0]
         seed[step.paths.entering] = 0
-        return visit.spread(seed), by_psi, float(total(self.comm, by_eps))
+        return locator.spread(seed), by_psi, float(total(self.comm, by_eps))
 
     def mass(self, alpha: np.ndarray) -> float:
         return dot(self.comm, self.volumes, alpha)
@@ -93,3 +91,28 @@ class Transport(MeshLoad, Carrier):
     def restore(self, saved: Mapping[str, np.ndarray]) -> list[np.ndarray]:
         self.bounds = tuple(saved["bounds"])
         return [np.array(alpha[self.nodes.index]) for alpha in saved["densities"]]
+
+
+class _Sampler:
+    """A density on the mesh as point masses, at the points of a quadrature rule."""
+
+    def __init__(self, spaces: Spaces):
+        self.spaces, self.box = spaces, spaces.domain
+        # Degree 5 integrates a cubic density's second moments exactly.
+        points = Points.of_rule(spaces.mesh, symmetric_rule(spaces.dim, 5), 5)
+        self.X, self.weights = np.array(points.coordinates.T, order="C"), points.weights
+        psi, pairs = fd.TrialFunction(spaces.psi), np.transpose(np.triu_indices(spaces.dim))
+        second = [psi] if spaces.mixed else [psi.dx(i).dx(j) for i, j in pairs.tolist()]
+        self._alpha = points.sampler(fd.as_vector([fd.TrialFunction(spaces.alpha)]))
+        self._gradient = points.sampler(fd.grad(psi))
+        self._second = points.sampler(fd.as_vector(second))
+
+    def __call__(self, alpha: np.ndarray, state: np.ndarray) -> Sample:
+        count = len(self.weights)
+        gradient = self._gradient(self.spaces.psi_part(state)).reshape(count, self.spaces.dim).T
+        if self.spaces.mixed:
+            hessian = np.array([self._second(entry) for entry in state.T[:-1]])
+        else:
+            hessian = self._second(state).reshape(count, 3).T
+            hessian[::2] += self.box.wraps[:, None]
+        return Sample(self.X, self._alpha(alpha) * self.weights, gradient, hessian, alpha)

@@ -81,10 +81,8 @@ def _filled_bins(
     held, wanted = grid[values > _FAINT * values.max()], count / 2**dim
     # The share of the bins that have any mass, which at an edge is more than that of the box.
     size = _bins(box, min(wanted, len(grid) / 2**dim))[1]
-    filled = (
-        len(np.unique((held - box.lower) // size @ [1, 1e2, 1e4][:dim])) * size.prod() / box.area
-    )
-    return _bins(box, wanted / max(filled, 0.01), shape)
+    filled = len(np.unique((held - box.lower) // size @ [1, 1e2, 1e4][:dim]))
+    return _bins(box, wanted / max(filled * size.prod() / box.area, 0.01), shape)
 
 
 def _place(

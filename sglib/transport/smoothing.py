@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from ..numerics.exchange import Layout, Visit
+from ..numerics.exchange import Locator, Partition
 
 
 class Smoothing:
@@ -16,13 +16,13 @@ class Smoothing:
     its brick and a margin round it.
     """
 
-    def __init__(self, layout: Layout, points: np.ndarray, width: np.ndarray | float):
-        brick, self._visit = layout.brick, Visit(layout, points)
+    def __init__(self, partition: Partition, points: np.ndarray, width: np.ndarray | float):
+        brick, self._locator = partition.brick, Locator(partition, points)
         self._blur = np.sqrt(np.maximum((width / brick.spacing) ** 2 - 1 / 4, 0))
         margins = (4 * self._blur + 0.5).astype(int) + 1  # scipy's radius, and the spline's
-        self._window = layout.window(tuple(margins.tolist()))
+        self._window = partition.window(tuple(margins.tolist()))
         self._shape = tuple(brick.shape + 2 * margins)
-        position = brick.degree * brick.position(self._visit.guests)
+        position = brick.degree * brick.position(self._locator.received)
         nearest = np.rint(position).astype(int)
         s = position - nearest
         # Each has three entries, for the nodes about the nearest, of a row for each axis.
@@ -42,7 +42,7 @@ class Smoothing:
 
     def __call__(self, mass: np.ndarray) -> np.ndarray:
         """The mass at each node that this rank owns."""
-        mass, window = self._visit.send(mass), np.zeros(np.prod(self._shape))
+        mass, window = self._locator.send(mass), np.zeros(np.prod(self._shape))
         for node, weights, _ in self._stencil():
             window += np.bincount(node, mass * weights.prod(axis=0), len(window))
         return self._window.add(self._blurred(window))
@@ -50,11 +50,11 @@ class Smoothing:
     def adjoint(self, seed: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pull a derivative back to the points and to their masses."""
         seed, dim = self._blurred(self._window.fetch(seed)), len(self._shape)
-        mass = self._visit.send(mass)
+        mass = self._locator.send(mass)
         by_points, by_mass = np.zeros((len(mass), dim)), np.zeros(len(mass))
         for node, weights, slopes in self._stencil():
             by_mass += seed[node] * weights.prod(axis=0)
             for axis in range(dim):
                 others = np.delete(weights, axis, axis=0).prod(axis=0)
                 by_points[:, axis] += mass * seed[node] * slopes[axis] * others
-        return self._visit.reply(by_points), self._visit.reply(by_mass)
+        return self._locator.reply(by_points), self._locator.reply(by_mass)

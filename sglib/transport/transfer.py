@@ -74,7 +74,7 @@ class Transfer:
         self.boundary = self.solver.boundary
         test, k = fd.TestFunction(spaces.alpha), settings.density_degree
         self._load: Operator | Action | None = None
-        if settings.transfer == "interpolate":
+        if settings.has("interpolation"):
             self.arrivals: Points = spaces.alpha_nodes
             if settings.viscosity:
                 self._load = linear_map(fd.TrialFunction(spaces.alpha) * test * fd.dx(degree=2 * k))

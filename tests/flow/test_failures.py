@@ -13,14 +13,14 @@ from sglib.suite import sweeps
 
 # The function that raises, at which of its calls, and on which rank.
 STAGES = {
-    "set-up": ("flow.parts:Parts.__init__", 1, 1),
+    "set-up": ("galerkin.inversion:MeshInversion.__init__", 1, 1),
     "first parcels": ("transport.parcels:place", 1, 0),
-    "first solve": ("potential.equation:Equation.residual", 3, 1),
-    "transport": ("transport.parcels:ParcelTransport.velocity", 7, 0),
-    "potential": ("potential.solver:Potential.advance_stage", 10, 1),
+    "first solve": ("potential.solver:Potential.residual", 3, 1),
+    "transport": ("transport.parcels:ParcelMotion.velocity", 7, 0),
+    "potential": ("potential.solver:Potential.advance", 10, 1),
     "growth": ("model.settings:Settings.check_size", 2, 1),
     "diagnostics": ("flow.diagnostics:bounds", 3, 0),
-    "callback": ("flow.stepper:Stepper.density_function", 4, 1),
+    "callback": ("galerkin.functions:MeshFunctions.alpha", 4, 1),
     "frame": ("results.paraview:Image.write", 3, 0),
     "checkpoint": ("flow.stepper:Stepper.shards", 3, 1),
     "gathering": ("flow.simulation:Simulation._result", 1, 1),
@@ -63,9 +63,9 @@ def test_a_callback_that_fails_on_one_rank_raises_on_both_and_the_program_goes_o
 
 def test_a_sweep_hears_of_one_ranks_lack_of_memory(tmp_path, monkeypatch):
     starved = (
-        "import sglib.flow.parts as p, sglib.numerics.parallel as q, mpi4py.MPI as m\n"
+        "import sglib.galerkin.inversion as p, sglib.numerics.parallel as q, mpi4py.MPI as m\n"
         "def fail(*_): raise MemoryError('starved')\n"
-        "q.PATIENCE = 2\nif m.COMM_WORLD.rank: p.Parts.invariant = fail\n"
+        "q.PATIENCE = 2\nif m.COMM_WORLD.rank: p.MeshInversion.measure = fail\n"
     )
     monkeypatch.setenv("SGLIB_CACHE", str(tmp_path))
     monkeypatch.setattr(sweeps, "_WORKER", starved + sweeps._WORKER)

@@ -135,7 +135,7 @@ result, sglib.Simulation._result = sglib.Simulation._result, result_of
 finished, shards.Shards.gather, lattice.Lattice.points = False, own_rows, property(own_nodes)
 run = sglib.Simulation(sglib.load_problem(case), out=folder, gather="first", **json.loads(options))
 final = run.run().final
-assert (final.domain == run.stepper.domain) == (run.mesh.comm.rank == 0)
+assert final.whole == (run.mesh.comm.rank == 0)
 """
 
 

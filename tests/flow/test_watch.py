@@ -7,7 +7,7 @@ import survey
 from helpers import python, simulation
 
 import sglib
-from sglib.flow.signs import Gauge
+from sglib.flow.indicators import Estimator
 
 BUMP = """eps = 0.02
 t_end = 0.5
@@ -62,10 +62,10 @@ def test_a_drift_names_the_cause_whose_remedy_works(write, options, advice, reme
 def test_a_few_parcels_of_great_density_do_not_make_eps_look_too_small(write):
     run = simulation(write(BUMP), transfer="parcels", n=8)
     row, sample = run.solve_initial().diagnostics.iloc[0].to_dict(), run.stepper.measure()[0]
-    gauge, values = Gauge(run.problem, run.settings, run.mesh.comm), sample.values.copy()
+    estimator, values = Estimator(run.problem, run.settings, run.mesh.comm), sample.values.copy()
     values[::1000] = 1e6
-    spiked = gauge.least_eps(row | {"alpha_max": 1e6}, replace(sample, values=values))[0]
-    assert 1 < spiked / gauge.least_eps(row, sample)[0] < 2
+    spiked = estimator.least_eps(row | {"alpha_max": 1e6}, replace(sample, values=values))[0]
+    assert 1 < spiked / estimator.least_eps(row, sample)[0] < 2
 
 
 def test_a_thin_box_gets_advice_that_holds(write):

@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 import sglib
-from sglib.numerics.exchange import Layout, Visit
+from sglib.numerics.exchange import Locator, Partition
 from sglib.numerics.lattice import Field, Lattice
 from sglib.numerics.shards import Shards, on_first_rank
 from sglib.transport.smoothing import Smoothing
@@ -20,20 +20,23 @@ def check(seed):
     lattice = Lattice(box, tuple(cells.tolist()), int(shared.integers(1, 4)))
     steps = np.indices(lattice.distinct_shape).reshape(dim, -1)
     mine = shared.integers(comm.size, size=steps.shape[1]) == comm.rank  # any ownership will do
-    layout, alone = Layout(comm, lattice, steps[:, mine]), Layout(MPI.COMM_SELF, lattice, steps)
+    partition, alone = (
+        Partition(comm, lattice, steps[:, mine]),
+        Partition(MPI.COMM_SELF, lattice, steps),
+    )
     values = shared.normal(size=(len(mine), 2))
     whole = Field(lattice, alone.local(values).values)
 
     count = 0 if seed % 5 == comm.rank else 50
     points = box.lower + box.lengths * own.uniform(-3 * box.wraps, 1 + 3 * box.wraps, (count, dim))
     points[:9] = lattice.points[own.integers(lattice.size, size=min(count, 9))]  # on faces
-    weights, visit = own.random(count), Visit(layout, points, often=seed % 4 == 0)
+    weights, visit = own.random(count), Locator(partition, points, often=seed % 4 == 0)
     np.testing.assert_allclose(visit.evaluate(values[mine]), whole(points), atol=1e-12)
     np.testing.assert_allclose(visit.slopes(values[mine]), whole.slopes(points), atol=1e-10)
-    spread = comm.allreduce(Visit(alone, points).spread(weights))
+    spread = comm.allreduce(Locator(alone, points).spread(weights))
     np.testing.assert_allclose(visit.spread(weights), spread[mine], atol=1e-12)
     smooth = comm.allreduce(Smoothing(alone, points, 0.4)(weights))
-    np.testing.assert_allclose(Smoothing(layout, points, 0.4)(weights), smooth[mine], atol=1e-12)
+    np.testing.assert_allclose(Smoothing(partition, points, 0.4)(weights), smooth[mine], atol=1e-12)
 
     shards = Shards(comm, np.flatnonzero(mine), values[mine], len(mine))
     np.testing.assert_array_equal(shards.gather(), values)

@@ -13,7 +13,7 @@ def test_too_little_workspace_is_retried():
     run = simulation("vortex", n=8, steps=2)
     run.stepper.potential.linear.factor._break_even = np.inf  # keep to MUMPS
     first = run.run()
-    starved = run.stepper.potential.linear.factor._pc.getFactorMatrix()
+    starved = run.stepper.potential.linear.factor._mumps._pc.getFactorMatrix()
     starved.setMumpsIcntl(14, -90)  # stands in for a Jacobian with many delayed pivots
     assert_same_flow(run.run(), first)
     assert starved.getMumpsInfog(1) in (-8, -9)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import sglib
 from sglib import analysis
 from sglib.model.formula import Formula
-from sglib.numerics.exchange import Layout
+from sglib.numerics.exchange import Partition
 from sglib.numerics.lattice import Lattice
 from sglib.transport.placement import place
 from sglib.transport.smoothing import Smoothing
@@ -69,13 +69,13 @@ def test_smoothing_keeps_mass_and_has_its_adjoint(dim):
     random = np.random.default_rng(dim)
     lattice = Lattice(sglib.Box([(0, 1), (0, 2), (-1, 1)][:dim]), (4, 5, 3)[:dim], 3)
     X = lattice.domain.lower + lattice.domain.lengths * random.uniform(0.01, 0.99, (30, dim))
-    layout = Layout(MPI.COMM_SELF, lattice, np.indices(lattice.shape).reshape(dim, -1))
+    partition = Partition(MPI.COMM_SELF, lattice, np.indices(lattice.shape).reshape(dim, -1))
     mass, move, seed = random.random(30), random.normal(size=X.shape), random.random(lattice.size)
-    values = Smoothing(layout, X, 0.15)(mass)
+    values = Smoothing(partition, X, 0.15)(mass)
     assert values.min() >= 0
     assert values.sum() == pytest.approx(mass.sum())
-    by_points, by_mass = Smoothing(layout, X, 0.15).adjoint(seed, mass)
-    ahead, behind = (seed @ Smoothing(layout, X + h * move, 0.15)(mass) for h in (1e-6, -1e-6))
+    by_points, by_mass = Smoothing(partition, X, 0.15).adjoint(seed, mass)
+    ahead, behind = (seed @ Smoothing(partition, X + h * move, 0.15)(mass) for h in (1e-6, -1e-6))
     assert np.vdot(by_points, move) == pytest.approx((ahead - behind) / 2e-6, rel=1e-5)
     assert by_mass @ mass == pytest.approx(seed @ values)
 

@@ -1,5 +1,3 @@
-from pkgutil import resolve_name
-
 import numpy as np
 import pytest
 from helpers import SMALL, drift, errors, simulation
@@ -7,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sglib import Box, InputError
-from sglib.model.methods import CARRIERS, carrier_has
-from sglib.transport import Carrier, Transport
+from sglib.model.methods import CARRIERS, abilities
+from sglib.transport import Transport
 from sglib.transport.characteristics import Paths
 
 
@@ -105,10 +103,7 @@ class Decaying(Transport):
 
 @pytest.mark.quick
 def test_any_carrier_with_a_velocity_takes_runge_kutta_steps(monkeypatch):
-    for transfer, path in CARRIERS.items():
-        for method in ("velocity", "reach", "parcels"):
-            own = getattr(resolve_name(path), method) is not getattr(Carrier, method)
-            assert carrier_has(transfer, method) == own
+    assert abilities(f"{__name__}:Decaying") == {"velocity"}
     monkeypatch.setitem(CARRIERS, "frozen", f"{__name__}:Frozen")
     monkeypatch.setitem(CARRIERS, "decaying", f"{__name__}:Decaying")
     table = simulation("vortex", n=4, steps=5, transfer="decaying", scheme="rk4").run().diagnostics

@@ -35,9 +35,7 @@ class Boundary(ABC):
         self.problem = problem
 
     @abstractmethod
-    def data(
-        self, psi: Expr, X: Expr, nu: Expr, t: Expr, eps: Expr, blend: Expr
-    ) -> tuple[Expr, Expr]:
+    def data(self, psi: Expr, X: Expr, nu: Expr, t: Expr, eps: Expr, blend: Expr) -> tuple:
         """g and φ: the data of the condition on ψ, and of the one on Δψ."""
 
     @abstractmethod

@@ -6,7 +6,7 @@ from ufl import Form
 from ufl.core.expr import Expr
 
 from ...fem import forms
-from ...numerics.forms import reduced_dirichlet, to_ufl
+from ...numerics.forms import to_ufl
 from ...numerics.linear import Pinnable
 from ...numerics.nodal import NodalValues
 from ..constraints import Constraint, FixedValues
@@ -16,9 +16,7 @@ from .base import Boundary, Symbols
 class Dirichlet(Boundary):
     """The data are the exact solution's. What that does not give is g = 0 and φ = ε."""
 
-    def data(
-        self, psi: Expr, X: Expr, nu: Expr, t: Expr, eps: Expr, blend: Expr
-    ) -> tuple[Expr, Expr]:
+    def data(self, psi: Expr, X: Expr, nu: Expr, t: Expr, eps: Expr, blend: Expr) -> tuple:
         exact = self.problem.exact
         if exact is None:
             return ufl.zero(), eps
@@ -32,7 +30,9 @@ class Dirichlet(Boundary):
         return forms.dirichlet(s, g, phi, mixed=False)
 
     def reduced(self, s: Symbols, trial: Expr, test: Expr) -> Form:
-        return reduced_dirichlet(trial, test, s.eps, s.nu, s.ds)
+        """−⟨∂ψ/∂ν, μ⟩ − ε⟨u, ∂w/∂ν⟩."""
+        (u, psi), (mu, w) = trial, test
+        return -ufl.dot(ufl.grad(psi) * mu + s.eps * u * ufl.grad(w), s.nu) * s.ds
 
     def constraint(self, factor: Pinnable, nodal: NodalValues) -> Constraint:
         return FixedValues(factor, nodal.spaces, self._psi)

@@ -24,9 +24,7 @@ class Neumann(Boundary):
                 "Try a larger eps, or boundary dirichlet, or a basin, as the case test3 has"
             )
 
-    def data(
-        self, psi: Expr, X: Expr, nu: Expr, t: Expr, eps: Expr, blend: Expr
-    ) -> tuple[Expr, Expr]:
+    def data(self, psi: Expr, X: Expr, nu: Expr, t: Expr, eps: Expr, blend: Expr) -> tuple:
         exact = self.problem.exact
         if exact is None:
             return ufl.zero(), eps

@@ -4,17 +4,15 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..numerics.assembly import owned
+from ..flow.simulation import Simulation
 from ..numerics.newton import NewtonFailure
-from .simulation import Simulation
 
 
 class _Corrector:
     """Newton's method for a point (state / scale, ln ε), within a plane across the branch."""
 
     def __init__(self, simulation: Simulation):
-        self.potential = simulation.stepper.potential
-        state = owned(simulation.stepper.state())
+        self.potential, state = simulation.stepper.potential, simulation.stepper.arrays[1]
         self.shape, self.scale = state.shape, float(np.linalg.norm(state)) or 1.0
         self.start = np.append(state / self.scale, np.log(float(simulation.eps)))
 
@@ -37,11 +35,7 @@ class _Corrector:
 
 
 def follow_branch(
-    simulation: Simulation,
-    eps_min: float,
-    eps_max: float,
-    points: int = 200,
-    step: float = 0.06,
+    simulation: Simulation, eps_min: float, eps_max: float, points: int = 200, step: float = 0.06
 ) -> pd.DataFrame:
     """Follow the solution at t = 0 from the simulation's ε, at first towards smaller ε.
 
@@ -53,7 +47,7 @@ def follow_branch(
         raise InputError("follow_branch runs on one rank")
     simulation.solve_initial()
     corrector, potential = _Corrector(simulation), simulation.stepper.potential
-    point = corrector.start
+    point, nodes, box = corrector.start, potential.spaces.psi_nodes, potential.spaces.domain
     corrector.factor(point)
     tangent, length = -corrector.along, step
     rows: list[dict] = []
@@ -61,16 +55,11 @@ def follow_branch(
 
     while len(rows) < points:
         state = corrector.state(point)
-        psi = potential.spaces.psi_nodes.gather(potential.to_nodal(state)[:, -1])
-        rows.append(
-            {
-                "arclength": arclength,
-                "eps": np.exp(point[-1]),
-                "psi_middle": psi(potential.problem.domain.centroid).item() * potential.eps_unit,
-                "multiplier": potential.multiplier_of(potential.residual(state)),
-                "residual": potential.residual_norm(state),
-            }
-        )
+        middle = nodes.gather(potential.to_nodal(state)[:, -1])(box.centroid).item()
+        row = {"arclength": arclength, "eps": np.exp(point[-1])}
+        row["psi_middle"] = middle * potential.eps_unit
+        row["multiplier"] = potential.multiplier_of(potential.residual(state))
+        rows.append(row | {"residual": potential.residual_norm(state)})
         if not np.log(eps_min) <= point[-1] <= np.log(eps_max):
             end = "eps_min" if point[-1] < np.log(eps_min) else "eps_max"
             break

@@ -34,21 +34,15 @@ class ErrorNorms:
         known = [exact.alpha, exact.psi, *exact.grad_psi, *(exact.hessian[i][j] for i, j in pairs)]
         gaps = ours - to_ufl(known, fd.SpatialCoordinate(mesh), self._t, self._eps)
         squares = [gap**2 for gap in gaps]
-        second = sum(
-            (1 + (i != j)) * e for (i, j), e in zip(pairs, squares[2 + dim :], strict=True)
-        )
+        second = sum((1 + (i != j)) * squares[k] for k, (i, j) in enumerate(pairs, 2 + dim))
         parts = fd.as_vector([squares[0], squares[1], sum(squares[2 : 2 + dim]), second])
         dx = fd.dx(mesh, degree=degree, scheme=rule)
         cells = fd.TestFunction(fd.VectorFunctionSpace(mesh, "DG", 0, dim=4))
         self._by_cell = assembler(fd.dot(parts, cells) * dx)
 
-    def __call__(
-        self, alpha: np.ndarray, state: np.ndarray, t: float, eps: float
-    ) -> dict[str, float]:
-        fill(self._alpha, alpha)
-        fill(self._state, state)
-        self._t.assign(t)
-        self._eps.assign(eps)
+    def __call__(self, alpha: np.ndarray, state: np.ndarray, t: float, eps: float) -> dict:
+        for pair in (self._alpha, alpha), (self._state, state), (self._t, t), (self._eps, eps):
+            fill(*pair)
         if self._table:
             self._table.update()
         density, *potential = self._units * total(self.comm, self._by_cell().sum(axis=0))

@@ -1,9 +1,9 @@
 """The centred, scaled coordinates in which a problem is solved.
 
-    X = origin + scale X̂,    x = tilt + scale x̂,    ψ = scale² ψ̂ + tilt·(X − origin) + level
+    X = origin + scale X̂,  x = basin_origin + scale x̂,  ψ = scale² ψ̂ + scale X̂·basin_origin + level
 
-α and t are the same in both, and ε and the viscosity scale as ψ does. `tilt` is `origin` but for
-its vertical part, since the flow turns X − x about the vertical alone. `level` is an exact
+α and t are the same in both, and ε and the viscosity scale as ψ does. The two origins differ only
+in their vertical parts, since the flow turns X − x about the vertical alone. `level` is an exact
 ψ's value at the origin, which could otherwise drown its variation.
 """
 
@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .basins import Basin, Box
-from .exact import ExactSolution
 from .problem import Problem
 
 # A box whose size is this near 1, and whose middle is this near 0 in its own size, stays as it is.
@@ -21,38 +20,40 @@ NEAR = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Scaling:
     origin: np.ndarray
-    tilt: np.ndarray
+    basin_origin: np.ndarray
     scale: float
     level: float = 0.0
 
     @classmethod
-    def around(cls, domain: Box, basin: Basin | None, model: str = "standard") -> "Frame":
+    def around(cls, domain: Box, basin: Basin | None, model: str = "standard") -> "Scaling":
         """The scale is a power of two, so that scaling rounds nothing."""
         size, origin = domain.lengths[:2].max(), domain.centroid
-        tilt = np.append(origin[:2], (basin or domain).centroid[2:])
-        tilt[1] *= model != "slice"  # its height is the wind along it
+        basin_origin = np.append(origin[:2], (basin or domain).centroid[2:])
+        basin_origin[1] *= model != "slice"  # its height is the wind along it
         far = (np.abs(origin) > NEAR * domain.lengths).any()
-        far |= (np.abs(tilt) > NEAR * (basin or domain).bounds.lengths)[2:].any()
+        far |= (np.abs(basin_origin) > NEAR * (basin or domain).bounds.lengths)[2:].any()
         if not far and 1 / NEAR <= size <= NEAR:
             return cls(0 * origin, 0 * origin, 1.0)
-        return cls(origin, tilt, 2.0 ** round(math.log2(size / 4)))
+        return cls(origin, basin_origin, 2.0 ** round(math.log2(size / 4)))
 
     @classmethod
-    def of(cls, problem: Problem) -> "Frame":
+    def of(cls, problem: Problem) -> "Scaling":
         """The paper's datum φ = ε ties a problem to its own units, so such a problem keeps them."""
-        frame, exact = cls.around(problem.domain, problem.basin, problem.model), problem.exact
+        scaling, exact = cls.around(problem.domain, problem.basin, problem.model), problem.exact
         if problem.basin:
-            return frame
+            return scaling
         if not (exact and exact.regularised):
-            return cls(0 * frame.origin, 0 * frame.origin, 1.0)
+            return cls(0 * scaling.origin, 0 * scaling.origin, 1.0)
         level = exact.evaluate([exact.psi], problem.domain.centroid[None], 0.0, 0.0).item()
-        return replace(frame, level=level) if abs(level) > (NEAR * frame.scale) ** 2 else frame
+        return (
+            replace(scaling, level=level) if abs(level) > (NEAR * scaling.scale) ** 2 else scaling
+        )
 
     @property
     def is_identity(self) -> bool:
-        return self.scale == 1 and not (self.origin.any() or self.tilt.any() or self.level)
+        return self.scale == 1 and not (self.origin.any() or self.basin_origin.any() or self.level)
 
     @property
     def of_parcels(self) -> tuple[np.ndarray, np.ndarray]:
@@ -60,12 +61,23 @@ class Frame:
         dim = len(self.origin)
         return np.append(self.origin, [0, 0]), self.scale ** np.array([1] * dim + [dim] * 2)
 
+    @property
+    def inverse(self) -> "Scaling":
+        """Its `labels`, `places` and `outer_box` go from the user's coordinates to these."""
+        return Scaling(-self.origin / self.scale, -self.basin_origin / self.scale, 1 / self.scale)
+
+    def labels(self, inner_points: np.ndarray) -> np.ndarray:
+        return self.origin + self.scale * inner_points
+
+    def places(self, inner_points: np.ndarray) -> np.ndarray:
+        return self.basin_origin + self.scale * inner_points
+
     def outer_box(self, inner: Box) -> Box:
-        return inner.moved(-self.origin / self.scale, 1 / self.scale)
+        return inner.moved(self.inverse.origin, self.inverse.scale)
 
     def plane(self, inner_points: np.ndarray) -> np.ndarray:
         """The part of ψ that ψ̂ leaves out."""
-        return self.scale * inner_points @ self.tilt + self.level
+        return self.scale * inner_points @ self.basin_origin + self.level
 
     def outer_psi(self, psi: np.ndarray, inner_points: np.ndarray) -> np.ndarray:
         return self.scale**2 * psi + self.plane(inner_points)
@@ -73,29 +85,23 @@ class Frame:
     def inner_psi(self, psi: np.ndarray, inner_points: np.ndarray) -> np.ndarray:
         return (psi - self.plane(inner_points)) / self.scale**2
 
-    def moved(self, exact: ExactSolution) -> ExactSolution:
-        return exact.moved(self.origin, self.tilt, self.scale, self.level)
-
     def inward(self, problem: Problem) -> Problem:
         """The same flow in these coordinates."""
         if self.is_identity:
             return problem
 
-        def density(points: np.ndarray) -> np.ndarray:
-            return problem.sample(self.origin + self.scale * points)
-
         def geopotential(points: np.ndarray) -> np.ndarray:
             assert problem.initial
             x = self.scale * points
-            return (problem.initial(self.tilt + x) - x @ self.origin) / self.scale**2
+            return (problem.initial(self.basin_origin + x) - x @ self.origin) / self.scale**2
 
         return replace(
             problem,
             geopotential=geopotential if problem.initial else None,
             domain=problem.domain.moved(self.origin, self.scale),
             eps=problem.eps / self.scale**2,
-            density=density if problem.density else None,
+            density=(lambda X: problem.sample(self.labels(X))) if problem.density else None,
             normalise=True,  # the mass has been checked, and a run scales away what is left
-            basin=problem.basin and problem.basin.moved(self.tilt, self.scale),
-            exact=problem.exact and self.moved(problem.exact),
+            basin=problem.basin and problem.basin.moved(self.basin_origin, self.scale),
+            exact=problem.exact and problem.exact.moved(self),
         )

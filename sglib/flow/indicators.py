@@ -14,7 +14,7 @@ from ..transport.carrier import Sample
 
 
 @dataclass(frozen=True)
-class Signs:
+class Indicators:
     """All are ratios, so none depends on the problem's units or place."""
 
     orbit: float  # the centre's distance from its exact orbit, over the radius
@@ -28,24 +28,23 @@ class Signs:
     stepped: float  # an estimate of the drift that the time scheme alone has made
 
 
-class Gauge:
-    """Reads the signs of one time level after another. `memory` is all that it keeps of them."""
+class Estimator:
+    """Reads the indicators of one time level after another."""
 
     def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm):
-        assert problem.basin is not None
+        basin = problem.basin
+        assert basin
         self.box, self.settings, self.comm = problem.domain, settings, comm
-        self.horizontal, self.orbits = problem.horizontal, bool(problem.turned.all())
+        self.horizontal, self.orbits = problem.horizontal, bool(problem.inertial.all())
         self.cells = settings.cells(problem.dim)
-        self.centroid, self.dt = problem.basin.centroid, problem.t_end / settings.steps
-        points = problem.basin.bounds.grid(160 if problem.dim == 2 else 24)
-        self.spread = points[problem.basin.contains(points)].std(axis=0)
+        self.centroid, self.dt = basin.centroid, problem.t_end / settings.steps
+        points = basin.bounds.grid(160 if problem.dim == 2 else 24)
+        self.spread = points[basin.contains(points)].std(axis=0)
         # A flow that is centred on its basin has no orbit, and little energy, to measure by.
-        self.least_radius = (
-            np.sqrt(problem.basin.area / problem.basin.bounds.lengths[2:].prod()) / 5
-        )
-        self.memory: dict[str, float] = {}
+        self.least_radius = np.sqrt(basin.area / basin.bounds.lengths[2:].prod()) / 5
 
-    def read(self, row: Mapping[str, float], sample: Sample) -> Signs:
+    def read(self, row: Mapping[str, float], sample: Sample, past: dict[str, float]) -> Indicators:
+        """`past` has what it has kept of the earlier levels, and is brought up to date."""
         axes, box = "xyz"[: self.box.dim], self.box
         share = sample.mass / row["mass"]
 
@@ -56,25 +55,15 @@ class Gauge:
         X, x = sample.X - centre[:, None], sample.gradient - self.centroid[:, None]
         offset, arm = mean(x), complex(*(centre - self.centroid)[:2])
         spread = np.sqrt(np.maximum(mean(x**2) - offset**2, 0))
-        kinetic = mean(((sample.X - sample.gradient)[: self.horizontal] ** 2).sum(axis=0)) / 2
+        kinetic = np.nan_to_num(row["rms_v"]) ** 2 / 2
         # About the means, which have no effect.
         energy = kinetic - mean((X * x)[self.horizontal :]).sum()
 
         # In a frame that turns with the exact orbit, the exact centre stands still.
         t, turn = row["t"], np.exp(-1j * row["t"])
-        first = {
-            "mass": row["mass"],
-            "energy": energy,
-            "kinetic": kinetic,
-            "t": t,
-            "x": (arm * turn).real,
-            "y": (arm * turn).imag,
-            "steered_x": 0.0,
-            "steered_y": 0.0,
-            "stepped": 0.0,
-            "invariant": row["invariant"],
-        }
-        past = self.memory = first | self.memory
+        first = {"mass": row["mass"], "energy": energy, "kinetic": kinetic, "t": t}
+        first |= {"x": (arm * turn).real, "y": (arm * turn).imag, "invariant": row["invariant"]}
+        past.update(first | dict.fromkeys(("steered_x", "steered_y", "stepped"), 0.0) | past)
         if not self.orbits:  # a channel's wave may grow from next to nothing
             past["kinetic"] = max(past["kinetic"], kinetic)
         push = -1j * (t - past["t"]) * complex(*offset[:2]) * turn
@@ -85,18 +74,17 @@ class Gauge:
 
         start = complex(past["x"], past["y"])
         radius = max(abs(start), self.least_radius)
-        rim = 0.5 - np.minimum(1 / self.cells[:2, None], 0.04)
-        at_edge = np.abs(sample.X[:2] - box.centroid[:2, None]) > rim * box.lengths[:2, None]
-        at_edge[box.wraps[:2]] = False
+        rim = np.minimum(1 / self.cells[:2], 0.04) * box.lengths[:2]
+        lower, upper = (box.walls[:, :2] + [rim, -rim])[..., None]
+        at_edge = (sample.X[:2] < lower) | (sample.X[:2] > upper)
         misfit = np.maximum(np.abs(offset), np.abs(spread - self.spread)) / self.spread
         kept = sample.outside is not None
         least_kinetic = max(past["kinetic"], self.least_radius**2 / 2)
-        return Signs(
+        drift = abs(energy - past["energy"]) / least_kinetic
+        return Indicators(
             orbit=abs(arm * turn - start) / radius if self.orbits else 0.0,
             mass=abs(row["mass"] / past["mass"] - 1),
-            energy=0.0  # viscosity changes it rightly
-            if self.settings.viscosity
-            else abs(energy - past["energy"]) / least_kinetic,
+            energy=0.0 if self.settings.viscosity else drift,  # viscosity changes it rightly
             invariant=abs(row["invariant"] - past["invariant"]) / past["mass"] / least_kinetic,
             misfit=misfit.max(where=~box.wraps, initial=0),
             edge=0.0 if kept else abs(float(mean(at_edge.any(axis=0)))),
@@ -118,9 +106,8 @@ class Gauge:
         if not self.settings.parcels:
             return row["alpha_max"]
         logarithms = np.log(sample.values, where=sample.values > 0, out=np.zeros(len(sample.mass)))
-        return min(
-            row["alpha_max"], 4 * np.exp(total(self.comm, sample.mass @ logarithms) / row["mass"])
-        )
+        typical = np.exp(total(self.comm, sample.mass @ logarithms) / row["mass"])
+        return min(row["alpha_max"], 4 * typical)
 
     def _extent(self, row: Mapping[str, float]) -> np.ndarray:
         return np.sqrt(np.abs([row[f"covariance_{a}{a}"] for a in "xyz"[: self.box.dim]]))

@@ -1,0 +1,48 @@
+"""The time loop, and one step of each scheme. It knows no mesh.
+
+`flow.carry` moves the density α, and `flow.solve` finds its potential ψ. Whatever measures, warns
+or saves only looks at the levels that `levels` gives.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+
+from .operations import Flow, TimeLevel
+
+Scheme = Callable[[Flow, TimeLevel, float], TimeLevel]
+
+
+def levels(
+    flow: Flow, scheme: Scheme, now: TimeLevel, times: Iterable[float]
+) -> Iterator[tuple[Flow, TimeLevel]]:
+    """Step to each of the times. The flow is replaced when its box grows."""
+    for t in times:
+        flow, now = flow.begin_step(now)
+        now = scheme(flow, now, t)
+        yield flow, now
+
+
+def paper(flow: Flow, now: TimeLevel, t: float) -> TimeLevel:
+    """Algorithm 1: carry the density by the last potential, then solve for its own."""
+    alpha = flow.carry(now.alpha, [now.psi], t)
+    return now.then(t, alpha, flow.solve(alpha, t, now.psi))
+
+
+def second_order(flow: Flow, now: TimeLevel, t: float) -> TimeLevel:
+    """The same, by the last two potentials, which give the one in the middle of the step."""
+    alpha = flow.carry(now.alpha, now.potentials[:2], t)
+    return now.then(t, alpha, flow.solve(alpha, t, now.psi))
+
+
+def rk4(flow: Flow, now: TimeLevel, t: float) -> TimeLevel:
+    """The classical Runge–Kutta method. Each stage solves for its own potential."""
+    dt, psi = t - now.t, now.psi
+    k = [flow.velocity(now.alpha, psi)]
+    for stage, c in enumerate((1 / 2, 1 / 2, 1), 1):
+        trial = flow.add(now.alpha, [c * dt], k[-1:], trial=True)
+        psi = flow.solve(trial, now.t + c * dt, psi, stage)
+        k.append(flow.velocity(trial, psi))
+    alpha = flow.add(now.alpha, [dt / 6, dt / 3, dt / 3, dt / 6], k)
+    return now.then(t, alpha, flow.solve(alpha, t, psi, 4))
+
+
+SCHEMES: dict[str, Scheme] = {"paper": paper, "second-order": second_order, "rk4": rk4}

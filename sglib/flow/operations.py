@@ -1,0 +1,113 @@
+"""What the time loop's lines do. Each operation is one block of the tape, if that is recording."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import cycle, islice
+
+import numpy as np
+from pyadjoint import annotate_tape
+
+from ..errors import positive
+from .blocks import CarryBlock, MapBlock, PotentialBlock, TransportBlock, Value
+from .inversion import Inversion
+from .tape import end_timestep
+
+KEPT = 3  # time levels: two for the second-order scheme, and three for ∂ψ/∂t
+
+
+@dataclass(frozen=True)
+class TimeLevel:
+    """The density and the last few potentials' states, newest first. The next step reuses them."""
+
+    step: int
+    t: float
+    alpha: Value
+    potentials: tuple[Value, ...]
+
+    @property
+    def psi(self) -> Value:
+        return self.potentials[0]
+
+    def then(self, t: float, alpha: Value, psi: Value) -> "TimeLevel":
+        return TimeLevel(self.step + 1, t, alpha, (psi, *self.potentials[: KEPT - 1]))
+
+
+class Flow:
+    """Pairs the density's motion with a potential. `eps` is the user's, and `alpha` the density."""
+
+    def __init__(self, inversion: Inversion, alpha: Value, eps: Value, timing: Callable):
+        self.inversion, self.motion, self._timing = inversion, inversion.motion, timing
+        self._alpha, self._users_eps, self.eps = alpha, eps, Value(lambda: inversion.real_space)
+        self._adjoint = inversion.adjoint
+        # The tape keeps every Function that it sees, so a few take turns.
+        self._trial_psi, *states = (Value(lambda: inversion.state_space) for _ in range(1 + KEPT))
+        self._trial, *rates = (Value(alpha.space) for _ in range(5))
+        self._states, self._rates = cycle(states), cycle(rates)
+
+    def level(self, step: int, t: float, count: int = 1) -> TimeLevel:
+        """A level with room for so many potentials, which are yet to be solved for."""
+        return TimeLevel(step, t, self._alpha, (*islice(self._states, count),)[::-1])
+
+    def read_eps(self) -> None:
+        unit = self.inversion.eps_unit
+        block = MapBlock(lambda eps: positive("eps", eps.item()) / unit, lambda y, _: y / unit)
+        block.into(self.eps, self._users_eps)
+
+    def start(self, now: TimeLevel, guess: np.ndarray | None) -> None:
+        """Solve for this level's potential, with no earlier level to go by."""
+        block = PotentialBlock(self._adjoint, now.t)
+        block.first = guess
+        block.into(now.psi, self.eps, now.alpha)
+
+    def begin_step(self, now: TimeLevel) -> tuple["Flow", TimeLevel]:
+        """Read ε, and move to a larger box if the step needs one. Earlier levels stay behind."""
+        if annotate_tape():
+            if now.step:
+                end_timestep()
+            for value in (now.alpha, *now.potentials[: 1 + self.motion.second_order]):
+                CarryBlock().into(value, value)
+        self.read_eps()
+        if not self.inversion.grows:
+            return self, now
+        with self._timing("growth"):
+            alpha, state = now.alpha.get(), now.psi.get()
+            if (grown := self.inversion.grown(alpha, state)) is None:
+                return self, now
+            (larger, guess), before = grown, self.inversion.measure(alpha, state)[1]
+            flow = Flow(larger, now.alpha, self._users_eps, self._timing)
+            flow.read_eps()
+            flow.start(now := flow.level(now.step, now.t), guess)
+            larger.jumps += larger.measure(alpha, now.psi.get())[1] - before
+            return flow, now
+
+    def carry(self, alpha: Value, potentials: Sequence[Value], t: float) -> Value:
+        with self._timing("transport"):
+            return TransportBlock(self.motion, t).into(alpha, self.eps, alpha, *potentials)
+
+    def solve(self, alpha: Value, t: float, guess: Value, stage: int = 0) -> Value:
+        """`stage` counts a Runge–Kutta step's stages from 1."""
+        psi = self._trial_psi if alpha is self._trial else next(self._states)
+        with self._timing("potential"):
+            return PotentialBlock(self._adjoint, t, stage).into(psi, self.eps, alpha, guess)
+
+    def velocity(self, alpha: Value, psi: Value) -> Value:
+        motion = self.motion
+
+        def adjoint(seed: np.ndarray, alpha: np.ndarray, state: np.ndarray) -> list:
+            by_state = np.zeros_like(state)
+            by_alpha, by_psi = motion.velocity_adjoint(seed, alpha, motion.psi_of(state))
+            motion.psi_of(by_state)[:] = by_psi
+            return [by_alpha, by_state]
+
+        block = MapBlock(lambda alpha, state: motion.velocity(alpha, motion.psi_of(state)), adjoint)
+        with self._timing("transport"):
+            return block.into(next(self._rates), alpha, psi)
+
+    def add(self, alpha: Value, weights: list, rates: list[Value], trial: bool = False) -> Value:
+        """α + Σ weight · rate. It takes α's place, unless it is a stage's `trial`."""
+        block = MapBlock(
+            lambda alpha, *rates: alpha + sum(w * k for w, k in zip(weights, rates, strict=True)),
+            lambda seed, *_: [weight * seed for weight in (1, *weights)],
+        )
+        with self._timing("transport"):
+            return block.into(self._trial if trial else alpha, alpha, *rates)

@@ -1,0 +1,161 @@
+"""All that is built on one mesh, and the larger mesh that a growing box moves on to."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import chain
+from pkgutil import resolve_name
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import no_annotations
+
+from ..flow.inversion import Inversion
+from ..model.basins import Box
+from ..model.exact import ExactSolution
+from ..model.methods import CARRIERS
+from ..numerics.parallel import dot, together, total
+from ..numerics.shards import Holders, Shards, holds
+from ..numerics.spaces import Spaces
+from ..potential import Potential
+from ..potential.adjoint import PotentialAdjoint
+from ..potential.energy import Energy, energy_of
+from ..results.paraview import Image
+from ..results.snapshot import Parcels, Snapshot, along_slope
+from ..transport.carrier import Coupling, Sample
+from .accuracy import ErrorNorms
+from .functions import MeshFunctions
+from .wind import WindCheck
+
+_LEAST_ROOM, _NEW_ROOM = 0.03, 0.15  # between the density and the box's edge, over its width
+
+
+class MeshInversion(Inversion):
+    wind_check = WindCheck
+
+    @no_annotations
+    def __init__(self, *arguments: Any):
+        super().__init__(*arguments)
+        problem, settings = self.problem, self.settings
+        self.spaces = spaces = Spaces(self.box, settings, self.comm, self.options)
+        self.nodes, self.alpha_nodes = spaces.psi_nodes, spaces.alpha_nodes
+        self.nodal, coupling = spaces.nodal, resolve_name(CARRIERS[settings.transfer])
+        self.coupling: Coupling = coupling(problem, settings, spaces)
+        self.potential = Potential(problem, settings, spaces, self.coupling)
+        self.potential.eps_unit = self.eps_unit
+        self.motion, self.adjoint = self.coupling.motion, PotentialAdjoint(self.potential)
+        self.state_space, self.real_space = spaces.state, fd.FunctionSpace(spaces.mesh, "R", 0)
+        self.functions = MeshFunctions(self.scaling, spaces, self.coupling)
+        self._has_grown = False
+
+    def _on(self, sides: np.ndarray, cells: np.ndarray, jumps: float) -> "MeshInversion":
+        """The same on another mesh."""
+        settings = replace(self.settings, n=tuple(cells.tolist()))
+        settings.check_size(self.box.dim, "the box has grown: ")
+        problem = self.problem.changed(domain=self.box.resized(sides))
+        other = MeshInversion(problem, settings, self.scaling, self.comm, self.options)
+        other.jumps, other._has_grown = jumps, True
+        return other
+
+    @no_annotations
+    def grown(self, alpha: np.ndarray, state: np.ndarray) -> tuple[Inversion, np.ndarray] | None:
+        box, reach = self.box, self.motion.reach(alpha, self.motion.psi_of(state))
+        outward, width = np.array([-1, 1]), np.ptp(reach, axis=1, keepdims=True)
+        room = (box.walls.T - reach) * outward
+        room[2:] = np.inf  # nothing moves along a third axis
+        if (room >= _LEAST_ROOM * width).all():
+            return None
+        # It grows by whole notches, so that a slightly different flow gets the very same box.
+        notch = box.lengths[:, None] / 32
+        more = notch * np.ceil(np.maximum(_NEW_ROOM * width - room, 0) / notch)
+        sides = box.sides + more * outward
+        larger = self._on(sides, self.settings.cells_for(Box(sides), box), self.jumps)
+        fields, X = self.nodal.derivatives(state), larger.nodes.coordinates
+        guess = along_slope(box, X, lambda inside: map(self.nodes.locate(inside).evaluate, fields))
+        return larger, larger.nodal.state_of(*guess)
+
+    @no_annotations
+    def guessed(self, guess: Snapshot | str) -> np.ndarray:
+        X, dim, scaling = self.nodes.coordinates, self.box.dim, self.scaling
+        if not isinstance(guess, str):
+            psi, hessian = guess.continued(scaling.labels(X))
+            return self.potential.state_of(scaling.inner_psi(psi, X), hessian)
+        formula = ExactSolution(guess, dim).moved(scaling)
+        with together(self.comm):
+            values = formula.evaluate([formula.psi, *chain(*formula.hessian)], X, 0.0, 0.0)
+        return self.potential.state_of(values[:, 0], values[:, 1:].reshape(-1, dim, dim))
+
+    @cached_property
+    def _norms(self) -> ErrorNorms | None:
+        exact = self.problem.exact
+        return ErrorNorms(exact, self.spaces, self.scaling.scale) if exact else None
+
+    @no_annotations
+    def errors(self, alpha: np.ndarray, state: np.ndarray, t: float, eps: float) -> dict | None:
+        return self._norms(self.coupling.to_mesh(alpha), state, t, eps) if self._norms else None
+
+    def residual(self, alpha: np.ndarray, state: np.ndarray, t: float, eps: float) -> float:
+        self.potential.set_data(alpha, t, eps)
+        return self.potential.residual_norm(state)
+
+    @cached_property
+    def _energy(self) -> Energy | None:
+        return None if self.settings.viscosity else energy_of(self.potential)
+
+    @no_annotations
+    def measure(self, alpha: np.ndarray, state: np.ndarray) -> tuple[Sample, float]:
+        sample, basin = self.coupling.sample(alpha, state), self.problem.basin
+        if self.box.periodic:
+            gradient = sample.gradient + self.box.background_gradient(sample.X.T).T
+            sample = replace(sample, gradient=gradient)
+        if self._energy is None or basin is None:
+            return sample, np.nan
+        own = self.problem.inertial @ sample.X[:2] ** 2 / 2
+        mass, own = total(self.comm, [sample.mass.sum(), sample.mass @ own])
+        # The potential scales the density to fill the basin, so the invariant does too.
+        own = (own - dot(self.comm, self.potential.load, state)) * basin.area / mass
+        unit = self.scaling.scale ** (2 + basin.dim)
+        return sample, (own + self._energy(state)) * unit - self.jumps
+
+    def snapshot(
+        self, t: float, alpha: np.ndarray, state: np.ndarray, rate: np.ndarray | None, to: Holders
+    ) -> Snapshot:
+        problem, gather = self.problem, partial(self.nodes.gather, to=to)
+        psi, gradient, hessian = map(gather, self.nodal.derivatives(state))
+        change = None if rate is None else gather(self.nodal.derivatives(rate)[1])
+        density, parcels = self.alpha_nodes.gather(self.coupling.to_mesh(alpha), to), None
+        if (rows := self.motion.parcels(alpha)) is not None:
+            parcels = Parcels.of_rows(Shards.of_blocks(self.comm, rows).gather(to), self.box)
+        fields = density, psi, gradient, hessian, change, parcels
+        whole = self.comm.size == 1 or holds(self.comm, to)
+        periodic = Snapshot(t, problem.basin, *fields, problem.model, problem.units, whole)
+        return periodic.with_background(self.box)
+
+    def image(self, part: Snapshot) -> Image:
+        lattice = replace(self.alpha_nodes.lattice, domain=self.scaling.outer_box(self.box))
+        partition = self.alpha_nodes.partition
+        return Image(part, lattice, partition.brick.steps, self.comm)
+
+    def fingerprint(self, alpha: np.ndarray, version: int | None = None) -> Shards:
+        to_mesh = self.coupling.to_mesh_of_format_2 if version in (1, 2) else self.coupling.to_mesh
+        return self.alpha_nodes.shards(to_mesh(alpha))
+
+    def save(self, states: list[np.ndarray]) -> dict[str, Any]:
+        levels = [self.nodal.of_state(state) for state in states]
+        for nodal in levels:
+            nodal[:, -1] = self.scaling.outer_psi(nodal[:, -1], self.nodes.coordinates)
+        saved: dict[str, Any] = {"states": Shards.stacked([*map(self.nodes.shards, levels)])}
+        if self._has_grown:  # the box is in the scaled coordinates
+            saved |= {"box": np.array(self.box.sides), "jumps": np.array(self.jumps)}
+            saved["cells"] = self.settings.cells(self.box.dim)
+        return saved
+
+    def restore(self, saved: Mapping[str, np.ndarray]) -> tuple[Inversion, list[np.ndarray]]:
+        on = self
+        if "box" in saved:
+            on = self._on(saved["box"], saved["cells"], float(saved["jumps"]))
+        levels = [np.array(nodal[on.nodes.index]) for nodal in saved["states"]]
+        for nodal in levels:
+            nodal[:, -1] = self.scaling.inner_psi(nodal[:, -1], on.nodes.coordinates)
+        return on, [on.nodal.to_state(nodal) for nodal in levels]

@@ -1,0 +1,136 @@
+"""Checking a run's wind. Parcels keep their mass and orbit however wrong that is.
+
+At the start it is held against the geopotential that was given. Parcels start in step with the
+mesh's cells and leave more grain in the wind as they move, so that is measured at the end too.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from pyadjoint import no_annotations
+
+from ..flow.stepper import Stepper
+from ..flow.watch import WindError
+from ..model.geopotential import Geopotential
+from ..numerics.linear import Singular
+from ..numerics.parallel import block_of, extremes, total
+from ..numerics.spaces import Spaces
+from ..transport.carrier import Sample
+from ..transport.characteristics import J
+
+_INNER = 0.8  # the share of the basin's width that is clear of ε's layer at the walls
+_INSTANT = 0.01  # a time to difference over
+_CORE = 0.9  # of the strongest wind: a jet's core is where it blows harder than this
+_AHEAD = 2.0  # the longest time for which an error's first rate of change is trusted
+_UNEXPLAINED = 0.7  # if no other cause leaves less of the error than this, it is the mesh's
+_CALM = 1e-6  # a wind under this share of the basin's width is none
+
+
+class WindCheck:
+    """Probes a level that has just been solved for, in the user's coordinates."""
+
+    def __init__(self, stepper: Stepper):
+        assert stepper.problem.basin
+        self.problem, self.basin, self.comm = stepper.problem, stepper.problem.basin, stepper.comm
+        mesh: Any = stepper.inversion
+        self.mesh, self.potential, self.coupling = mesh, mesh.potential, mesh.coupling
+        self.scaling = stepper.scaling
+        (self.alpha, self.state), self.eps = stepper.arrays, stepper.inner_eps
+        self.h, self.parcels = self.problem.horizontal, stepper.settings.parcels
+
+    @no_annotations
+    def at_start(self, P: Geopotential, rms_wind: float) -> WindError:
+        """The first solve should put the air with the label ∇P(x) at x."""
+        (x, X), h = (block_of(self.comm, rows) for rows in (P.points, P.labels)), self.h
+        self.X = X
+        places = self._places(self.state)
+        # The winds are compared where the solve has put the air, if P may be asked about it.
+        known = np.where(P.holds(places)[:, None], places, x)
+        labels = P.gradient(known)
+        if self._is_calm(known, labels - known, np.ones(len(x))):
+            return WindError(0.0, "")
+        curvature = P.hessian(x)
+
+        def at_fixed_places(moves: np.ndarray) -> np.ndarray:
+            """How the labels at x change, if the air moves by so much."""
+            return -np.einsum("pij,pj->pi", curvature, moves)
+
+        winds, ahead = (P.labels - P.points)[:, :h], min(self.problem.t_end, _AHEAD)
+        error = X - labels + at_fixed_places(places - known)
+        grain = at_fixed_places(self._of_load(self.coupling.aliasing(self.alpha)))
+        in_all = abs(rms_wind / np.sqrt((winds**2).sum(axis=1).mean()) - 1)
+        size, smooth = (max(self._share(part), in_all) for part in (error, error - grain))
+        later = self._share(error + ahead * at_fixed_places(self._drift(places - x)))
+
+        by_eps = self._response(-self.eps * self.potential.eps_derivative(self.state))
+        parts = {
+            "mean": -P.box.background_gradient(np.pad(winds.mean(axis=0), (0, P.box.dim - h))),
+            "parcels": grain,
+            "eps": 1.5 * at_fixed_places(by_eps),  # its error goes as ε, or as the root of ε
+        }
+        where = np.ones(len(x)) if size == in_all else self.inner
+        left = {name: self._rms((error - part)[:, :h], where) for name, part in parts.items()}
+        cause = min(left, key=left.__getitem__)
+        if left[cause] > _UNEXPLAINED * self._rms(error[:, :h], where):
+            cause = "xy"[np.argmax([self._rms(along[:, None], where) for along in error.T[:2]])]
+        return WindError(size, cause, smooth, later, ahead)
+
+    @no_annotations
+    def grain(self, sample: Sample) -> WindError:
+        """The part of the wind that comes of the parcels' being points."""
+        self.X, x, load = sample.X.T, sample.gradient.T, self.coupling.aliasing(self.alpha)
+        none = not np.ndim(load) or self._is_calm(x, self.X - x, sample.mass)
+        return WindError(0.0 if none else self._share(self._of_load(load)), "parcels")
+
+    def _is_calm(self, x: np.ndarray, wind: np.ndarray, weights: np.ndarray) -> bool:
+        """Take note of the places of the labels `X`, with their winds and weights."""
+        basin, self.wind = self.basin, wind[:, : self.h]
+        self.inner = weights * basin.contains(basin.centroid + (x - basin.centroid) / _INNER)
+        speed = np.linalg.norm(self.wind, axis=1) * (self.inner != 0)
+        peak = extremes(self.comm, speed)[1]
+        self.core = weights * (speed >= _CORE * peak)
+        return peak <= _CALM * basin.bounds.lengths[: self.h].min()
+
+    def _rms(self, vectors: np.ndarray, weights: np.ndarray) -> float:
+        weighted, whole = total(self.comm, [weights @ (vectors**2).sum(axis=1), weights.sum()])
+        return float(np.sqrt(abs(weighted / whole)))
+
+    def _share(self, error: np.ndarray) -> float:
+        """Its size beside the wind's: over the inner basin, or in a jet's core if that is more."""
+        regions = self.inner, self.core
+        return max(self._rms(error[:, : self.h], w) / self._rms(self.wind, w) for w in regions)
+
+    def _places(self, state: np.ndarray) -> np.ndarray:
+        """∇ψ at the labels `X`."""
+        mesh, X = self.mesh, self.scaling.inverse.labels(self.X)
+        located = mesh.nodes.locate(np.clip(X, *mesh.box.walls))
+        periodic = located.evaluate(mesh.nodal.derivatives(state)[1])
+        return self.scaling.places(periodic + mesh.box.background_gradient(X))
+
+    def _response(self, load: np.ndarray) -> np.ndarray:
+        """How the places would change with this much more load, to first order."""
+        linear = self.potential.linear
+        with suppress(Singular):  # a check that cannot be made must not end the run
+            change, _ = linear.solve(linear.balance(load)[0])
+            return self._places(self.state + change) - self._places(self.state)
+        return 0 * self.X
+
+    def _drift(self, moves: np.ndarray) -> np.ndarray:
+        """How fast the places change, since air that is misplaced carries its label astray.
+
+        The labels must fill the basin evenly. In a long slice this soon outweighs the `moves`.
+        """
+        if not self.parcels:
+            return 0 * moves
+        mass = self.basin.area / total(self.comm, len(moves))
+        shift, scale = self.scaling.of_parcels
+        rows = np.pad(self.X, [(0, 0), (0, 2)], constant_values=mass)
+        astray = np.pad(-_INSTANT * moves[:, :2] @ J.T, [(0, 0), (0, self.basin.dim)])
+        now, soon = (self.coupling.load((r - shift) / scale) for r in (rows, rows + astray))
+        return self._of_load((soon - now) / _INSTANT)
+
+    def _of_load(self, on_psi: np.ndarray | float) -> np.ndarray:
+        load = np.zeros_like(self.potential.load)
+        Spaces.psi_part(load)[:] = on_psi
+        return self._response(load) if total(self.comm, load.any()) else 0 * self.X
