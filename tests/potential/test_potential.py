@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import simulation
-from sglib.flow.branch import folds, follow_branch
+from sglib.galerkin.branch import folds, follow_branch
 
 import sglib
 from sglib import analysis
