@@ -65,7 +65,7 @@ def ellipse(
     return 4 * np.cov(z.T, bias=True)
 
 
-def eady(problem: sglib.Problem, particles: int, steps: int, tol: float = 0.01) -> Iterator[float]:
+def eady(problem: sglib.Problem, particles: int, steps: int, tol: float = 0.03) -> Iterator[float]:
     """`rms_v` at each time level of a slice on [−1, 1]."""
     assert problem.initial
     depth = problem.initial.box.lengths[1]
@@ -93,6 +93,24 @@ def eady(problem: sglib.Problem, particles: int, steps: int, tol: float = 0.01) 
         return np.column_stack([c[:, 1], z[:, 0] - c[:, 0]])
 
     for z in march(velocity, start, problem.t_end / steps, steps, "rk4"):
-        # The cells' whole cost, less its vertical part.
-        vertical = np.mean(z[:, 1] * (z[:, 1] - 2 * cells.centroids[:, 1])) + depth**2 / 12
-        yield np.sqrt(cells.cost(np.diag([0, area * depth**2 / 12])) / area - vertical)
+        yield np.sqrt(np.mean((z - cells.centroids)[:, 0] ** 2))
+
+
+def box(problem: sglib.Problem, start: Any, steps: int, tol: float = 0.03) -> float:
+    """`rms_v` at the end of a flow in a closed 3-D box, from the parcels `start` of sglib's."""
+    assert problem.basin
+    sides, X = problem.basin.bounds, start.X
+
+    def basin(frame: np.ndarray) -> Any:
+        domain = ConvexPolyhedraAssembly()
+        domain.add_box(frame @ sides.lower, frame @ sides.upper, cut_id=WALL)
+        return domain
+
+    def safe_weights(seeds: np.ndarray) -> np.ndarray:
+        """The box is centred on the origin."""
+        return (1 - 0.99 / np.abs(seeds / sides.upper).max()) * (seeds**2).sum(axis=1)
+
+    weights = (X**2).sum(axis=1) - 2 * start.psi
+    cells, turn = Cells(basin, start.mass, X, weights, safe_weights, tol), np.pad(J.T, (0, 1))
+    *_, z = march(lambda z: (z - cells.move_to(z)) @ turn, X, problem.t_end / steps, steps, "rk4")
+    return np.sqrt(np.average(((z - cells.centroids)[:, :2] ** 2).sum(axis=1), weights=start.mass))

@@ -4,12 +4,13 @@ pysdot supplies only the cells. It is the optional extra `peer`.
 """
 
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from pysdot import PowerDiagram
-from scipy.sparse import csr_matrix
-from scipy.sparse.linalg import splu
+from scipy.sparse import csr_matrix, diags
+from scipy.sparse.linalg import cg, splu
 
 Map = Callable[[np.ndarray], np.ndarray]
 Shape = Callable[[np.ndarray], Any]
@@ -31,7 +32,7 @@ class Cells:
     def __init__(
         self,
         basin: Shape,
-        mass: float,
+        mass: Any,
         seeds: np.ndarray,
         weights: np.ndarray,
         safe_weights: Map,
@@ -40,7 +41,7 @@ class Cells:
     ):
         shifts = [] if period is None else [np.array([k * period, 0.0]) for k in (-1, 1)]
         self.diagram = PowerDiagram(replications=shifts)
-        self.basin, self.frame, self.safe_weights = basin, np.eye(2), safe_weights
+        self.basin, self.frame, self.safe_weights = basin, np.eye(seeds.shape[1]), safe_weights
         self.mass, self.tol, self.period = mass, tol, period
         if not self._newton(seeds, weights):
             raise RuntimeError("the first weights leave a cell empty")
@@ -53,12 +54,14 @@ class Cells:
             return None
         scale = np.linalg.det(self.frame)
         found.v_values, found.m_values = found.v_values / scale, found.m_values / scale
-        return None if found.v_values.min() <= 1e-6 * self.mass else found
+        return None if (found.v_values <= 1e-6 * self.mass).any() else found
 
     def _choose_frame(self) -> None:
         c, z = self.centroids, self.seeds
         if self.period:
             self.frame = np.diag([1, np.sqrt(c[:, 1] @ z[:, 1] / (c[:, 1] @ c[:, 1]))])
+        elif z.shape[1] == 3:  # its basin is a box
+            self.frame = np.diag(np.sqrt(z.std(axis=0) / c.std(axis=0)))
         else:
             fit = np.linalg.lstsq(z - z.mean(axis=0), c, rcond=None)[0]
             values, vectors = np.linalg.eigh((fit + fit.T) / 2)
@@ -70,12 +73,18 @@ class Cells:
             (found.m_values, found.m_columns, found.m_offsets), shape=(n, n)
         ).tocsc()
         matrix.sum_duplicates()
+        self.matrix = matrix.tocoo()
+        if len(self.frame) == 3:  # factors would cost far more than the cells
+            rows, jacobi = matrix.T, diags(1 / matrix.diagonal())
+            self.lu: Any = SimpleNamespace(
+                solve=lambda b: cg(rows, b - b.mean(), rtol=0.03, M=jacobi)[0]
+            )
+            return
         matrix[0, 0] *= 2  # fixes the free constant
         options = {"SymmetricMode": True}
         self.lu = splu(
             matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=1, options=options
         )
-        self.matrix = matrix.tocoo()
 
     def _newton(self, seeds: np.ndarray, weights: np.ndarray) -> bool:
         """Damped Newton (Kitagawa, Mérigot, Thibert). An unusable guess changes nothing."""
@@ -91,10 +100,10 @@ class Cells:
         found = self._measure(weights)
         if found is None:
             return False
-        floor = 0.5 * min(found.v_values.min(), self.mass)
+        floor = 0.5 * min(found.v_values.min(), np.min(self.mass))
         for iteration in range(100):
             residual = self.mass - found.v_values
-            worst = np.abs(residual).max() / self.mass
+            worst = np.abs(residual / self.mass).max()
             if worst < self.tol and hasattr(self, "lu"):
                 break
             if iteration == 0 or worst > 0.02:  # close to the answer, the old factors will do
@@ -104,7 +113,7 @@ class Cells:
                 trial = self._measure(weights + step * direction)
                 if trial is not None and trial.v_values.min() >= floor:
                     left = np.linalg.norm(self.mass - trial.v_values)
-                    if left <= (1 - step / 2) * np.linalg.norm(residual) + 1e-10 * self.mass:
+                    if left <= (1 - step / 2) * np.linalg.norm(residual) + 1e-10 * floor:
                         break
                 if step == 1.0 and iteration and worst <= 0.02:
                     self._factorise(found)
@@ -147,20 +156,6 @@ class Cells:
         """Mix the prediction with weights that give every seed a cell."""
         guess, safe = self._predict(seeds - self.seeds), self.safe_weights(seeds)
         return any(self._newton(seeds, (1 - mix) * guess + mix * safe) for mix in (0.03, 0.2, 1.0))
-
-    def cost(self, moment: np.ndarray) -> float:
-        """The sum of ∫|x − z|² over the cells, given the basin's ∫ x xᵀ.
-
-        It is the value of the dual problem, so that errors of area enter only at second order.
-        """
-        if self.period:
-            framed = self.diagram.second_order_moments().sum() / np.linalg.det(self.frame)
-            plain = framed - self.areas @ self.lift + (1 - self.frame[1, 1] ** 2) * moment[1, 1]
-        else:
-            plain = np.trace(moment) + self.areas @ (
-                self.seeds * (self.seeds - 2 * self.centroids)
-            ).sum(axis=1)
-        return plain + self.weights @ (self.mass - self.areas)
 
 
 def march(velocity: Map, z: np.ndarray, dt: float, steps: int, scheme: str) -> Iterator[np.ndarray]:

@@ -63,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--n", type=_listed(int), help="cells per side, or for each axis, as in 16,48")
     add("--steps", type=int, help="time steps")
     add("--t-end", type=float, help="final time")
-    add("--eps", type=float, help="the regularisation ε")
+    add("--eps", type=float, help="the regularisation ε; 0 solves the limit, in a basin")
     add("--extrapolate", type=floats, metavar="EPS,EPS,EPS", help="run each, and give ε → 0")
     add("--boundary", help="neumann (the default); dirichlet with no basin; natural with one")
     add("--formulation", help="mixed (the default), argyris, bell or hct")
@@ -71,7 +71,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--density-degree", type=int, help="of α: 1, 2 or 3 (the default)")
     add("--scheme", help="paper (Algorithm 1), second-order, or with parcels rk4")
     add("--transfer", help="project (the default), interpolate, bounded or parcels")
-    add("--parcels", type=int, metavar="N", help="about how many, with --transfer parcels")
+    add(
+        "--parcels",
+        type=int,
+        metavar="N",
+        help="about how many, with --transfer parcels or --eps 0",
+    )
     add("--tolerance", type=float, help="of Newton's method in each step")
     add("--linear-solver", help="direct (the default in 2-D) or multigrid (that in 3-D)")
     add("--viscosity", type=float, help="the coefficient of −Δα in the transport (default 0)")
@@ -129,9 +134,11 @@ def _kept_from_the_collector() -> Iterator[None]:
 
 def _solve(args: argparse.Namespace) -> int:
     from .model.settings import NAMES, Settings, falling
-    from .reading.problem_file import load_problem
+    from .reading.problem_file import load_problem, override
 
     problem = load_problem(args.problem, args.eps, args.t_end, args.boundary)
+    if args.extrapolate is not None:
+        problem = override(problem, problem.eps or falling(args.extrapolate)[-1], None)
     given = {name: getattr(args, name) for name in NAMES}
     settings = Settings.resolve(problem, **given)
     if args.extrapolate is not None and falling(args.extrapolate) and args.eps is not None:

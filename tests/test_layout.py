@@ -21,6 +21,7 @@ STAGES = [
     "results",
     "flow",
     "galerkin",
+    "laguerre",
     "suite",
 ]
 LAYERS = ["errors", "version", "released", *STAGES, "cli", "__main__"]

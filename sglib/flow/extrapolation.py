@@ -68,7 +68,12 @@ def extrapolate(problem: Problem, eps: Iterable[float], **options: Any) -> Extra
 
 def _extrapolate(problem: Problem, values: list[float], runner: "_Runner") -> Extrapolation:
     options = runner.options
-    problem = override(problem, None, options.pop("t_end", None), options.pop("boundary", None))
+    problem = override(
+        problem,
+        problem.eps or values[-1],
+        options.pop("t_end", None),
+        options.pop("boundary", None),
+    )
     problem = in_stored_box(problem, runner.stored("control"))
     if options.get("tolerance") is None and "tolerance" not in problem.defaults:
         options["tolerance"] = TOLERANCE

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -21,11 +22,11 @@ class Indicators:
     mass: float  # the change of mass
     energy: float  # the change of energy, over the kinetic energy at the start
     invariant: float  # likewise that of the invariant, or NaN if the flow has none
-    misfit: float  # how far ∇ψ's mean or spread is from the basin's, over that spread
-    edge: float  # the share of the mass at the edge of the box
-    outside: float  # the share that parcels have taken beyond it
     steered: float  # the part of `orbit` that comes of ∇ψ's mean missing the basin's centroid
     stepped: float  # an estimate of the drift that the time scheme alone has made
+    misfit: float = 0.0  # how far ∇ψ's mean or spread is from the basin's, over that spread
+    edge: float = 0.0  # the share of the mass at the edge of the box
+    outside: float = 0.0  # the share that parcels have taken beyond it
 
 
 class Estimator:
@@ -38,10 +39,14 @@ class Estimator:
         self.horizontal, self.orbits = problem.horizontal, bool(problem.inertial.all())
         self.cells = settings.cells(problem.dim)
         self.centroid, self.dt = basin.centroid, problem.t_end / settings.steps
-        points = basin.bounds.grid(160 if problem.dim == 2 else 24)
-        self.spread = points[basin.contains(points)].std(axis=0)
+        self.basin = basin
         # A flow that is centred on its basin has no orbit, and little energy, to measure by.
         self.least_radius = np.sqrt(basin.area / basin.bounds.lengths[2:].prod()) / 5
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        points = self.basin.bounds.grid(160 if self.box.dim == 2 else 24)
+        return points[self.basin.contains(points)].std(axis=0)
 
     def read(self, row: Mapping[str, float], sample: Sample, past: dict[str, float]) -> Indicators:
         """`past` has what it has kept of the earlier levels, and is brought up to date."""
@@ -54,7 +59,6 @@ class Estimator:
         centre = np.array([row[f"centre_{a}"] for a in axes])
         X, x = sample.X - centre[:, None], sample.gradient - self.centroid[:, None]
         offset, arm = mean(x), complex(*(centre - self.centroid)[:2])
-        spread = np.sqrt(np.maximum(mean(x**2) - offset**2, 0))
         kinetic = np.nan_to_num(row["rms_v"]) ** 2 / 2
         # About the means, which have no effect.
         energy = kinetic - mean((X * x)[self.horizontal :]).sum()
@@ -69,29 +73,33 @@ class Estimator:
         push = -1j * (t - past["t"]) * complex(*offset[:2]) * turn
         past["steered_x"] += push.real
         past["steered_y"] += push.imag
-        past["stepped"] += self._step_error(t - past["t"], sample, share)
+        if sample.hessian is not None:
+            past["stepped"] += self._step_error(t - past["t"], sample, share)
         past["t"] = t
 
         start = complex(past["x"], past["y"])
         radius = max(abs(start), self.least_radius)
-        rim = np.minimum(1 / self.cells[:2], 0.04) * box.lengths[:2]
-        lower, upper = (box.walls[:, :2] + [rim, -rim])[..., None]
-        at_edge = (sample.X[:2] < lower) | (sample.X[:2] > upper)
-        misfit = np.maximum(np.abs(offset), np.abs(spread - self.spread)) / self.spread
-        kept = sample.outside is not None
         least_kinetic = max(past["kinetic"], self.least_radius**2 / 2)
         drift = abs(energy - past["energy"]) / least_kinetic
-        return Indicators(
+        found = Indicators(
             orbit=abs(arm * turn - start) / radius if self.orbits else 0.0,
             mass=abs(row["mass"] / past["mass"] - 1),
             energy=0.0 if self.settings.viscosity else drift,  # viscosity changes it rightly
             invariant=abs(row["invariant"] - past["invariant"]) / past["mass"] / least_kinetic,
-            misfit=misfit.max(where=~box.wraps, initial=0),
-            edge=0.0 if kept else abs(float(mean(at_edge.any(axis=0)))),
-            outside=abs(float(mean(np.array(sample.outside)))) if kept else 0.0,
             steered=abs(complex(past["steered_x"], past["steered_y"])) / radius,
             stepped=past["stepped"],
         )
+        if sample.hessian is None:  # cells fill their basin, and have no box to leave
+            return found
+        spread = np.sqrt(np.maximum(mean(x**2) - offset**2, 0))
+        misfit = np.maximum(np.abs(offset), np.abs(spread - self.spread)) / self.spread
+        found = replace(found, misfit=misfit.max(where=~box.wraps, initial=0))
+        if sample.outside is not None:
+            return replace(found, outside=abs(float(mean(sample.outside))))
+        rim = np.minimum(1 / self.cells[:2], 0.04) * box.lengths[:2]
+        lower, upper = (box.walls[:, :2] + [rim, -rim])[..., None]
+        at_edge = (sample.X[:2] < lower) | (sample.X[:2] > upper)
+        return replace(found, edge=abs(float(mean(at_edge.any(axis=0)))))
 
     def _step_error(self, dt: float, sample: Sample, share: np.ndarray) -> float:
         """A step of a scheme of order p errs by about (ωΔt)^(p + 1), where ω is the flow's rate."""

@@ -7,6 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..errors import positive
 from ..model.problem import Problem
 from ..model.scaling import Scaling
 from ..model.settings import Settings
@@ -35,6 +36,10 @@ class Inversion(ABC):
         self.options, self.eps_unit, self.box = options, scaling.scale**2, problem.domain
         self.grows = problem.grows
         self.jumps = 0.0  # what the box's growth has added to the invariant
+
+    def checked_eps(self, eps: float) -> float:
+        """The user's ε, which may change between runs, in these coordinates."""
+        return positive("eps", eps) / self.eps_unit
 
     def grown(self, alpha: np.ndarray, state: np.ndarray) -> tuple["Inversion", np.ndarray] | None:
         """The same on a larger box if the next step needs one, and a guess at the state there."""

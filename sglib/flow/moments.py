@@ -54,12 +54,11 @@ def moments(sample: Sample, box: Box, comm: MPI.Comm, horizontal: int = 2) -> di
 
 def bounds(sample: Sample, comm: MPI.Comm) -> dict[str, float]:
     """The density's extremes, and how convex ψ is."""
+    alpha_min, alpha_max = extremes(comm, sample.values)
+    found = {"alpha_min": alpha_min, "alpha_max": alpha_max}
+    if sample.hessian is None:  # ψ is convex, and has no second derivatives
+        return found | {"hessian_min": np.nan, "convex_mass": 1.0}
     eigenvalue, magnitude = least_eigenvalue(sample.hessian), np.abs(sample.mass)
     absolute, convex = total(comm, [magnitude.sum(), magnitude @ (eigenvalue >= 0)])
-    alpha_min, alpha_max = extremes(comm, sample.values)
-    return {
-        "alpha_min": alpha_min,
-        "alpha_max": alpha_max,
-        "hessian_min": extremes(comm, eigenvalue)[0],
-        "convex_mass": convex / absolute if absolute else np.nan,
-    }
+    found["hessian_min"] = extremes(comm, eigenvalue)[0]
+    return found | {"convex_mass": convex / absolute if absolute else np.nan}

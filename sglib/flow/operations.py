@@ -7,7 +7,6 @@ from itertools import cycle, islice
 import numpy as np
 from pyadjoint import annotate_tape
 
-from ..errors import positive
 from .blocks import CarryBlock, MapBlock, PotentialBlock, TransportBlock, Value
 from .inversion import Inversion
 from .tape import end_timestep
@@ -49,8 +48,8 @@ class Flow:
         return TimeLevel(step, t, self._alpha, (*islice(self._states, count),)[::-1])
 
     def read_eps(self) -> None:
-        unit = self.inversion.eps_unit
-        block = MapBlock(lambda eps: positive("eps", eps.item()) / unit, lambda y, _: y / unit)
+        checked, unit = self.inversion.checked_eps, self.inversion.eps_unit
+        block = MapBlock(lambda eps: checked(eps.item()), lambda y, _: y / unit)
         block.into(self.eps, self._users_eps)
 
     def start(self, now: TimeLevel, guess: np.ndarray | None) -> None:

@@ -101,7 +101,7 @@ def check_start(folder: Path, stepper: Stepper, initial: np.ndarray, version: in
     ours = stepper.inversion.fingerprint(stepper.arrays[0], version)
     if version < 3 and problem.domain.periodic and hasattr(problem.geopotential, "axes"):
         tolerance = 0.05  # its spline did not wrap, and erred near the seam
-    gap = initial[ours.index] - ours.values
+    gap = initial[ours.index] - ours.values if initial.shape == ours.shape else np.full(1, np.inf)
     largest_gap, peak = (extremes(stepper.comm, np.abs(v))[1] for v in (gap, ours.values))
     if largest_gap > tolerance * peak:
         raise InputError(f"{folder} holds a different problem: its initial density differs")

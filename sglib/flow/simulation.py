@@ -20,7 +20,7 @@ from ..numerics.lattice import Field
 from ..numerics.parallel import together
 from ..numerics.shards import Holders, on_first_rank
 from ..reading.problem_file import override
-from ..results.result import Result
+from ..results.result import Result, made
 from ..results.snapshot import Snapshot
 from .diagnostics import Diagnostics
 from .progress import iteration_counter, progress_bar
@@ -39,7 +39,7 @@ class Level:
     """The flow at one time level. Read it before the next step; what it gives is a copy."""
 
     def __init__(self, stepper: Stepper):
-        self.step, self.t, self._now = stepper.step, stepper.t, stepper.now
+        self.step, self.t = stepper.step, stepper.t
         self._stepper, self._changes = stepper, stepper.changes
 
     @property
@@ -51,18 +51,16 @@ class Level:
             )
         return self._stepper
 
-    @property
-    def alpha(self) -> fd.Function:
-        return self._current.functions.alpha(self._now.alpha)
+    def _function(self, name: str) -> Any:
+        functions = self._current.functions
+        return made(name, functions.get(name, self._stepper) if name in functions.names else None)
 
-    @property
-    def psi(self) -> fd.Function:
-        return self._current.functions.psi(self._now.psi)
-
-    @property
-    def sigma(self) -> Any:
-        """D²ψ, as a UFL expression."""
-        return self._current.functions.sigma(self._now.psi)
+    alpha = property(lambda self: self._function("alpha"))
+    psi = property(lambda self: self._function("psi"))
+    sigma = property(lambda self: self._function("sigma"), doc="D²ψ, as a UFL expression.")
+    labels = property(lambda self: self._function("labels"), doc="At ε = 0, the parcels' X.")
+    places = property(lambda self: self._function("places"), doc="Likewise their x.")
+    masses = property(lambda self: self._function("masses"), doc="And their masses.")
 
     def snapshot(self) -> Snapshot:
         return self._current.snapshot()
@@ -271,7 +269,7 @@ class Simulation:
         return {round(fraction * self.settings.steps) for fraction in fractions}
 
     def _result(self, rows: list, kept: list[Snapshot], setup: float, stepping: float) -> Result:
-        level = Level(self.stepper)
+        functions = self.stepper.functions
         seconds = {"setup": setup + self._unreported_setup, "stepping": stepping}
         self._unreported_setup = 0.0
         return Result(
@@ -282,5 +280,5 @@ class Simulation:
             final=self.stepper.snapshot(self._gather),
             snapshots=kept,
             warnings=list(self._watch.warnings.values()),
-            functions={"psi": level.psi, "alpha": level.alpha, "sigma": level.sigma},
+            functions={name: functions.get(name, self.stepper) for name in functions.names},
         )

@@ -4,7 +4,6 @@ import json
 import math
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -13,6 +12,7 @@ from ..model.problem import Problem
 from ..model.settings import Settings
 from ..transport.carrier import Sample
 from .indicators import Estimator, Indicators
+from .wind import WindError
 
 EDGE_MASS = 0.03  # the share of the mass at the edge of the box that draws a warning by itself
 EDGE_CLUE = 5e-3  # and the share that makes the box the cause of a drift
@@ -36,20 +36,10 @@ _REMEDIES = {
     "mesh": "the mesh is too coarse for the density: raise n",
     "eps": "the regularisation is too strong: lower eps",
     "parcels": "the parcels are too few for the mesh's cells: raise parcels",
+    "cells": "the parcels are too few for the flow: raise parcels",
     "mean": "P has a mean wind across the periodic axis, which no periodic flow can: take it out",
     **{a: f"the mesh is too coarse along {a}: raise n along {a}, or narrow the box" for a in "xyz"},
 }
-
-
-@dataclass(frozen=True)
-class WindError:
-    """How far the wind is off, as a share of itself, and what would most lessen that."""
-
-    size: float
-    cause: str
-    smooth: float = 0.0  # how far it would be off with no grain
-    later: float = 0.0  # and how far it will be by the time `ahead`
-    ahead: float = 0.0
 
 
 class Watch:
@@ -109,7 +99,7 @@ class Watch:
         if not self._estimator:
             return
         found, at = self._estimator.read(row, sample, self.memory), f"at t = {row['t']:g}"
-        if row["step"] == 0 and "wind" not in self.memory:
+        if row["step"] == 0 and "wind" not in self.memory and self._eps:
             self._check_mesh(row, sample)
         limits = PARCEL_DRIFTS if self.settings.parcels else DRIFTS
         drifted = [name for name, limit in limits.items() if getattr(found, name) > limit]
@@ -147,6 +137,8 @@ class Watch:
     def _cause_of(self, symptom: str, found: Indicators) -> str:
         """Which of ε, the step and the mesh is large enough to explain this drift."""
         drift = getattr(found, symptom)
+        if not self._eps:  # only the step moves the exact energy, and the orbit
+            return "cells" if symptom == "energy" and found.invariant < drift / 4 else "step"
         if symptom == "energy" and found.invariant < drift / 4:  # the mesh and the step move both
             return "eps"
         by_eps = {"orbit": found.steered, "energy": found.misfit}.get(symptom, 0)

@@ -43,6 +43,8 @@ def follow_branch(
     `attrs["end"]` says which. A row has ε, ψ at the middle of the box, λ and the residual's norm.
     Side branches are not detected, and a coarse mesh can divert the path onto one.
     """
+    if not simulation.problem.eps:
+        raise InputError("follow_branch needs a positive eps to start from")
     if simulation.mesh.comm.size > 1:
         raise InputError("follow_branch runs on one rank")
     simulation.solve_initial()

@@ -10,17 +10,21 @@ from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..flow.blocks import CopyBlock, MapBlock, Value
+from ..flow.given import from_parcels, taken
+from ..flow.stepper import Stepper
 from ..model.problem import Problem
 from ..model.scaling import Scaling
 from ..numerics.assembly import fill, owned
 from ..numerics.lattice import Field
-from ..numerics.parallel import dot, extremes, norm
+from ..numerics.parallel import dot, norm
 from ..numerics.spaces import Spaces
 from ..transport.carrier import Coupling
 
 
 class MeshFunctions:
     """The user's mesh and spaces share their numbering with those that are solved on."""
+
+    names = ("psi", "alpha", "sigma")
 
     def __init__(self, scaling: Scaling, spaces: Spaces, coupling: Coupling):
         self._scaling, self._inner, self._coupling = scaling, spaces, coupling
@@ -35,6 +39,10 @@ class MeshFunctions:
             fd.FunctionSpace(self.mesh, space.ufl_element())
             for space in (spaces.alpha, spaces.psi, spaces.state)
         )
+
+    def get(self, name: str, stepper: Stepper) -> Expr:
+        """One of `names`, at the present level."""
+        return getattr(self, name)(stepper.now.alpha if name == "alpha" else stepper.now.psi)
 
     def alpha(self, density: Value) -> fd.Function:
         block = MapBlock(self._coupling.to_mesh, self._coupling.to_mesh_adjoint)
@@ -84,29 +92,20 @@ class MeshFunctions:
         return self._coupling.initial_on_mesh()
 
     def carried(self, alpha0: Any, problem: Problem) -> Value:
-        """The user's density as the motion holds it, by a block that checks it at each replay."""
-        coupling, motion, (shift, scale) = self._coupling, self._motion, self._scaling.of_parcels
+        """The user's density as the motion holds it."""
+        coupling, motion, scaling = self._coupling, self._motion, self._scaling
 
         def from_mesh(values: np.ndarray) -> np.ndarray:
             if not np.isfinite(norm(self._comm, values)):
                 raise InputError("alpha0 holds a value that is not finite")
-            mass = dot(self._comm, self._inner.volumes, values) * scale[-1]
+            mass = dot(self._comm, self._inner.volumes, values) * scaling.scale**problem.dim
             problem.check_mass(mass, "scale alpha0 to match")
             return coupling.from_mesh(values)
 
-        def from_rows(rows: np.ndarray) -> np.ndarray:
-            if not np.isfinite(norm(self._comm, rows)) or extremes(self._comm, rows[:, -1])[0] <= 0:
-                raise InputError("each parcel needs a finite place and mass, and a positive volume")
-            problem.check_mass(motion.mass(rows), "scale their masses to match")
-            return (rows - shift) / scale
-
         space = alpha0.function_space() if isinstance(alpha0, fd.Function) else None
         if space == self.alpha_space:
-            space, block = coupling.given_space, MapBlock(from_mesh, coupling.from_mesh_adjoint)
-        elif space == motion.space and motion.parcels(owned(alpha0)) is not None:
-            block = MapBlock(from_rows, lambda seed, _: seed / scale)
-        else:
-            raise InputError("alpha0 must be a Function on this simulation's density_space")
-        alpha = Value(lambda: space, "alpha")
-        block.apply(alpha.function, alpha0)
-        return alpha
+            block = MapBlock(from_mesh, coupling.from_mesh_adjoint)
+            return taken(alpha0, block, coupling.given_space)
+        if space == motion.space and motion.parcels(owned(alpha0)) is not None:
+            return from_parcels(alpha0, problem, scaling, motion)
+        raise InputError("alpha0 must be a Function on this simulation's density_space")

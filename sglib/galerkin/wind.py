@@ -11,20 +11,17 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..flow.stepper import Stepper
-from ..flow.watch import WindError
+from ..flow.wind import Probes, WindError, missed_in_all
 from ..model.geopotential import Geopotential
 from ..numerics.linear import Singular
-from ..numerics.parallel import block_of, extremes, total
+from ..numerics.parallel import block_of, total
 from ..numerics.spaces import Spaces
 from ..transport.carrier import Sample
 from ..transport.characteristics import J
 
-_INNER = 0.8  # the share of the basin's width that is clear of ε's layer at the walls
 _INSTANT = 0.01  # a time to difference over
-_CORE = 0.9  # of the strongest wind: a jet's core is where it blows harder than this
 _AHEAD = 2.0  # the longest time for which an error's first rate of change is trusted
 _UNEXPLAINED = 0.7  # if no other cause leaves less of the error than this, it is the mesh's
-_CALM = 1e-6  # a wind under this share of the basin's width is none
 
 
 class WindCheck:
@@ -48,7 +45,8 @@ class WindCheck:
         # The winds are compared where the solve has put the air, if P may be asked about it.
         known = np.where(P.holds(places)[:, None], places, x)
         labels = P.gradient(known)
-        if self._is_calm(known, labels - known, np.ones(len(x))):
+        probes = Probes(self.problem, self.comm, known, labels - known, np.ones(len(x)))
+        if probes.calm:
             return WindError(0.0, "")
         curvature = P.hessian(x)
 
@@ -59,9 +57,9 @@ class WindCheck:
         winds, ahead = (P.labels - P.points)[:, :h], min(self.problem.t_end, _AHEAD)
         error = X - labels + at_fixed_places(places - known)
         grain = at_fixed_places(self._of_load(self.coupling.aliasing(self.alpha)))
-        in_all = abs(rms_wind / np.sqrt((winds**2).sum(axis=1).mean()) - 1)
-        size, smooth = (max(self._share(part), in_all) for part in (error, error - grain))
-        later = self._share(error + ahead * at_fixed_places(self._drift(places - x)))
+        in_all = missed_in_all(self.problem, rms_wind)
+        size, smooth = (max(probes.share(part), in_all) for part in (error, error - grain))
+        later = probes.share(error + ahead * at_fixed_places(self._drift(places - x)))
 
         by_eps = self._response(-self.eps * self.potential.eps_derivative(self.state))
         parts = {
@@ -69,37 +67,21 @@ class WindCheck:
             "parcels": grain,
             "eps": 1.5 * at_fixed_places(by_eps),  # its error goes as ε, or as the root of ε
         }
-        where = np.ones(len(x)) if size == in_all else self.inner
-        left = {name: self._rms((error - part)[:, :h], where) for name, part in parts.items()}
+        where = np.ones(len(x)) if size == in_all else probes.inner
+        left = {name: probes.rms((error - part)[:, :h], where) for name, part in parts.items()}
         cause = min(left, key=left.__getitem__)
-        if left[cause] > _UNEXPLAINED * self._rms(error[:, :h], where):
-            cause = "xy"[np.argmax([self._rms(along[:, None], where) for along in error.T[:2]])]
+        if left[cause] > _UNEXPLAINED * probes.rms(error[:, :h], where):
+            cause = "xy"[np.argmax([probes.rms(along[:, None], where) for along in error.T[:2]])]
         return WindError(size, cause, smooth, later, ahead)
 
     @no_annotations
     def grain(self, sample: Sample) -> WindError:
         """The part of the wind that comes of the parcels' being points."""
         self.X, x, load = sample.X.T, sample.gradient.T, self.coupling.aliasing(self.alpha)
-        none = not np.ndim(load) or self._is_calm(x, self.X - x, sample.mass)
-        return WindError(0.0 if none else self._share(self._of_load(load)), "parcels")
-
-    def _is_calm(self, x: np.ndarray, wind: np.ndarray, weights: np.ndarray) -> bool:
-        """Take note of the places of the labels `X`, with their winds and weights."""
-        basin, self.wind = self.basin, wind[:, : self.h]
-        self.inner = weights * basin.contains(basin.centroid + (x - basin.centroid) / _INNER)
-        speed = np.linalg.norm(self.wind, axis=1) * (self.inner != 0)
-        peak = extremes(self.comm, speed)[1]
-        self.core = weights * (speed >= _CORE * peak)
-        return peak <= _CALM * basin.bounds.lengths[: self.h].min()
-
-    def _rms(self, vectors: np.ndarray, weights: np.ndarray) -> float:
-        weighted, whole = total(self.comm, [weights @ (vectors**2).sum(axis=1), weights.sum()])
-        return float(np.sqrt(abs(weighted / whole)))
-
-    def _share(self, error: np.ndarray) -> float:
-        """Its size beside the wind's: over the inner basin, or in a jet's core if that is more."""
-        regions = self.inner, self.core
-        return max(self._rms(error[:, : self.h], w) / self._rms(self.wind, w) for w in regions)
+        if not np.ndim(load):  # the density has no grain
+            return WindError(0.0, "")
+        probes = Probes(self.problem, self.comm, x, self.X - x, sample.mass)
+        return WindError(0.0 if probes.calm else probes.share(self._of_load(load)), "parcels")
 
     def _places(self, state: np.ndarray) -> np.ndarray:
         """∇ψ at the labels `X`."""

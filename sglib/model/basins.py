@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,11 @@ class Box:
     def unjoined(self) -> "Box":
         """The same with walls all round."""
         return Box(self.sides)
+
+    @property
+    def laps(self) -> np.ndarray:
+        """The shifts to the box itself and to its images on either side, one per row."""
+        return self.lengths * list(product(*((0, -1, 1) if w else (0,) for w in self.wraps)))
 
     def resized(self, sides: Any) -> "Box":
         """A box with these periodic axes, and the given sides along the others."""

@@ -25,7 +25,10 @@ def abilities(entry: str) -> set[str]:
 
 
 # Subclasses of `flow.inversion.Inversion`. A run takes the first that suits its ε.
-POTENTIALS = [Entry("sglib.galerkin.inversion:MeshInversion", "regularised mesh")]
+POTENTIALS = [
+    Entry("sglib.galerkin.inversion:MeshInversion", "regularised mesh"),
+    Entry("sglib.laguerre.inversion:CellInversion"),
+]
 
 # Subclasses of `transport.Carrier`, or of its `Coupling` alone, by the setting `transfer`.
 CARRIERS: dict[str, str] = {

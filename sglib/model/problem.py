@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, choice, point_text, positive, quote
+from ..errors import InputError, choice, finite, point_text, positive, quote
 from .basins import Basin, Box, Polygon
 from .exact import ExactSolution
 from .formula import Formula
@@ -34,6 +34,16 @@ def digest(arrays: Iterable[np.ndarray]) -> str:
     for array in arrays:
         found.update(array.tobytes())
     return found.hexdigest()[:16]
+
+
+def checked_eps(eps: Any, has_basin: bool) -> float:
+    if finite("eps", eps) == 0 and not has_basin:
+        raise InputError(
+            "eps must be positive for a problem with no basin: eps = 0 fills one with cells"
+        )
+    if eps < 0:
+        raise InputError(f"eps must be positive or zero, not {quote(eps)}")
+    return abs(float(eps))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +82,7 @@ class Problem:
     units: Units | None = None  # to show a slice's results in
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "eps", positive("eps", self.eps))
+        object.__setattr__(self, "eps", checked_eps(self.eps, self.basin is not None))
         object.__setattr__(self, "t_end", positive("t_end", self.t_end))
         given = [self.density, self.geopotential, self.exact]
         needs_basin = self.geopotential is not None or self.domain is None
@@ -171,8 +181,8 @@ class Problem:
         """The density as given, before any scaling, checked to be finite and not negative."""
         assert self.density is not None
         values = np.asarray(self.density(points), dtype=float)
-        finite = np.isfinite(values)
-        bad = ~finite | (values < -1e-12 * values.max(initial=0, where=finite))
+        known = np.isfinite(values)
+        bad = ~known | (values < -1e-12 * values.max(initial=0, where=known))
         if bad.any():
             where, value = point_text(points[bad.argmax()]), values[bad.argmax()]
             raise InputError(f"the density is {value:g} at {where}; it must be finite and ≥ 0")

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError, choice, finite, integer, positive, quote
 from .basins import Box
 from .machine import machine_memory, machines
-from .methods import CARRIERS, abilities
+from .methods import CARRIERS, abilities, potential_for
 from .problem import Problem
 
 # Each C¹ formulation's Firedrake family, degree, and unknowns per square of the mesh.
@@ -23,9 +23,11 @@ TRANSFERS = tuple(CARRIERS)
 LINEAR_SOLVERS = ("direct", "multigrid")
 MAX_UNKNOWNS = 200_000_000  # beyond this, the quadrature points outgrow PETSc's 32-bit indices
 MAX_STEPS = 10_000_000
+MAX_CELLS = 10_000_000  # beyond this, their facets outgrow 32-bit indices
 TOLERANCE = 1e-10  # of Newton's method: on the error that remains, relative to the solution
 # A basin's discretisation errs by 1e-4 or more, so more digits are worth having only while cheap.
 _LARGE, _LARGE_TOLERANCE = 15_000, 1e-6
+_CELL_TOLERANCE = 1e-3  # on each cell's volume: a centroid then errs by that share of its cell
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class Settings:
         for name in given:
             choice("setting", name, NAMES)
         given = {name: value for name, value in given.items() if value is not None}
+        if "mesh" not in abilities(potential_for(problem.eps)):
+            return MeshFree.of(problem, given)
         defaults = dict(problem.defaults)
         usual = defaults.get("formulation", "mixed")
         if given.get("formulation", usual) != usual:
@@ -73,11 +77,10 @@ class Settings:
         viscosity = finite("viscosity", get("viscosity", 0.0))
         if viscosity < 0:
             raise InputError(f"viscosity must not be negative, but is {viscosity:g}")
-        steps = get("steps", max(1, round(min(problem.t_end / get("dt", 0.05), 1e18))))
         solver = get("linear_solver", "multigrid" if problem.dim == 3 else "direct")
         settings = cls(
             n=_cells(get("n", 32 if problem.dim == 2 else 8), problem.dim),
-            steps=integer("steps", steps, 1, MAX_STEPS),
+            steps=_steps(get, problem.t_end),
             formulation=name,
             degree=degree,
             density_degree=integer("density_degree", get("density_degree", 3), 1, 3),
@@ -85,13 +88,11 @@ class Settings:
             transfer=choice("transfer", get("transfer", "project"), CARRIERS),
             viscosity=viscosity,
             parcels=get("parcels"),
-            tolerance=positive("tolerance", get("tolerance", TOLERANCE)),
+            tolerance=_tolerance(get("tolerance", TOLERANCE)),
             linear_solver=choice("linear_solver", solver, LINEAR_SOLVERS),
         )
         if settings.linear_solver == "multigrid" and not settings.mixed:
             raise InputError(f"linear_solver 'multigrid' needs the mixed formulation, not {name}")
-        if not 1e-14 <= settings.tolerance <= 1e-3:
-            raise InputError(f"tolerance must be from 1e-14 to 1e-3, not {settings.tolerance:g}")
         if get("tolerance") is None and problem.basin and settings.unknowns(problem.dim) > _LARGE:
             settings = replace(settings, tolerance=_LARGE_TOLERANCE)
         if (settings.cells(problem.dim)[problem.domain.wraps] < 3).any():
@@ -176,6 +177,58 @@ class Settings:
                 + (", or use fewer parcels" if self.parcels else "")
                 + (", or linear_solver 'multigrid'" if factored else "")
             )
+
+
+class MeshFree(Settings):
+    """Those of parcels with no mesh. The mesh's own are 0 or empty, and are described as None."""
+
+    _OF_A_MESH = {"n": 0, "formulation": "", "degree": 0, "density_degree": 0, "linear_solver": ""}
+
+    @classmethod
+    def of(cls, problem: Problem, given: dict[str, Any]) -> "MeshFree":
+        """A problem's own transfer, scheme and tolerance are for its mesh, and are passed over."""
+        get = (dict(problem.defaults) | {"scheme": "rk4", "transfer": "parcels"} | given).get
+        scheme = choice("scheme", get("scheme"), SCHEMES)
+        for refused, what in (
+            *((name in given, f"no mesh, so no {name}") for name in cls._OF_A_MESH),
+            (get("transfer") != "parcels", "only the transfer 'parcels'"),
+            (scheme == "second-order", "no potential between its solves, so no 'second-order'"),
+            (finite("viscosity", get("viscosity", 0)) != 0, "no viscosity"),
+        ):
+            if refused:
+                raise InputError(
+                    f"eps = 0 has {what}: leave that setting out, or give a positive eps"
+                )
+        count = integer("parcels", get("parcels", 2000 * (problem.dim - 1) ** 2), 16, MAX_CELLS)
+        own: dict[str, Any] = {"scheme": scheme, "transfer": "parcels", "viscosity": 0.0}
+        own |= {"steps": _steps(get, problem.t_end), "parcels": count, **cls._OF_A_MESH}
+        settings = cls(tolerance=_tolerance(given.get("tolerance", _CELL_TOLERANCE)), **own)
+        if (needed := settings.memory(problem.dim)) > machine_memory():
+            raise InputError(
+                f"this run needs about {needed / 1e9:,.0f} GB of memory and the machine has "
+                f"{machine_memory() / 1e9:.0f} GB: use fewer parcels"
+            )
+        return settings
+
+    def describe(self) -> dict[str, Any]:
+        return asdict(self) | dict.fromkeys(self._OF_A_MESH)
+
+    def unknowns(self, dim: int) -> int:
+        return self.parcels or 0
+
+    def memory(self, dim: int) -> float:
+        return 3.5e8 + (3e3 if dim == 2 else 7e3) * self.unknowns(dim)
+
+
+def _steps(get: Callable, t_end: float) -> int:
+    steps = get("steps", max(1, round(min(t_end / get("dt", 0.05), 1e18))))
+    return integer("steps", steps, 1, MAX_STEPS)
+
+
+def _tolerance(value: Any) -> float:
+    if not 1e-14 <= positive("tolerance", value) <= 1e-3:
+        raise InputError(f"tolerance must be from 1e-14 to 1e-3, not {value:g}")
+    return float(value)
 
 
 NAMES = tuple(field.name for field in fields(Settings))

@@ -60,6 +60,18 @@ def box_for(support: Box, basin: Box) -> Box:
     return basin.resized(support.centroid[:, None] + np.outer(lengths, [-0.5, 0.5]))
 
 
+def box_round(points: np.ndarray, box: Box) -> Box:
+    """The box, or if the points have left it, one with room for them."""
+    if box.contains(points).all():
+        return box
+    room = _ROOM / 4 * np.ptp(points, axis=0)
+    lower, upper = (
+        np.minimum(box.lower, points.min(0) - room),
+        np.maximum(box.upper, points.max(0) + room),
+    )
+    return box.resized(np.column_stack([lower, upper]))
+
+
 def _search(sample: Sampler, basin: Box) -> Box:
     """Look ever further from the basin, until the density ends and a wider look finds no more.
 

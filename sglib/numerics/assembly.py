@@ -3,6 +3,7 @@
 Between Firedrake calls a field travels as the numpy array of the values that this rank owns.
 """
 
+import ctypes
 import itertools
 from collections.abc import Callable
 from functools import cache, cached_property, partial
@@ -13,6 +14,7 @@ from firedrake.adjoint_utils.checkpointing import checkpointable_mesh, current_c
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from pyadjoint import get_working_tape
+from pyop2.compilation import load
 from pyop2.global_kernel import compile_global_kernel
 
 _SAVED = itertools.count()
@@ -56,6 +58,11 @@ def assembler(form: fd.Form) -> Callable[[], np.ndarray]:
         return values.copy()
 
     return assemble
+
+
+def compiled(source: str) -> ctypes.CDLL:
+    """C code, compiled and cached as Firedrake's kernels are, but with exact arithmetic."""
+    return load(source, "c", cppargs=("-fno-fast-math", "-fno-math-errno"), comm=fd.COMM_SELF)
 
 
 def _tape_uses_a_shared_file() -> bool:

@@ -1,5 +1,6 @@
 """Sums and failures that every MPI rank must agree on."""
 
+import math
 import pickle
 import sys
 import time
@@ -91,4 +92,14 @@ def _portable(error: BaseException) -> BaseException:
 
 def block_of(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
     """This rank's rows, as PETSc's simple partitioner deals them."""
-    return np.array_split(rows, comm.size)[comm.rank]
+    return np.array_split(rows, comm.size)[comm.rank] if comm.size > 1 else rows
+
+
+def joined(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """Every rank's rows in turn, on each."""
+    if comm.size == 1:
+        return rows
+    counts = np.array(comm.allgather(len(rows)))
+    whole = np.empty((counts.sum(), *rows.shape[1:]), rows.dtype)
+    comm.Allgatherv(np.ascontiguousarray(rows), (whole, counts * math.prod(rows.shape[1:])))
+    return whole

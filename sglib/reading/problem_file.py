@@ -17,7 +17,7 @@ from ..model.basins import Basin, Box, Ellipse, Polygon
 from ..model.cases import CASES
 from ..model.exact import ExactSolution
 from ..model.formula import Formula
-from ..model.problem import MODELS, Density, Problem
+from ..model.problem import MODELS, Density, Problem, checked_eps
 from .gridded import read_density
 from .initial import read_geopotential
 from .layout import Layout
@@ -166,7 +166,11 @@ class _ProblemFile:
         if {"domain", "exact"} & set(self.values) or not _FLOW & set(self.values):
             with self.at("domain.box"):
                 domain = Box(self.need("domain.box"))
-        data: dict[str, Any] = {"eps": self.number("eps"), "t_end": self.number("t_end")}
+        with self.at("eps"):
+            data: dict[str, Any] = {
+                "eps": checked_eps(self.need("eps"), "exact" not in self.values)
+            }
+        data["t_end"] = self.number("t_end")
         with self.at("model"):
             data["model"] = choice("model", self.values.get("model", "standard"), MODELS)
         data["name"] = self.path.stem

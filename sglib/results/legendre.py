@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..model.problem import horizontal_axes
 from .snapshot import Snapshot
 
 _THIN = 0.005  # the share of the mass, where α is least, that does not count as fluid
@@ -27,6 +28,21 @@ def _fluid(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
     least = _least_fluid(alpha, alpha)
     X = snapshot.alpha.lattice.points[alpha >= least]
     return X, np.full(len(X), least)
+
+
+def dual_velocity(X: np.ndarray, x: np.ndarray, horizontal: int) -> np.ndarray:
+    """J(X − x), with no vertical part. A slice's X has one horizontal axis."""
+    return np.column_stack([x[:, 1] - X[:, 1] * (horizontal - 1), X[:, 0] - x[:, 0], 0 * x[:, 2:]])
+
+
+def air_at(snapshot: Snapshot, x: np.ndarray, in_fluid: bool) -> tuple:
+    """The label, P and the velocity if that is known, at points of the basin."""
+    snapshot, velocity = snapshot.tiled(), None
+    X = dual_points(snapshot, x, in_fluid)
+    if snapshot.gradient_rate:
+        v = dual_velocity(X, x, horizontal_axes(snapshot.model))
+        velocity = snapshot.gradient_rate(X) + np.einsum("pij,pj->pi", snapshot.hessian(X), v)
+    return X, (X * x).sum(axis=1) - snapshot.psi(X), velocity
 
 
 def dual_points(snapshot: Snapshot, x: np.ndarray, in_fluid: bool = False) -> np.ndarray:

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from ..numerics.lattice import Lattice
 from ..numerics.shards import Shards
+from .cells import Cells
 from .snapshot import Snapshot
 from .storage import VERSIONS, atomic, chunks_of
 
@@ -76,9 +77,19 @@ class Image:
         self.parcels: dict[str, Shards] = {}
         if parcels := part.parcels:  # each is a vertex
             numbers = (comm.exscan(len(parcels.X)) or 0) + np.arange(len(parcels.X))
-            carried = {"alpha": parcels.alpha, "mass": parcels.mass, "X": _in_space(parcels.X)}
-            carried |= {"connectivity": numbers, "offsets": numbers + 1}
+            carried = {"alpha": parcels.alpha, "mass": parcels.mass}
+            carried |= {"place": _in_space(parcels.x)} if isinstance(parcels, Cells) else {}
+            carried |= {"X": _in_space(parcels.X), "connectivity": numbers, "offsets": numbers + 1}
             self.parcels = {name: Shards.of_blocks(comm, rows) for name, rows in carried.items()}
+
+    @classmethod
+    def of(cls, snapshot: Snapshot) -> "Image":
+        """Of a snapshot that this rank has whole."""
+        snapshot.require_whole()
+        lattice = snapshot.alpha.lattice
+        return cls(
+            snapshot, lattice, np.indices(lattice.shape).reshape(-1, lattice.size), MPI.COMM_SELF
+        )
 
     @property
     def arrays(self) -> list[Shards]:
@@ -105,7 +116,7 @@ class Image:
         piece = SubElement(SubElement(root, "PolyData"), "Piece", sizes)
         data = SubElement(piece, "PointData", Scalars="alpha")
         points, vertices = SubElement(piece, "Points"), SubElement(piece, "Verts")
-        parents = data, data, points, vertices, vertices
+        parents = [data] * (len(self.parcels) - 3) + [points, vertices, vertices]
         for parent, (name, values) in zip(parents, self.parcels.items(), strict=True):
             _add(parent, name, values)
         _write(path, root, list(self.parcels.values()))
@@ -117,10 +128,7 @@ def _in_space(vectors: np.ndarray) -> np.ndarray:
 
 def write_frame(path: Path, snapshot: Snapshot) -> None:
     """Write α, ψ and ∇ψ at the density's nodes, and any parcels to a .vtp file beside them."""
-    snapshot.require_whole()
-    lattice = snapshot.alpha.lattice
-    steps = np.indices(lattice.shape).reshape(-1, lattice.size)
-    Image(snapshot, lattice, steps, MPI.COMM_SELF).write(path)
+    Image.of(snapshot).write(path)
 
 
 def write_series(path: Path, frames: Mapping[str, float]) -> None:

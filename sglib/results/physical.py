@@ -8,7 +8,8 @@ from ..errors import InputError, integer, positive
 from ..model.problem import horizontal_axes
 from ..model.scaling import Scaling
 from ..model.units import Units
-from .legendre import dual_points
+from .cells import CellSnapshot
+from .legendre import air_at, dual_velocity
 from .snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -53,31 +54,30 @@ def physical_fields(
     inner, y, scale = snapshot.inward(scaling), scaling.inverse.places(x), scaling.scale
     if in_fluid is None:
         in_fluid = snapshot.parcels is not None or snapshot.model == "slice"
-    box, inner = inner.domain, inner.tiled()
+    box = inner.domain
     laps, y = y - box.wrapped(y), box.wrapped(y)
-    Y = dual_points(inner, y, in_fluid)
+    Y, P, velocity = (
+        inner.air_at(y) if isinstance(inner, CellSnapshot) else air_at(inner, y, in_fluid)
+    )
     if not snapshot.basin:  # the basin is then whatever ∇ψ covers
         missed = np.linalg.norm(inner.gradient(Y) - y, axis=1)
         if missed.max(initial=0) > 1e-3 * np.ptp(inner.gradient.values, axis=0).max():
             raise InputError(f"the point {x[missed.argmax()].tolist()} is not in the range of ∇ψ")
 
     h, X = horizontal_axes(snapshot.model), scaling.labels(Y + laps)
-    wind = np.where(np.arange(dim) < h, Y, 0) - y
-    v = np.column_stack([-wind[:, 1], wind[:, 0], 0 * wind[:, 2:]])  # J, with no vertical part
-    legendre = scale**2 * ((Y * y).sum(axis=1) - inner.psi(Y))
+    v, legendre = dual_velocity(Y, y, h), scale**2 * P
     pressure = legendre + scale * y[:, h:] @ scaling.origin[h:]
     pressure -= scale**2 * (y[:, :h] ** 2).sum(axis=1) / 2
     legendre += scale**2 * (box.background(y + laps) - box.background(y))
     fields = {"dual_point": X, "geopotential": legendre + scale * (y + laps) @ scaling.origin}
     if h == 1:
         f = 1.0
-        fields |= {"pressure": pressure, "cross_wind": scale * wind[:, 0]}
+        fields |= {"pressure": pressure, "cross_wind": scale * v[:, 1]}
         fields["potential_temperature"] = X[:, 1]
     else:
         fields |= {"pressure": f**2 * pressure, "geostrophic_wind": f * scale * v}
-    if inner.gradient_rate:
-        carried = np.einsum("pij,pj->pi", inner.hessian(Y), v)
-        fields["velocity"] = f * scale * (inner.gradient_rate(Y) + carried)
+    if velocity is not None:
+        fields["velocity"] = f * scale * velocity
     if dim == 3:
         fields["temperature"] = -theta0 * f**2 * X[:, 2] / g
     return fields

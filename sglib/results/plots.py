@@ -12,7 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 from PIL import Image
 
+from ..errors import InputError
 from ..numerics.lattice import Field
+from .cells import CellSnapshot
 from .ground import ground_map as ground_map
 from .physical import physical_grid
 from .result import Result
@@ -77,6 +79,36 @@ def parcel_map(
     axes.set(xlabel="X", ylabel="Y", xlim=box.sides[0], ylim=box.sides[1], aspect="equal")
     if bar:
         axes.figure.colorbar(dots, ax=axes, label=label, shrink=0.8)
+
+
+def cell_map(
+    axes: Axes, snapshot: Snapshot, label: str = "", colours: np.ndarray | None = None, **style: Any
+) -> None:
+    """The cells at ε = 0, at mid-height in 3-D, coloured by their last label or by `colours`."""
+    if not isinstance(snapshot, CellSnapshot):
+        raise InputError("cell_map needs a run at eps = 0")
+    assert snapshot.basin
+    box, units, cells = snapshot.basin.bounds, snapshot.units, snapshot.parcels
+    points = np.full((500, 1000, box.dim), box.centroid[-1])
+    points[..., 0], points[..., 1] = np.meshgrid(
+        *map(np.linspace, box.lower, box.upper, (1000, 500))
+    )
+    owners = snapshot.owners(points.reshape(-1, box.dim)).reshape(points.shape[:2])
+    edges = (owners != np.roll(owners, 1, axis=0)) | (owners != np.roll(owners, 1, axis=1))
+    if colours is None:
+        colours, label = cells.X[:, -1], f"label {'XYZ'[box.dim - 1]}"
+        if units:
+            colours, label = units.theta0 + units.temperature * colours, "θ (K)"
+    lengths = [units.width / 1e3, units.height / 1e3] if units else [1, 1]
+    place: dict[str, Any] = {"origin": "lower", "aspect": "auto" if units else "equal"}
+    place["extent"] = tuple((np.array(box.sides[:2]).T * lengths).T.ravel())
+    style.setdefault("cmap", "RdYlBu_r")
+    outside = ~snapshot.basin.contains(points)
+    shown = np.ma.array(colours[owners], mask=outside)
+    image = axes.imshow(shown, **place | style)
+    axes.imshow(np.dstack([0 * edges] * 3 + [0.55 * (edges & ~outside)]), **place)
+    axes.set(xlabel="x (km)" if units else "x", ylabel="height (km)" if units else "y")
+    axes.figure.colorbar(image, ax=axes, label=label, shrink=0.8)
 
 
 def surface(axes: Any, field: Field, label: str) -> None:

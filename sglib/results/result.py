@@ -5,6 +5,7 @@ import os
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ import pandas as pd
 from ..errors import InputError
 from ..model.basins import described
 from ..model.units import Units
+from .cells import CellSnapshot
 from .physical import physical_fields, physical_grid
 from .snapshot import Snapshot
 from .storage import read_archive, read_header, read_record, write_archive
@@ -61,13 +63,14 @@ class Result:
         """D²ψ at the final time, as a UFL expression."""
         return self._function("sigma")
 
-    def _function(self, name: str) -> Any:
-        if not self.functions:  # a stored result needs Firedrake only from here on
-            from ..numerics.spaces import as_functions
+    labels = property(lambda self: self._function("labels"), doc="At ε = 0, the parcels' X.")
+    places = property(lambda self: self._function("places"), doc="Likewise their x.")
+    masses = property(lambda self: self._function("masses"), doc="And their masses.")
 
-            fields = {"psi": self.final.psi, "alpha": self.final.alpha, "sigma": self.final.hessian}
-            self.functions.update(as_functions(fields))
-        return self.functions[name]
+    def _function(self, name: str) -> Any:
+        if not self.functions:
+            self.functions.update(self.final.as_functions())
+        return made(name, self.functions.get(name))
 
     def physical_fields(self, points: np.ndarray, **constants: Any) -> dict[str, np.ndarray]:
         """The physical fields at points of the basin. The constants are f, theta0 and g."""
@@ -97,6 +100,15 @@ class Result:
         header = {name: getattr(self, name) for name in _IN_HEADER}
         header["snapshots"] = len(self.snapshots)
         write_archive(Path(path), "result", header, arrays)
+
+
+def made(name: str, function: Any) -> Any:
+    """A `partial` stands for a Function that is made only when it is asked for."""
+    if function is None:
+        raise InputError(
+            f"only a run at eps = 0 has {name} as a Function: read a snapshot's parcels"
+        )
+    return function() if isinstance(function, partial) else function
 
 
 def figures(diagnostics: pd.Series, units: Units | None = None) -> dict[str, Any]:
@@ -138,9 +150,11 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     def group(label: object) -> dict[str, np.ndarray]:
         return {k.split("/")[1]: v for k, v in arrays.items() if k.startswith(f"{label}/")}
 
-    final, *snapshots = (
-        replace(Snapshot.from_arrays(group(label), domain, basin, n), **about)
-        for label in ["final", *range(header["snapshots"])]
-    )
+    def snapshot(held: dict[str, np.ndarray]) -> Snapshot:
+        if "parcel_psi" in held:
+            return CellSnapshot.of(held, domain, basin, **about)
+        return replace(Snapshot.from_arrays(held, domain, basin, n), **about)
+
+    final, *snapshots = (snapshot(group(k)) for k in ["final", *range(header["snapshots"])])
     table, rest = pd.DataFrame(group("diagnostics")), {name: header[name] for name in _IN_HEADER}
     return Result(diagnostics=table, final=final, snapshots=snapshots, **rest)

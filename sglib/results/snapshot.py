@@ -1,9 +1,9 @@
 """The flow at one time, as plain arrays that need no Firedrake and no particular ranks."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import product
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ..model.units import Units
 from ..numerics.lattice import Field, Lattice
 
 _FIELDS = ("alpha", "psi", "gradient", "hessian", "gradient_rate")
+_CARRIED = ("X", "mass", "alpha")
 
 
 def along_slope(
@@ -27,20 +28,28 @@ def along_slope(
 
 @dataclass(frozen=True, eq=False)
 class Parcels:
-    """Each parcel's position X, one per row, its mass, and the value of α that it carries."""
+    """Each parcel's label X, one per row, its mass, and the value of α that it carries."""
 
     X: np.ndarray
     mass: np.ndarray
     alpha: np.ndarray
+    _gradient: Field | None = field(default=None, repr=False)  # its snapshot's
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        """Each one's place in the basin. It is not wrapped, so X − x is always its wind."""
+        if self._gradient is None:
+            raise InputError("only the parcels of a whole snapshot know their places")
+        return self._gradient(np.clip(self.X, *self._gradient.lattice.domain.walls))
 
     @classmethod
     def of_rows(cls, rows: np.ndarray, box: Box) -> "Parcels":
         """From rows of a position, a mass and a volume."""
         return cls(box.wrapped(rows[:, :-2]), rows[:, -2], rows[:, -2] / rows[:, -1])
 
-    def moved(self, scaling: Scaling) -> "Parcels":
+    def moved(self, scaling: Scaling) -> Self:
         mass = self.mass * scaling.scale ** len(scaling.origin)
-        return Parcels(scaling.labels(self.X), mass, self.alpha)
+        return replace(self, X=scaling.labels(self.X), mass=mass)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +72,10 @@ class Snapshot:
     units: Units | None = None
     whole: bool = True
 
+    def __post_init__(self) -> None:
+        if self.parcels and self.whole:
+            object.__setattr__(self, "parcels", replace(self.parcels, _gradient=self.gradient))
+
     def require_whole(self) -> None:
         if not self.whole:
             raise InputError(
@@ -79,6 +92,12 @@ class Snapshot:
         """The least eigenvalue of D²ψ, which is negative where ψ is not convex."""
         return Field(self.hessian.lattice, np.linalg.eigvalsh(self.hessian.values)[:, 0])
 
+    def as_functions(self) -> dict[str, Any]:
+        """ψ, α and σ on a new mesh. A stored result needs Firedrake only from here on."""
+        from ..numerics.spaces import as_functions
+
+        return as_functions({"psi": self.psi, "alpha": self.alpha, "sigma": self.hessian})
+
     def continued(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """ψ and D²ψ at points, which may lie beyond the box. It needs no other field."""
         self.require_whole()
@@ -92,17 +111,17 @@ class Snapshot:
             return self
         wide = Box(box.sides + np.outer(box.wraps * box.lengths, [-1, 1]))
 
-        def repeated(field: Field) -> Field:
-            own = field.lattice
+        def repeated(one: Field) -> Field:
+            own = one.lattice
             lattice = Lattice(wide, tuple((own.cells * (1 + 2 * box.wraps)).tolist()), own.degree)
-            return Field(lattice, field.values[field.over(box).lattice.index(lattice.points)])
+            return Field(lattice, one.values[one.over(box).lattice.index(lattice.points)])
 
         periodic, parcels = self.with_background(box, -1), self.parcels
         if parcels:
-            laps = box.lengths * list(product(*((-1, 0, 1) if w else (0,) for w in box.wraps)))
+            laps = box.laps
             carried = np.tile([parcels.mass, parcels.alpha], len(laps))
             parcels = Parcels((laps[:, None] + parcels.X).reshape(-1, box.dim), *carried)
-        fields: Any = {name: repeated(field) for name, field in periodic._fields.items()}
+        fields: Any = {name: repeated(one) for name, one in periodic._fields.items()}
         return replace(self, **fields, parcels=parcels).with_background(box)
 
     def with_background(self, box: Box, sign: int = 1) -> "Snapshot":
@@ -145,14 +164,14 @@ class Snapshot:
 
     @property
     def _fields(self) -> dict[str, Field]:
-        return {name: field for name in _FIELDS if (field := getattr(self, name))}
+        return {name: one for name in _FIELDS if (one := getattr(self, name))}
 
     def arrays(self) -> dict[str, np.ndarray]:
         self.require_whole()
         arrays = {"t": np.array(self.t)} | {name: f.grid for name, f in self._fields.items()}
         if self.parcels:  # their box may have grown
             arrays |= {"box": np.array(self.domain.sides), "cells": self.psi.lattice.cells}
-            arrays |= {f"parcel_{name}": values for name, values in vars(self.parcels).items()}
+            arrays |= {f"parcel_{name}": getattr(self.parcels, name) for name in _CARRIED}
         return arrays
 
     @classmethod
@@ -162,13 +181,13 @@ class Snapshot:
         parcels = None
         if "parcel_X" in arrays:
             domain, n = domain.resized(arrays["box"]), arrays["cells"].tolist()
-            parcels = Parcels(*(arrays[f"parcel_{name}"] for name in ("X", "mass", "alpha")))
+            parcels = Parcels(*(arrays[f"parcel_{name}"] for name in _CARRIED))
         cells = n if isinstance(n, int) else tuple(n)
 
-        def field(name: str) -> Field:
+        def stored(name: str) -> Field:
             grid, box = arrays[name], domain.unjoined if name in ("psi", "gradient") else domain
             lattice = Lattice(box, cells, (len(grid) - 1) // int(np.ravel(cells)[0]))
             return Field(lattice, grid.reshape(lattice.size, *grid.shape[domain.dim :]))
 
-        fields: dict[str, Any] = {name: field(name) for name in _FIELDS if name in arrays}
+        fields: dict[str, Any] = {name: stored(name) for name in _FIELDS if name in arrays}
         return cls(float(arrays["t"]), basin, **fields, parcels=parcels)

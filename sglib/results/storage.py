@@ -16,10 +16,10 @@ from ..errors import InputError
 # Raise a version when its format changes, and teach the reader the older ones.
 VERSIONS = {
     "diagnostics": 2,
-    "result": 2,
+    "result": 3,
     "checkpoint": 3,
-    "run": 2,
-    "frames": 2,
+    "run": 3,
+    "frames": 3,
     "physical": 2,
     "record": 2,
     "report": 1,

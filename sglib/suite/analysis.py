@@ -33,7 +33,7 @@ def element(name: str) -> dict[str, Any]:
 
 def _element_name(settings: Mapping[str, Any]) -> str:
     mixed = settings["formulation"] == "mixed"
-    return f"mixed{settings['degree']}" if mixed else settings["formulation"]
+    return f"mixed{settings['degree']}" if mixed else settings["formulation"] or "cells"
 
 
 def tabulate(results: Sequence[Result], along: str | None = None) -> pd.DataFrame:
@@ -47,12 +47,15 @@ def tabulate(results: Sequence[Result], along: str | None = None) -> pd.DataFram
     for result in results:
         problem, settings = result.parameters["problem"], result.parameters["settings"]
         result.final.require_whole()
-        lattice = result.final.psi.lattice
+        mesh: dict[str, Any] = {"h": np.nan}
+        if settings["n"]:
+            lattice = result.final.psi.lattice
+            mesh = {"n": lattice.n, "h": (lattice.domain.lengths / lattice.cells).max()}
         rows.append(
             {"case": problem["name"], "eps": problem["eps"], "element": _element_name(settings)}
             | {"boundary": problem["boundary"], "t_end": problem["t_end"]}
             | settings
-            | {"n": lattice.n, "h": (lattice.domain.lengths / lattice.cells).max()}
+            | mesh
             | {"dt": problem["t_end"] / settings["steps"]}
             | (result.errors or {})
             | {"multiplier": result.diagnostics.multiplier.iloc[-1]}

@@ -14,7 +14,6 @@ import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
-from dataclasses import asdict
 from typing import Any
 
 from ..errors import ConvergenceError, InputError, ResolutionWarning, finite, integer
@@ -67,7 +66,11 @@ class _Job:
         self.memory = settings.memory(problem.dim)
         self.work = settings.unknowns(problem.dim) * (1 if stationary else settings.steps)
 
-        request = {"settings": asdict(settings), "snapshots": snapshots, "stationary": stationary}
+        request = {
+            "settings": settings.describe(),
+            "snapshots": snapshots,
+            "stationary": stationary,
+        }
         options = provenance.petsc_options()  # which solvers they reach depends on the ranks
         key = [request, problem.describe(), options, ranks if options else 1]
         digest = hashlib.sha256(json.dumps(key).encode())

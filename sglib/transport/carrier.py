@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -21,12 +22,13 @@ class Sample:
     A point is a column. `hessian` has a row for each entry of the upper triangle, and `values`
     holds values of α among which are its extremes. `outside` marks the points that have left the
     box, if the carrier keeps such. A carrier's `gradient` is that of ψ's periodic part.
+    With no mesh there is no `hessian`.
     """
 
     X: np.ndarray
     mass: np.ndarray
     gradient: np.ndarray
-    hessian: np.ndarray
+    hessian: Any
     values: np.ndarray
     outside: np.ndarray | None = None
 

@@ -19,7 +19,7 @@ from ..numerics.spaces import Spaces
 from .carrier import Coupling, Sample
 from .initial import projected_density
 from .parcels import MASS, VOLUME, ParcelMotion
-from .placement import gauss_parcels, spacing
+from .placement import gauss_parcels, place, spacing
 from .smoothing import Smoothing
 
 _SMEAR = 8  # places that stand for a smeared parcel
@@ -30,7 +30,7 @@ class ParcelCoupling(Coupling):
     def __init__(self, problem: Problem, settings: Settings, spaces: Spaces):
         self.problem, self.spaces, self.comm = problem, spaces, spaces.comm
         self.box, self.dim, self.count = spaces.domain, spaces.dim, settings.parcels or 0
-        self.cell: np.ndarray | None = self.box.lengths / settings.cells(self.dim)
+        self.cell = self.box.lengths / settings.cells(self.dim)
         self.motion = ParcelMotion(problem, settings, self)
         self._psi_nodes, self._alpha_nodes = spaces.psi_nodes, spaces.alpha_nodes
         psi = fd.TrialFunction(spaces.psi)
@@ -38,6 +38,9 @@ class ParcelCoupling(Coupling):
         self._gradient = spaces.psi_nodes.sampler(fd.as_vector([psi.dx(0), psi.dx(1)]))
         self._values = None if spaces.mixed else spaces.psi_nodes.sampler(fd.as_vector([psi]))
         self._last: tuple[np.ndarray, Locator] | None = None
+
+    def first_parcels(self) -> np.ndarray:
+        return scattered(self.comm, lambda: place(self.problem, self.count, self.cell))
 
     def _in_box(self, rows: np.ndarray) -> np.ndarray:
         return np.clip(rows[:, :MASS], *self.box.walls)

@@ -16,10 +16,9 @@ from ..model.problem import Problem
 from ..model.settings import Settings
 from ..numerics.meshes import row_space
 from ..numerics.parallel import block_of, extremes, total
-from ..numerics.shards import Shards, scattered
+from ..numerics.shards import Shards
 from .carrier import Motion
 from .characteristics import J
-from .placement import place
 
 MASS, VOLUME = -2, -1  # columns
 
@@ -28,7 +27,9 @@ class Places(Protocol):
     """What parcels ask of a potential."""
 
     comm: MPI.Comm
-    cell: np.ndarray | None  # the shape of its cells, to space the parcels by
+
+    def first_parcels(self) -> np.ndarray:
+        """This rank's rows of the problem's own parcels, laid out to suit the potential."""
 
     def places(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
         """The first two coordinates of each parcel's place x, less its label's periodic ones."""
@@ -40,13 +41,12 @@ class Places(Protocol):
 class ParcelMotion(Motion):
     def __init__(self, problem: Problem, settings: Settings, potential: Places):
         super().__init__(problem, settings)
-        self.count, self.potential, self.comm = settings.parcels or 0, potential, potential.comm
-        self._inertial = problem.inertial
+        self.potential, self.comm, self._inertial = potential, potential.comm, problem.inertial
 
     @cached_property
     def _own(self) -> np.ndarray:
         assert self.problem.basin
-        rows = scattered(self.comm, lambda: place(self.problem, self.count, self.potential.cell))
+        rows = self.potential.first_parcels()
         rows[:, MASS] *= self.problem.basin.area / self.mass(rows)
         return rows
 

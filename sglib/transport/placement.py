@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..model.basins import Box
+from ..model.geopotential import Geopotential
 from ..model.problem import Density, Problem
 
 _FAINT = 1e-7  # a bin with less than this share of the fullest one's mass gets no parcels
@@ -51,7 +52,11 @@ def place(problem: Problem, count: int, cell: np.ndarray | None = None) -> np.nd
     """
     if (P := problem.initial) is None:
         return _place(*_source(problem, cell), problem.mass, count)
-    rows = _place(*_source(problem, cell), P.basin.area, count)
+    return labelled(P, _place(*_source(problem, cell), P.basin.area, count))
+
+
+def labelled(P: Geopotential, rows: np.ndarray) -> np.ndarray:
+    """Parcels that were placed in the basin, with their labels and their volumes in dual space."""
     x = rows[:, :-2]
     stretch = np.abs(np.linalg.det(P.hessian(x)))
     volume = rows[:, -1] * np.maximum(stretch, 1e-3 * stretch.mean())

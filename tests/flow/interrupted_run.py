@@ -30,7 +30,7 @@ def replace_or_die(partial, target):
 
 
 def watch(level):
-    if not seen and simulation.mesh.comm.rank == 0:
+    if not seen and simulation.stepper.comm.rank == 0:
         print(level.step, flush=True)
     seen.append(level.step)
     if moment == f"step {level.step}":

@@ -14,7 +14,7 @@ from sglib.suite import sweeps
 # The function that raises, at which of its calls, and on which rank.
 STAGES = {
     "set-up": ("galerkin.inversion:MeshInversion.__init__", 1, 1),
-    "first parcels": ("transport.parcels:place", 1, 0),
+    "first parcels": ("transport.deposit:place", 1, 0),
     "first solve": ("potential.solver:Potential.residual", 3, 1),
     "transport": ("transport.parcels:ParcelMotion.velocity", 7, 0),
     "potential": ("potential.solver:Potential.advance", 10, 1),

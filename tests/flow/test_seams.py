@@ -14,6 +14,7 @@ from sglib.flow.stepper import Stepper
 from sglib.model import methods
 from sglib.model.settings import Settings
 from sglib.transport.parcels import ParcelMotion
+from sglib.transport.placement import place
 
 pytestmark = pytest.mark.quick
 
@@ -21,7 +22,6 @@ pytestmark = pytest.mark.quick
 class Linear(Inversion):
     """The linear map of an elliptical patch onto an elliptical basin. Its state is the matrix."""
 
-    cell = None
     residual = measure = snapshot = image = fingerprint = save = restore = None
 
     def __init__(self, *arguments):
@@ -36,6 +36,9 @@ class Linear(Inversion):
 
     advance = solve
 
+    def first_parcels(self):
+        return place(self.problem, self.settings.parcels)
+
     def places(self, rows, state):
         return rows[:, :2] @ state
 
@@ -44,7 +47,9 @@ class Linear(Inversion):
     ("scheme", "order", "ceiling"), [("paper", 1, 0.2), ("second-order", 2, 5e-3), ("rk4", 4, 2e-6)]
 )
 def test_each_scheme_has_its_order_on_a_potential_with_no_mesh(monkeypatch, scheme, order, ceiling):
-    monkeypatch.setattr(methods, "POTENTIALS", [methods.Entry(f"{__name__}:Linear", "regularised")])
+    monkeypatch.setattr(
+        methods, "POTENTIALS", [methods.Entry(f"{__name__}:Linear", "regularised mesh")]
+    )
     monkeypatch.setattr(fd.MeshGeometry, "__init__", lambda *_: pytest.fail("a mesh was built"))
     problem, errors = sglib.elliptical_patch(), []
     for steps in (80, 160):

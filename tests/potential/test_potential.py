@@ -4,11 +4,11 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import simulation
-from sglib.galerkin.branch import folds, follow_branch
 
 import sglib
 from sglib import analysis
 from sglib.fem.forms import known_gradient
+from sglib.galerkin.branch import folds, follow_branch
 
 
 def uniform_density():

@@ -1,0 +1,56 @@
+"""How a wind's error is measured, whatever the potential."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from ..model.problem import Problem
+from ..numerics.parallel import extremes, total
+
+_INNER = 0.8  # the share of the basin's width that is clear of ε's layer at the walls
+_CORE = 0.9  # of the strongest wind: a jet's core is where it blows harder than this
+_CALM = 1e-6  # a wind under this share of the basin's width is none
+
+
+@dataclass(frozen=True)
+class WindError:
+    """How far the wind is off, as a share of itself, and what would most lessen that."""
+
+    size: float
+    cause: str
+    smooth: float = 0.0  # how far it would be off with no grain
+    later: float = 0.0  # and how far it will be by the time `ahead`
+    ahead: float = 0.0
+
+
+class Probes:
+    """This rank's places x in the basin, with their winds and weights."""
+
+    def __init__(
+        self, problem: Problem, comm: MPI.Comm, x: np.ndarray, wind: np.ndarray, weights: np.ndarray
+    ):
+        basin, self.h = problem.basin, problem.horizontal
+        assert basin
+        self.comm, self.wind = comm, wind[:, : self.h]
+        self.inner = weights * basin.contains(basin.centroid + (x - basin.centroid) / _INNER)
+        speed = np.linalg.norm(self.wind, axis=1) * (self.inner != 0)
+        peak = extremes(comm, speed)[1]
+        self.core = weights * (speed >= _CORE * peak)
+        self.calm = peak <= _CALM * basin.bounds.lengths[: self.h].min()
+
+    def rms(self, vectors: np.ndarray, weights: np.ndarray) -> float:
+        weighted, whole = total(self.comm, [weights @ (vectors**2).sum(axis=1), weights.sum()])
+        return float(np.sqrt(abs(weighted / whole)))
+
+    def share(self, error: np.ndarray) -> float:
+        """Its size beside the wind's: over the inner basin, or in a jet's core if that is more."""
+        regions = self.inner, self.core
+        return max(self.rms(error[:, : self.h], w) / self.rms(self.wind, w) for w in regions)
+
+
+def missed_in_all(problem: Problem, rms_wind: float) -> float:
+    """How far the first `rms_v` is from the given geopotential's."""
+    assert problem.initial
+    winds = (problem.initial.labels - problem.initial.points)[:, : problem.horizontal]
+    return abs(rms_wind / np.sqrt((winds**2).sum(axis=1).mean()) - 1)

@@ -1,0 +1,356 @@
+/* Laguerre cells in D = 2 or 3 dimensions, by clipping a box with one plane for each rival.
+ *
+ * Parcel i has its own coordinates y: the basin's, less its label along each periodic axis. Against
+ * an image of parcel j whose label lies d away, it keeps the y with
+ *
+ *     d·y <= u[j] - u[i] + ½ (the square of d's periodic part)
+ *
+ * The work space is static, so callers hold Python's lock.
+ */
+#include <math.h>
+#include <stdlib.h>
+
+#define ROOM 65608 /* for one cell's vertices, and for its planes */
+#define EACH(a) for (int a = 0; a < D; a++)
+#define CELL (1 + 2 * D) /* a cell's row: the integrals of 1, of y and of each y² */
+#define BLOCK (1 + 3 * D) /* a block's row: its labels' middle and half-width, and a plane under u */
+
+typedef struct {
+    double lower[3], upper[3], period[3]; /* the period is 0 between walls */
+    double middle[2], radius[2];          /* an ellipse that no other wall cuts */
+    long walls;
+    const double *wall; /* each one's normal and offset, for a basin that is no box */
+} Basin;
+
+/* A facet's row has its area over |d|, and its centroid in the coordinates of both its cells. If
+ * `width` leaves room, the covariance of its points follows. */
+typedef struct {
+    long n, width;
+    double *X, *u, *cell, *facet;
+    int *start, *count, *rival; /* a cell's facets are `count` rows from its `start` */
+} Diagram;
+
+/* Labels that lie together, for a search that misses no rival. */
+typedef struct {
+    long count, size;
+    const int *member;
+    const double *bound;
+} Blocks;
+
+/* The cell in hand. Each vertex has D half-edges, in turn round it. `twin` is the half-edge that
+ * comes back, and `face` the plane on its left, or in 2-D the plane that it lies in. */
+static _Alignas(32) double y[D][ROOM], side[ROOM];
+static double normal[ROOM][D], offset[ROOM], sum[ROOM][1 + D + D * D];
+static int twin[D * ROOM], face[D * ROOM], made[D * ROOM], owner[ROOM], anchor[ROOM];
+static int vertices, planes, overflow, *seen, stamp;
+
+static inline int before(int e) { return e % D ? e - 1 : e + D - 1; }
+
+static void begin(const Basin *b) {
+    vertices = 1 << D, planes = 2 * D;
+    EACH(a) for (int up = 0; up < 2; up++) {
+        double end = b->period[a] ? (up - 0.5) * b->period[a] : up ? b->upper[a] : b->lower[a];
+        EACH(c) normal[2 * a + up][c] = (a == c) * (2 * up - 1);
+        offset[2 * a + up] = (2 * up - 1) * end, owner[2 * a + up] = -1;
+        for (int v = 0; v < vertices; v++)
+            if ((v >> a & 1) == up) y[a][v] = end;
+    }
+    for (int v = 0; v < vertices; v++) EACH(k) {
+        /* Neighbouring corners take their axes in opposite orders. */
+        int odd = __builtin_parity(v), along = odd ? D - 1 - k : k;
+        int next = odd ? (along + D - 1) % D : (along + 1) % D, across = D == 2 ? next : 3 - along - next;
+        twin[D * v + k] = D * (v ^ 1 << along) + D - 1 - k;
+        face[D * v + k] = 2 * across + (v >> across & 1);
+    }
+}
+
+/* Keep d·y <= limit. Only the signs of `side` decide what is joined, so rounding cannot tear it. */
+static void remove_beyond(const double *d, double limit, int who) {
+    int *gone = anchor, out = 0, old = vertices, n = vertices;
+    for (int v = 0; v < old; v++) gone[out] = v, out += side[v] > 0;
+    if (out == old || (overflow |= planes == ROOM || old + D * out >= ROOM)) {
+        vertices = 0;
+        return;
+    }
+    EACH(a) normal[planes][a] = d[a];
+    offset[planes] = limit, owner[planes] = who;
+    for (int g = 0; g < out; g++) EACH(k) {
+        int v = gone[g], e = D * v + k, w = twin[e] / D;
+        if (side[w] > 0) continue;
+        double share = side[w] / (side[w] - side[v]);
+        EACH(a) y[a][n] = y[a][w] + share * (y[a][v] - y[a][w]);
+        twin[D * n] = twin[e], twin[twin[e]] = D * n, made[e] = n, made[D * n] = e;
+        face[D * n + D - 1] = face[before(e)], face[D * n] = face[e], face[D * n + 1] = planes;
+        side[n++] = 0;
+    }
+    for (int v = old; v < n; v++) { /* follow the lost part of a face to the next new vertex */
+        int e = before(made[D * v]);
+        while (side[twin[e] / D] > 0) e = before(twin[e]);
+        twin[D * v + D - 1] = D * made[e] + 1, twin[D * made[e] + 1] = D * v + D - 1;
+    }
+    for (int g = out - 1; g >= 0; g--) { /* the last vertex fills each gap */
+        int v = gone[g];
+        if (v == --n) continue;
+        EACH(k) {
+            int e = D * v + k;
+            y[k][v] = y[k][n], face[e] = face[D * n + k], twin[e] = twin[D * n + k];
+            twin[twin[e]] = e;
+        }
+    }
+    vertices = n, planes++;
+}
+
+/* Most rivals cut nothing, so this tests the vertices several at a time. */
+static inline void clip(const double *d, double limit, int who) {
+    typedef double Several __attribute__((vector_size(32), may_alias));
+    typedef long Flags __attribute__((vector_size(32)));
+    Flags any = {0}, place = {0, 1, 2, 3};
+    for (int v = 0; v < vertices; v += 4, place += 4) {
+        Several beyond = d[0] * *(Several *)(y[0] + v) - limit;
+        for (int a = 1; a < D; a++) beyond += d[a] * *(Several *)(y[a] + v);
+        *(Several *)(side + v) = beyond, any |= (beyond > 0) & (place < vertices);
+    }
+    if (any[0] | any[1] | any[2] | any[3]) remove_beyond(d, limit, who);
+}
+
+/* Clip by the images of j that could win somewhere from `low` to `high`, less that for `done`. */
+static inline void offer(const Basin *b, const Diagram *g, int i, int j, const double *low,
+                         const double *high, const double *done) {
+    double d[D], limit = g->u[j] - g->u[i];
+    EACH(a) d[a] = g->X[D * j + a] - g->X[D * i + a];
+    if (!PERIODIC) return done ? (void)0 : clip(d, limit, j);
+    double first[2] = {0}, last[2] = {0}, skip[2] = {0}, base[2] = {d[0], d[1]};
+    for (int a = 0; a < 2; a++)
+        if (b->period[a]) {
+            double turns = 1 / b->period[a];
+            first[a] = rint((low[a] - d[a]) * turns), last[a] = rint((high[a] - d[a]) * turns);
+            if (done) skip[a] = rint((done[a] - d[a]) * turns);
+        }
+    for (double k = first[0]; k <= last[0]; k++)
+        for (double l = first[1]; l <= last[1]; l++) {
+            if (done && k == skip[0] && l == skip[1]) continue;
+            d[0] = base[0] + k * b->period[0], d[1] = base[1] + l * b->period[1];
+            clip(d, limit + ((b->period[0] ? d[0] * d[0] : 0) + (b->period[1] ? d[1] * d[1] : 0)) / 2, j);
+        }
+}
+
+/* Whether any label within a block's bounds could beat i at a vertex. */
+static int threatens(const Basin *b, const Diagram *g, int i, const double *bound) {
+    const double *half = bound + D, *slope = bound + 2 * D, *X = g->X + D * i;
+    for (int v = 0; v < vertices; v++) {
+        double lead = g->u[i] - bound[3 * D];
+        EACH(a) if (b->period[a]) {
+            double gap = y[a][v] + X[a] - bound[a];
+            gap = fmax(fabs(gap - b->period[a] * rint(gap / b->period[a])) - half[a], 0);
+            lead += fabs(slope[a]) * half[a] + (y[a][v] * y[a][v] - gap * gap) / 2;
+        } else lead += (bound[a] - X[a]) * y[a][v] + fabs(y[a][v] - slope[a]) * half[a];
+        if (lead > 0) return 1;
+    }
+    return 0;
+}
+
+/* Cut cell i by its rivals in `near` and by theirs, by a `hint` and its rivals, and by `blocks`. */
+static void cut(const Basin *b, const Diagram *g, const Diagram *near, int i, int hint,
+                const Blocks *blocks) {
+    const int *ring = near->rival + near->start[i];
+    double was[2] = {0}, low[2], high[2], *last = near->cell + CELL * i;
+    for (int a = 0; a < 2; a++)
+        if (last[0] > 0) was[a] = last[1 + a] / last[0];
+    begin(b);
+    seen[i] = stamp += 2;
+    for (int q = 0; q < near->count[i]; q++)
+        if (seen[ring[q]] < stamp - 1)
+            seen[ring[q]] = stamp - 1, offer(b, g, i, ring[q], was, was, NULL);
+    for (int a = 0; a < 2 * PERIODIC; a++) {
+        low[a] = high[a] = y[a][0];
+        for (int v = 1; v < vertices; v++)
+            low[a] = y[a][v] < low[a] ? y[a][v] : low[a], high[a] = y[a][v] > high[a] ? y[a][v] : high[a];
+    }
+#define TRY(j) \
+    if (seen[j] < stamp) offer(b, g, i, j, low, high, seen[j] == stamp - 1 ? was : NULL), seen[j] = stamp
+    for (int q = hint < 0 ? 0 : -1; q < near->count[i] && vertices; q++) {
+        int k = q < 0 ? hint : ring[q];
+        TRY(k);
+        for (const int *j = near->rival + near->start[k], *end = j + near->count[k]; j < end; j++)
+            TRY(*j);
+    }
+    int outside = 0;
+    for (int v = 0; v < vertices && b->walls; v++) {
+        double p = (y[0][v] - b->middle[0]) / b->radius[0], q = (y[1][v] - b->middle[1]) / b->radius[1];
+        outside |= p * p + q * q > 1;
+    }
+    for (int w = 0; w < outside * b->walls; w++) clip(b->wall + (D + 1) * w, b->wall[(D + 1) * w + D], -1);
+    for (int k = 0; blocks && k < blocks->count; k++)
+        if (threatens(b, g, i, blocks->bound + BLOCK * k))
+            for (const int *j = blocks->member + blocks->size * k, *end = j + blocks->size; j < end; j++)
+                TRY(*j);
+}
+
+/* Sum each plane's facet into `sum`, about the point `mid`, and the cell's cones into `cell`. */
+static void integrate(double *cell, double *mid, int covariance) {
+    double first[D] = {0}, second[D] = {0}, volume = 0, height[planes];
+    EACH(a) {
+        mid[a] = 0;
+        for (int v = 0; v < vertices; v++) mid[a] += y[a][v];
+        mid[a] /= vertices ? vertices : 1;
+        for (int v = 0; v < vertices; v++) y[a][v] -= mid[a];
+    }
+    for (int p = 0; p < planes; p++) {
+        double square = 0, limit = offset[p];
+        EACH(a) square += normal[p][a] * normal[p][a], limit -= normal[p][a] * mid[a];
+        anchor[p] = -1, side[p] = 1 / (square * (D - 1)), height[p] = limit / D;
+        for (int k = 0; k <= (covariance ? D + D * D : D); k++) sum[p][k] = 0;
+    }
+    for (int e = 0; e < D * vertices; e++) { /* a simplex of the facet: an edge, and in 3-D an anchor */
+        int p = face[e], at[3] = {e / D, twin[e] / D, anchor[p] < 0 ? anchor[p] = e / D : anchor[p]};
+        if (D == 2 ? e > twin[e] : at[2] == at[0] || at[2] == at[1]) continue;
+        double corner[3][3], total[D] = {0}, squares[D] = {0}, size = 0, *n = normal[p];
+        EACH(k) EACH(a) total[a] += corner[k][a] = y[a][at[k]], squares[a] += corner[k][a] * corner[k][a];
+        if (D == 2) size = (corner[1][0] - corner[0][0]) * n[1] - (corner[1][1] - corner[0][1]) * n[0];
+        else EACH(a) {
+            int c = (a + 1) % D, f = (a + 2) % D;
+            size += n[a] * ((corner[1][c] - corner[0][c]) * (corner[2][f] - corner[0][f]) -
+                            (corner[1][f] - corner[0][f]) * (corner[2][c] - corner[0][c]));
+        }
+        size = (D == 2 ? fabs(size) : -size) * side[p]; /* rounding can fold a face back on itself */
+        double cone = size * height[p];
+        sum[p][0] += size, volume += cone;
+        EACH(a) {
+            sum[p][1 + a] += size * total[a], first[a] += cone * total[a];
+            second[a] += cone * (squares[a] + total[a] * total[a]);
+        }
+        if (covariance) EACH(a) EACH(c) {
+            double products = total[a] * total[c];
+            EACH(k) products += corner[k][a] * corner[k][c];
+            sum[p][1 + D + D * a + c] += size * products / (D * (D + 1));
+        }
+    }
+    cell[0] = volume;
+    EACH(a) {
+        double moment = first[a] / (D + 1);
+        cell[1 + a] = moment + volume * mid[a];
+        cell[1 + D + a] = second[a] / ((D + 1) * (D + 2)) + mid[a] * (moment + cell[1 + a]);
+    }
+}
+
+/* Cut the cells `which`. Their rows go to `cells` and `counts`, and their facets to g's, from `used`.
+ * It gives the number of facets, or -1 if those need more `room`, or -2 if a cell is too intricate. */
+long measure(const Basin *b, const Diagram *g, const Diagram *near, const Blocks *blocks, long m,
+             const int *which, const int *hints, double *cells, int *counts, long used, long room) {
+    long f = used, covariance = g->width > CELL;
+    seen = calloc(g->n, sizeof(int)), stamp = overflow = 0;
+    for (long k = 0; k < m && f >= 0; k++) {
+        int i = which[k];
+        long from = f;
+        double mid[D];
+        cut(b, g, near, i, hints ? hints[i] : -1, blocks);
+        integrate(cells + CELL * k, mid, covariance);
+        if (f + planes + near->count[i] > room) f = -1;
+        for (int p = 0; p < planes && f >= 0; p++) {
+            if (owner[p] < 0 || !(sum[p][0] > 0)) continue;
+            double *row = g->facet + g->width * f, mean[D];
+            g->rival[f++] = owner[p], row[0] = sum[p][0];
+            EACH(a) {
+                mean[a] = sum[p][1 + a] / (D * row[0]), row[1 + a] = mean[a] + mid[a];
+                row[1 + D + a] = row[1 + a] - (b->period[a] ? normal[p][a] : 0);
+            }
+            if (covariance) EACH(a) EACH(c)
+                row[CELL + D * a + c] = sum[p][1 + D + D * a + c] / row[0] - mean[a] * mean[c];
+        }
+        /* An empty cell keeps its last rivals, with no area, to come back among. */
+        for (int q = 0; !vertices && f >= 0 && q < near->count[i]; q++, f++) {
+            g->rival[f] = near->rival[near->start[i] + q];
+            for (int c = 0; c < g->width; c++) g->facet[g->width * f + c] = 0;
+        }
+        counts[k] = f - from;
+    }
+    free(seen);
+    return overflow ? -2 : f < 0 ? -1 : f - used;
+}
+
+/* Lower the u of each cell of `which` in turn, until it has about the volume that it `wants`. */
+long revive(const Basin *b, Diagram *g, const Blocks *blocks, long m, const int *which,
+            const double *wants) {
+    seen = calloc(g->n, sizeof(int)), stamp = overflow = 0;
+    for (long k = 0; k < m; k++) {
+        int i = which[k];
+        double u = g->u[i], low = 0, high = INFINITY, drop = 0, cell[CELL], mid[D], least = INFINITY;
+        for (int attempt = 0; attempt < 100; attempt++) {
+            g->u[i] = u - drop;
+            cut(b, g, g, i, -1, blocks);
+            integrate(cell, mid, 0);
+            double rate = 0, ratio = cell[0] / wants[k];
+            if (ratio > 0.7 && (ratio < 1.4 || !drop)) break;
+            for (int p = 0; p < planes; p++)
+                if (owner[p] >= 0) rate += sum[p][0], least = fmin(least, 1 / side[p]);
+            *(ratio < 1 ? &low : &high) = drop;
+            /* Newton's step for the cell's width, which is nearly linear in the drop. */
+            drop += D * cell[0] * (pow(ratio, -1.0 / D) - 1) / rate;
+            if (!(low < drop && drop < high))
+                drop = high < INFINITY ? (low + high) / 2
+                       : low           ? 4 * low
+                                       : pow(wants[k], 1.0 / D) * fmin(sqrt(least), 1);
+        }
+    }
+    free(seen);
+    return -2 * overflow;
+}
+
+/* Mark both cells of each facet on which they disagree. A mark is a rival to try. */
+long doubt(const Diagram *g, int *hints) {
+    for (int i = 0; i < g->n; i++)
+        for (long f = g->start[i]; f < g->start[i] + g->count[i]; f++) {
+            int j = g->rival[f], agreed = 0;
+            double ours = g->facet[g->width * f];
+            for (long e = g->start[j]; e < g->start[j] + g->count[j] && !agreed; e++)
+                agreed = g->rival[e] == i && fabs(g->facet[g->width * e] - ours) <= 1e-9 * ours + 1e-11;
+            if (agreed || ours <= 1e-11) continue;
+            if (hints[i] < 0) hints[i] = j;
+            hints[j] = i;
+        }
+    return 0;
+}
+
+/* The changes of these cells' volumes and first moments, as the labels and u change. Those of the
+ * moments with the labels are exact only if the facets have their covariances. */
+long respond(const Diagram *g, long m, const int *which, const double *dX, const double *du,
+             double *change) {
+    for (long r = 0; r < m; r++) {
+        int i = which[r];
+        double out[1 + D] = {0};
+        for (long f = g->start[i]; f < g->start[i] + g->count[i]; f++) {
+            const double *row = g->facet + g->width * f;
+            int j = g->rival[f];
+            double push = du[j] - du[i], d[D] = {0};
+            if (dX) EACH(a) d[a] = dX[D * i + a] - dX[D * j + a], push += d[a] * row[1 + D + a];
+            out[0] += row[0] * push;
+            EACH(a) out[1 + a] += row[0] * push * row[1 + a];
+            if (g->width > CELL) EACH(a) EACH(c) out[1 + a] += row[0] * row[CELL + D * a + c] * d[c];
+        }
+        for (int k = 0; k <= D; k++) change[(1 + D) * r + k] = out[k];
+    }
+    return 0;
+}
+
+/* These rows of −∂volume/∂u, a graph's Laplacian, with their columns in order. */
+long laplacian(const Diagram *g, long m, const int *which, int *starts, int *columns, double *values) {
+    int end = starts[0] = 0;
+    for (long r = 0; r < m; r++) {
+        int i = which[r], from = end;
+        double diagonal = 0;
+        for (long f = g->start[i], last = f + g->count[i]; f <= last; f++) {
+            int j = f < last ? g->rival[f] : i, place = end;
+            double value = f < last ? -g->facet[g->width * f] : diagonal;
+            diagonal -= value;
+            while (place > from && columns[place - 1] > j) place--;
+            if (place > from && columns[place - 1] == j) { /* another image of the same rival */
+                values[place - 1] += value;
+                continue;
+            }
+            for (int k = end++; k > place; k--) columns[k] = columns[k - 1], values[k] = values[k - 1];
+            columns[place] = j, values[place] = value;
+        }
+        starts[r + 1] = end;
+    }
+    return end;
+}

@@ -1,0 +1,179 @@
+"""The cells of given labels and weights, certified.
+
+Cell i is where Xᵢ·x − ψᵢ is greatest. It is cut only by its last neighbours and theirs. A cell that
+misses a rival is too large, so the volumes sum to the basin's only if every cell is right. Cells
+are cut again, with an ever wider search, until they do.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from scipy.spatial import KDTree
+
+from ..numerics.parallel import block_of, joined
+from .kernel import Kernel, structure
+
+_EXCESS, _ROUNDING = 1e-12, 1e-9  # of the basin's volume: before a whole search, and after it
+_BLOCK = 32  # labels
+_ROUNDS = (
+    3  # of cutting by neighbours again, and then by a search, before all cells are searched for
+)
+
+
+class Uncertified(ArithmeticError):
+    """The cells do not fill the basin."""
+
+
+class Diagram:
+    """`u` is ψ less the box's `background`. Every rank has all the cells, and cuts its share.
+
+    `near` is a diagram of the same parcels, whose neighbours are tried first. With `covariances`,
+    `respond` is exact for the moments too.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        comm: MPI.Comm,
+        X: np.ndarray,
+        u: np.ndarray,
+        near: "Diagram | None" = None,
+        covariances: bool = False,
+    ):
+        self.kernel, self.comm, (n, dim) = kernel, comm, X.shape
+        self.X, self.u = np.ascontiguousarray(X), np.array(u)
+        self._cells, (self._start, self._count) = (
+            np.zeros((n, 1 + 2 * dim)),
+            np.zeros((2, n), np.intc),
+        )
+        self._used, self._rivals = 0, np.zeros(0, np.intc)
+        self._facets = np.zeros((0, 1 + 2 * dim + covariances * dim**2))
+        self._unshared: list[tuple] = []
+        self._facets_each = 7 if dim == 2 else 18  # a few more than a cell has on average
+        self._make_room(
+            n * (self._facets_each + (4 * dim if near is None else 2)) + 1024 * comm.size
+        )
+        if near is None:
+            self._list_nearest()
+        self._cut(np.arange(n, dtype=np.intc), near or self)
+        self._certify()
+
+    volumes = property(lambda self: self._cells[:, 0])
+    moments = property(lambda self: self._cells[:, 1 : 1 + self.kernel.dim])  # ∫y, as in cells.c
+    squares = property(lambda self: self._cells[:, 1 + self.kernel.dim :])  # ∫y², along each axis
+
+    def _make_room(self, room: int) -> None:
+        old, used = (self._rivals, self._facets), self._used
+        self._rivals, self._facets = new = [np.empty((room, *a.shape[1:]), a.dtype) for a in old]
+        new[0][:used], new[1][:used] = old[0][:used], old[1][:used]
+        arrays = self.X, self.u, self._cells, self._facets, self._start, self._count, self._rivals
+        self._c = structure(len(self.X), self._facets.shape[1], *arrays)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        """Of the labels, where they have about the basin's shape."""
+        box = self.kernel.box
+        X = box.wrapped(self.X)
+        stretch = np.where(box.wraps, 1, np.ptp(X, axis=0) / box.lengths + 1e-9)
+        return KDTree(X / np.sqrt(stretch), _BLOCK // 4, balanced_tree=False)
+
+    def _list_nearest(self) -> None:
+        n, dim = self.X.shape
+        count = min(4 * dim - 1, n)
+        nearest = self._tree.query(block_of(self.comm, self._tree.data), range(1, count + 1))[1]
+        self._used = n * count
+        self._rivals[: self._used] = joined(self.comm, nearest).ravel()
+        self._start[:], self._count[:] = count * np.arange(n), count
+
+    def _blocks(self) -> tuple[np.ndarray, ...]:
+        """The structure `Blocks`, and the arrays that it points to."""
+        members = np.pad(self._tree.indices, (0, -len(self.X) % _BLOCK), "edge").astype(np.intc)
+        X = self.kernel.box.wrapped(self.X)[members].reshape(-1, _BLOCK, self.kernel.dim)
+        u, low, high = self.u[members].reshape(-1, _BLOCK, 1), X.min(axis=1), X.max(axis=1)
+        arms = X - X.mean(axis=1, keepdims=True)
+        gram = arms.mT @ arms
+        gram += (1e-9 * np.trace(gram.T)[:, None, None] + 1e-30) * np.eye(self.kernel.dim)
+        slope = np.linalg.solve(gram, arms.mT @ (u - u.mean(axis=1, keepdims=True)))
+        under = (u - (X - (low + high)[:, None] / 2) @ slope).min(axis=1)
+        bounds = np.hstack([(low + high) / 2, (high - low) / 2, slope[..., 0], under - 1e-12])
+        return structure(len(bounds), _BLOCK, members, bounds), members, bounds
+
+    def _cut(
+        self,
+        which: np.ndarray,
+        near: "Diagram",
+        hints: np.ndarray | None = None,
+        search: bool = False,
+    ) -> None:
+        comm, (blocks, *_kept) = self.comm, self._blocks() if search else (None,)
+        own, share = block_of(comm, which), self._facets_each * len(which) // comm.size + 256
+        cells, counts = np.empty((len(own), self._cells.shape[1])), np.empty(len(own), np.intc)
+        while True:  # each rank writes its facets to its own share of the free rows
+            starts = self._used + share * np.arange(comm.size + 1)
+            if starts[-1] > len(self._rivals):
+                self._make_room(starts[-1] + len(self._rivals) // 2)
+            given = self._c, near._c, blocks, len(own), own, hints, cells, counts
+            made = self.kernel("measure", self.kernel.basin, *given, *starts[comm.rank :][:2])
+            made = joined(comm, np.array([made]))
+            if made.min() != -1:
+                break
+            share *= 2
+        if made.min() < 0:
+            raise Uncertified("a cell has tens of thousands of neighbours")
+        if comm.size > 1:
+            comm.Allgatherv(MPI.IN_PLACE, (self._rivals, (made, starts[:-1])))
+            self._unshared.append((made, starts[:-1]))
+        self._start[which] = joined(comm, starts[comm.rank] + np.cumsum(counts) - counts)
+        self._cells[which], self._count[which] = joined(comm, cells), joined(comm, counts)
+        self._used = starts[-2] + made[-1]
+        if len(which) < len(self.X):
+            self._share()
+
+    def _share(self) -> None:
+        """Give every rank all the facets. Until cells are cut again, each needs only its own."""
+        width = self._facets.shape[1]
+        while self._unshared:
+            made, starts = self._unshared.pop()
+            self.comm.Allgatherv(MPI.IN_PLACE, (self._facets, (made * width, starts * width)))
+
+    def _certify(self) -> None:
+        n, volume = len(self.X), self.kernel.volume
+        for attempt in range(2 * _ROUNDS):
+            if abs(self.volumes.sum() / volume - 1) <= _EXCESS:
+                return
+            self._share()
+            self.kernel("doubt", self._c, hints := np.full(n, -1, np.intc))
+            if not len(doubtful := np.flatnonzero(hints >= 0).astype(np.intc)):
+                break
+            self._cut(doubtful, self, hints, search=attempt >= _ROUNDS)
+        if abs(self.volumes.sum() / volume - 1) > _EXCESS:
+            self._cut(np.arange(n, dtype=np.intc), self, search=True)
+        if not abs(excess := self.volumes.sum() / volume - 1) <= _ROUNDING:
+            raise Uncertified(f"the cells miss the basin's volume by {excess:.2g} of it")
+
+    def revive(self, which: np.ndarray, volumes: np.ndarray, search: bool = False) -> None:
+        """Lower these cells' u until they have about such volumes. The others can only shrink."""
+        which, (blocks, *_kept) = which.astype(np.intc), self._blocks() if search else (None,)
+        self.kernel("revive", self.kernel.basin, self._c, blocks, len(which), which, volumes)
+        self._cut(which, self, search=search)
+        self._certify()
+
+    def respond(self, dX: np.ndarray | None, du: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The changes in the volumes and the moments, to first order."""
+        own = block_of(self.comm, np.arange(len(du), dtype=np.intc))
+        change = np.empty((len(own), 1 + self.kernel.dim))
+        given = [a if a is None else np.ascontiguousarray(a) for a in (dX, du)]
+        self.kernel("respond", self._c, len(own), own, *given, change)
+        change = joined(self.comm, change)
+        return change[:, 0], change[:, 1:]
+
+    def laplacian(self, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """This rank's block of the rows of −∂volumes/∂u in CSR form, among all ranks or alone."""
+        if comm.size == 1:
+            self._share()
+        own = block_of(comm, np.arange(len(self.X), dtype=np.intc))
+        room = self._count[own].sum() + len(own)
+        csr = np.empty(len(own) + 1, np.intc), np.empty(room, np.intc), np.empty(room)
+        size = self.kernel("laplacian", self._c, len(own), own, *csr)
+        return csr[0], csr[1][:size], csr[2][:size]

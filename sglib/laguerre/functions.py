@@ -1,0 +1,86 @@
+"""The user's Functions at ε = 0. None is made, and so no mesh, until it is asked for."""
+
+from functools import cache, cached_property, partial
+from typing import Any, NoReturn
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import annotate_tape, no_annotations
+
+from ..errors import InputError
+from ..flow.blocks import MapBlock, Value
+from ..flow.given import from_parcels
+from ..flow.stepper import Stepper
+from ..model.problem import Problem
+from ..numerics.parallel import extremes
+from ..transport.parcels import MASS
+
+
+class ParcelFunctions:
+    """The parcels' own are on the tape. ψ, α and σ are pictures of them, and are not."""
+
+    names = ("psi", "alpha", "sigma", "labels", "places", "masses")
+
+    def __init__(self, inversion: Any):
+        self._motion, self._scaling, self._box = inversion.motion, inversion.scaling, inversion.box
+        self._comm = inversion.comm
+        self._pictures: tuple = None, None
+
+    def _no_mesh(self, *_: object) -> NoReturn:
+        raise InputError("at eps = 0 there is no mesh: start from initial_parcels(), or give eps")
+
+    mesh = alpha_space = psi_space = initial = property(_no_mesh)
+
+    def rows(self, width: int) -> fd.FunctionSpace:
+        space = fd.FunctionSpace if width == 1 else partial(fd.VectorFunctionSpace, dim=width)
+        return space(self._motion.space.mesh(), "DG", 0)
+
+    @cached_property
+    def real_space(self) -> fd.FunctionSpace:
+        return fd.FunctionSpace(self._motion.space.mesh(), "R", 0)
+
+    def carried(self, alpha0: Any, problem: Problem) -> Value:
+        if not isinstance(alpha0, fd.Function) or alpha0.function_space() != self._motion.space:
+            raise InputError(
+                "at eps = 0, alpha0 must come from this simulation's initial_parcels()"
+            )
+
+        def check(rows: np.ndarray) -> None:
+            if extremes(self._comm, rows[:, MASS])[0] <= 0:
+                raise InputError("at eps = 0 each parcel needs a positive mass, for its cell")
+
+        return from_parcels(alpha0, problem, self._scaling, self._motion, check)
+
+    def get(self, name: str, stepper: Stepper) -> partial:
+        """What gives that Function of the present level, when it is called."""
+        if name in ("psi", "alpha", "sigma"):
+            if self._pictures[0] is not stepper.now:  # they share a mesh
+                self._pictures = stepper.now, cache(no_annotations(stepper.snapshot().as_functions))
+            return partial(_picture, self._pictures[1], name, annotate_tape())
+        of_rows, of_state, offset = self._maps[name]
+        block = MapBlock(
+            lambda rows, state: (rows @ of_rows + state @ of_state + offset).squeeze(),
+            lambda seed, *_: [seed.reshape(len(seed), -1) @ each.T for each in (of_rows, of_state)],
+        )
+        value = Value(partial(self.rows, of_rows.shape[1]), name)
+        return partial(getattr, block.into(value, stepper.now.alpha, stepper.now.psi), "function")
+
+    @cached_property
+    def _maps(self) -> dict[str, tuple]:
+        """Each Function is affine in the parcels' rows and the state's."""
+        scaling, dim = self._scaling, self._box.dim
+        rows, state = (scaling.scale * np.eye(width, dim) for width in (dim + 2, 2 * dim + 2))
+        return {
+            "labels": (rows, 0 * state, scaling.origin),
+            "places": (self._box.background_gradient(rows), state, scaling.basin_origin),
+            "masses": (scaling.scale**dim * np.eye(dim + 2)[:, [MASS]], 0 * state[:, :1], 0),
+        }
+
+
+def _picture(pictures: Any, name: str, taped: bool) -> fd.Function:
+    if taped and annotate_tape():
+        raise InputError(
+            f"at eps = 0, {name} is a picture with no derivative: "
+            "write the functional in labels, places and masses"
+        )
+    return pictures()[name]

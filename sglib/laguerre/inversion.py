@@ -1,0 +1,108 @@
+"""Laguerre cells, put together for the time loop."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError
+from ..flow.inversion import Inversion
+from ..model.support import box_round
+from ..numerics.parallel import block_of, joined
+from ..numerics.shards import Holders, Shards, scattered
+from ..results.cells import Cells, CellSnapshot
+from ..results.paraview import Image
+from ..results.snapshot import Snapshot
+from ..transport.carrier import Sample
+from ..transport.parcels import MASS, VOLUME, ParcelMotion
+from .functions import ParcelFunctions
+from .kernel import Kernel
+from .newton import Weights
+from .placement import in_basin, in_dual_space
+from .potential import CellAdjoint, CellPotential, U
+from .wind import WindCheck
+
+
+class CellInversion(Inversion):
+    wind_check = WindCheck
+
+    def __init__(self, *arguments: Any):
+        super().__init__(*arguments)
+        assert self.problem.basin
+        self.kernel, self.dim, self.grows = Kernel(self.problem.basin), self.box.dim, False
+        given = self.kernel, self.comm, self.settings.tolerance, self.options
+        self.potential = CellPotential(Weights(*given))
+        self.adjoint = CellAdjoint(self.potential, Weights(*given, covariances=True))
+        self.motion = ParcelMotion(self.problem, self.settings, self)
+        self.functions = ParcelFunctions(self)
+
+    @cached_property
+    def state_space(self) -> fd.FunctionSpace:
+        return self.functions.rows(2 * self.dim + 2)
+
+    real_space = property(lambda self: self.functions.real_space)
+
+    def checked_eps(self, eps: float) -> float:
+        if eps != 0:
+            raise InputError(f"this simulation is for eps = 0: make another for eps = {eps:g}")
+        return 0.0
+
+    def first_parcels(self) -> np.ndarray:
+        count, P = self.settings.parcels or 0, self.problem.initial
+
+        if P is None:
+            return scattered(self.comm, lambda: in_dual_space(self.problem, count))
+        rows, x = in_basin(P, count, self.kernel, self.comm)
+        psi = (rows[:, :MASS] * x).sum(axis=1) - P(x)
+        self.potential.first_guess = psi - self.box.background(rows[:, :MASS])
+        return block_of(self.comm, rows)
+
+    def places(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
+        return state[:, :2]
+
+    def places_adjoint(self, seed: np.ndarray, rows: np.ndarray, state: np.ndarray) -> tuple:
+        return np.zeros_like(rows), np.pad(seed, [(0, 0), (0, state.shape[1] - 2)])
+
+    def _solved(self, rows: np.ndarray, state: np.ndarray) -> Weights:
+        self.potential.return_to(state, joined(self.comm, rows))
+        return self.potential.weights
+
+    def residual(self, rows: np.ndarray, state: np.ndarray, t: float, eps: float) -> float:
+        return self._solved(rows, state).residual()
+
+    def measure(self, rows: np.ndarray, state: np.ndarray) -> tuple[Sample, float]:
+        """The invariant is the energy, summed exactly over the cells."""
+        X, mass = self.box.wrapped(rows[:, :MASS]), rows[:, MASS]
+        x = state[:, : self.dim] + self.box.background_gradient(X)
+        energy = self._solved(rows, state).energy(self.problem.horizontal)
+        sample = Sample(X.T, mass, x.T, None, mass / rows[:, VOLUME])
+        return sample, energy * self.scaling.scale ** (2 + self.dim)
+
+    def snapshot(
+        self, t: float, rows: np.ndarray, state: np.ndarray, rate: np.ndarray | None, to: Holders
+    ) -> Snapshot:
+        """Every rank has all the labels, so each gets the whole."""
+        box, problem, dim = self.box, self.problem, self.dim
+        rows, state = joined(self.comm, rows), joined(self.comm, state)
+        X, mass = box.wrapped(rows[:, :MASS]), rows[:, MASS]
+        if rate is not None:
+            rate = joined(self.comm, rate[:, :dim] + box.background_gradient(rate[:, dim:U]))
+        x, psi = state[:, :dim] + box.background_gradient(X), state[:, U] + box.background(X)
+        cells = Cells(X, mass, mass / rows[:, VOLUME], x=x, psi=psi, velocity=rate)
+        return CellSnapshot(
+            t, problem.basin, box_round(X, box), cells, problem.model, problem.units
+        )
+
+    def image(self, part: Snapshot) -> Image:
+        return Image.of(part)
+
+    def fingerprint(self, rows: np.ndarray, version: int | None = None) -> Shards:
+        return Shards.of_blocks(self.comm, rows)
+
+    def save(self, states: list[np.ndarray]) -> dict[str, Any]:
+        return {"cells": Shards.stacked([Shards.of_blocks(self.comm, state) for state in states])}
+
+    def restore(self, saved: Mapping[str, np.ndarray]) -> tuple[Inversion, list[np.ndarray]]:
+        return self, [np.array(block_of(self.comm, state)) for state in saved["cells"]]

@@ -1,0 +1,71 @@
+"""The functions of `cells.c`, and the structures that they take."""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..model.basins import Basin, Box, Ellipse, Polygon
+from ..numerics.assembly import compiled
+
+SIDES = 128  # of the polygon that stands for an ellipse
+_FUNCTIONS = {
+    "measure": 11,
+    "revive": 6,
+    "doubt": 2,
+    "respond": 6,
+    "laplacian": 6,
+}  # their arguments
+
+
+@cache
+def _library(dim: int, periodic: bool) -> dict[str, Callable[..., int]]:
+    source = Path(__file__).with_name("cells.c").read_text(encoding="utf-8")
+    library = compiled(f"#define D {dim}\n#define PERIODIC {int(periodic)}\n{source}")
+    kinds = {
+        k: ctypes.PYFUNCTYPE(ctypes.c_long, *[ctypes.c_void_p] * n) for k, n in _FUNCTIONS.items()
+    }
+    return {name: kind((name, library)) for name, kind in kinds.items()}
+
+
+def structure(*members: Any) -> np.ndarray:
+    """A C structure of whole numbers and of pointers to arrays, which the caller must keep."""
+    return np.array([_word(member) for member in members], dtype=np.int64)
+
+
+def _word(value: Any) -> int:
+    return value.ctypes.data if isinstance(value, np.ndarray) else int(value or 0)
+
+
+def _polygon(basin: Ellipse | Polygon) -> Polygon:
+    """An ellipse's has its area. Their second moments differ by 1e-8."""
+    if isinstance(basin, Polygon):
+        return basin
+    angles, step = np.linspace(0, 2 * np.pi, SIDES, endpoint=False, retstep=True)
+    circle = np.column_stack([np.cos(angles), np.sin(angles)]) * np.sqrt(step / np.sin(step))
+    return Polygon(basin.centroid + circle * basin.semi_axes)
+
+
+class Kernel:
+    """Calls those functions for one basin. Its `shape` is the one that they cut cells from."""
+
+    def __init__(self, basin: Basin):
+        self.shape = shape = basin if isinstance(basin, Box) else _polygon(basin)
+        self.box, self.dim, self.volume = shape.bounds, shape.dim, shape.area
+        self._functions = _library(self.dim, bool(self.box.periodic))
+        self._walls, radius = np.zeros((0, 3)), self.box.lengths[:2]
+        if isinstance(shape, Polygon):
+            normals = shape.normals
+            self._walls = np.column_stack([normals, shape.support(normals)])
+            clear = self._walls[:, 2] - normals @ shape.centroid
+            radius = radius * (clear / np.linalg.norm(normals * radius, axis=1)).min()
+        ends = np.zeros((3, 3))
+        ends[:, : self.dim] = *np.transpose(self.box.sides), self.box.wraps * self.box.lengths
+        numbers = np.concatenate([ends.ravel(), shape.centroid[:2], radius])
+        self.basin = np.append(numbers.view(np.int64), structure(len(self._walls), self._walls))
+
+    def __call__(self, name: str, *arguments: Any) -> int:
+        return self._functions[name](*map(_word, arguments))

@@ -1,0 +1,88 @@
+"""Solves with a diagram's Laplacian, by PETSc's conjugate gradients."""
+
+from contextlib import suppress
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ..numerics.krylov import Krylov, Options
+from ..numerics.linear import Singular
+from ..numerics.parallel import block_of, joined
+from .diagram import Diagram
+
+_CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
+_FACTORS = _CG | {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod", "ksp_max_it": 30}
+_INCOMPLETE = _CG | {"pc_type": "jacobi", "ksp_max_it": 2000}
+_SHARE = 2000  # with fewer rows than this for each rank, each solves alone
+_COST = 40  # of a factorisation, in iterations
+
+
+class _Solver:
+    """Each rank of `comm` has a block of rows. A `lagged` preconditioner serves while it pays."""
+
+    def __init__(self, comm: MPI.Comm, parameters: dict, options: Options, lagged: bool):
+        self.comm, self._given, self._lagged = comm, (parameters, options), lagged
+        self._krylov: Krylov | None = None
+        self._diagram: Diagram | None = None
+        self._spent = self._solves = 0
+        self._stale = True
+
+    def _use(self, diagram: Diagram) -> None:
+        starts, columns, values = diagram.laplacian(self.comm)
+        csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType, copy=False), values
+        sizes = [(len(starts) - 1, len(diagram.X))] * 2
+        self._matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm)
+        self._diagram, self._stale = diagram, self._stale or not self._lagged
+        if self._krylov and not self._stale:
+            self._krylov.ksp.setOperators(self._matrix, self._factored)
+
+    def __call__(self, diagram: Diagram, load: np.ndarray, accuracy: float) -> np.ndarray:
+        if diagram is not self._diagram:
+            self._use(diagram)
+        if not self._stale:
+            with suppress(Singular):
+                return self._iterate(load, accuracy)
+        self._factored = self._matrix
+        if self._lagged:  # ψ's constant is free, so the matrix that is factored has it pinned
+            self._factored = self._matrix.copy()
+            self._factored[0, 0] *= 2
+            self._factored.assemble()
+            self._factored.setOption(PETSc.Mat.Option.SPD, True)
+        self._krylov = self._krylov or Krylov(self._matrix, *self._given)
+        self._krylov.ksp.pc.reset()
+        self._krylov.ksp.setOperators(self._matrix, self._factored)
+        self._krylov.update()
+        self._spent, self._solves = _COST, 0
+        # Fresh factors solve in one iteration, as well as rounding allows.
+        return self._iterate(load, 0.1 if self._lagged else accuracy)
+
+    def _iterate(self, load: np.ndarray, accuracy: float) -> np.ndarray:
+        assert self._krylov
+        self._krylov.ksp.rtol, before, self._stale = accuracy, self._krylov.iterations, True
+        found = self._krylov.solve(block_of(self.comm, load))
+        # Factor again once a solve costs more than the average since the last time.
+        used = self._krylov.iterations - before
+        self._spent, self._solves = self._spent + used, self._solves + 1
+        self._stale = self._lagged and used > 1 + self._spent / self._solves
+        return joined(self.comm, found)
+
+
+class Laplacian:
+    """Old factors precondition in 2-D. In 3-D they cost too much, unless nothing else will do."""
+
+    def __init__(self, comm: MPI.Comm, shape: tuple[int, ...], options: Options):
+        """`shape` is that of the labels."""
+        comm, dim = comm if shape[0] > _SHARE * comm.size else MPI.COMM_SELF, shape[1]
+        self._direct = _Solver(MPI.COMM_SELF, _FACTORS, options, lagged=True)
+        self._iterative = _Solver(comm, _INCOMPLETE, options, lagged=False) if dim == 3 else None
+
+    def solve(self, diagram: Diagram, load: np.ndarray, accuracy: float) -> np.ndarray:
+        """The rise in u that takes so much volume from each cell."""
+        if len(load) == 1 or not load.any():
+            return np.zeros_like(load)
+        load = load - load.sum() / diagram.kernel.volume * diagram.volumes  # rounding unbalances it
+        if self._iterative:
+            with suppress(Singular):
+                return self._iterative(diagram, load, accuracy)
+        return self._direct(diagram, load, accuracy)

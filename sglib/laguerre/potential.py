@@ -1,0 +1,140 @@
+"""From the parcels' rows to the potential's state, and the adjoint of that.
+
+A state has a row for each of this rank's parcels: its place y as `cells.c` has it, its label, its
+u, and its cell's number. Parcels with one label share a cell, and so stay together.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from ..errors import ConvergenceError
+from ..numerics.parallel import block_of, joined
+from ..transport.parcels import MASS
+from .newton import FAILURES, Weights
+
+U, CELL = -2, -1  # columns
+_SAME = (
+    1e-8  # labels this near, over their range and the basin's, are one: rounding hides their facet
+)
+
+
+class CellPotential:
+    """It has what the time loop asks of a `Potential`."""
+
+    multiplier = 0.0
+    report = None
+
+    def __init__(self, weights: Weights):
+        self.weights, self.comm, self.dim = weights, weights.comm, weights.box.dim
+        self.first_guess: np.ndarray | None = None  # of u, for the problem's own parcels
+        self._last = np.zeros(0)
+
+    def _numbered(self, X: np.ndarray) -> np.ndarray:
+        """Each parcel's cell."""
+        box = self.weights.box
+        X = box.wrapped(X)
+        radius = _SAME * max(np.ptp(X, axis=0).max(), box.lengths.min())
+        X = box.wrapped(X + box.wraps * 2 * radius)  # for those that rounding has put across a seam
+        X, numbers = np.unique(np.rint(X / radius), axis=0, return_inverse=True)
+        pairs = KDTree(X, balanced_tree=False).query_pairs(2, output_type="ndarray")
+        links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(X),) * 2)
+        numbers = connected_components(links, directed=False)[1][numbers]
+        return numbers if numbers.max() + 1 < len(numbers) else np.arange(len(numbers))
+
+    def cells_of(self, rows: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One parcel of each cell, and the cell's volume."""
+        leaders, mass = np.empty(numbers.max() + 1, int), np.bincount(numbers, rows[:, MASS])
+        leaders[numbers] = np.arange(len(numbers))
+        return leaders, mass * (self.weights.volume / mass.sum())
+
+    def solve(
+        self, rows: np.ndarray, t: float, eps: float, guess: np.ndarray | None = None
+    ) -> np.ndarray:
+        if guess is not None:
+            return self.advance(rows, t, eps, guess)
+        rows, u = joined(self.comm, rows), self.first_guess
+        with failures(t, rows):
+            self.numbers = self._numbered(rows[:, :MASS])
+            leaders, mass = self.cells_of(rows, self.numbers)
+            fits = u is not None and len(u) == len(rows)
+            self.weights.start(
+                rows[leaders, :MASS], mass, u[leaders] if fits and u is not None else None
+            )
+        return self._state(rows)
+
+    def advance(
+        self, rows: np.ndarray, t: float, eps: float, previous: np.ndarray, stage: int = 0
+    ) -> np.ndarray:
+        rows, weights = joined(self.comm, rows), self.weights
+        with failures(t, rows):
+            self.return_to(previous, rows)
+            leaders, mass = self.cells_of(rows, self.numbers)
+            self._last = np.zeros(0)
+            if not weights.move(rows[leaders, :MASS], mass):
+                return self.solve(block_of(self.comm, rows), t, eps)
+        return self._state(rows)
+
+    def return_to(self, state: np.ndarray, rows: np.ndarray) -> None:
+        """Make `weights` those of this state, with the masses of all ranks' `rows`."""
+        if self.comm.allreduce(not np.array_equal(state, self._last)):
+            whole = joined(self.comm, state)
+            self.numbers = whole[:, CELL].astype(int)
+            leaders, mass = self.cells_of(rows, self.numbers)
+            self.weights.start(whole[leaders, self.dim : U], mass, whole[leaders, U])
+            self._last = state
+
+    def _state(self, rows: np.ndarray) -> np.ndarray:
+        weights, numbers = self.weights, block_of(self.comm, self.numbers)
+        cells = np.column_stack([weights.places, weights.u - weights.u.mean()])[numbers]
+        X = block_of(self.comm, rows)[:, :MASS]
+        self._last = np.column_stack([cells[:, :-1], X, cells[:, -1], numbers])
+        return self._last
+
+
+class CellAdjoint:
+    """The volumes and the moments are the derivatives of one function of u and the labels.
+
+    So their response is symmetric, and serves as its own transpose.
+    """
+
+    def __init__(self, potential: CellPotential, weights: Weights):
+        """`weights` are its own, and have the facets' covariances."""
+        self.potential, self._own, self.comm = potential, CellPotential(weights), potential.comm
+
+    def __call__(
+        self, seed: np.ndarray, state: np.ndarray, rows: np.ndarray, t: float, *_: object
+    ) -> tuple[float, np.ndarray]:
+        own, rows, seed = self._own, joined(self.comm, rows), joined(self.comm, seed)
+        with failures(t, rows):
+            own.return_to(state, rows)
+            weights, numbers = own.weights, own.numbers
+            diagram, mass = weights.diagram, weights.mass
+            by_places = np.column_stack([np.bincount(numbers, s) for s in seed.T[: own.dim]])
+            by_moments, by_u = by_places / mass[:, None], np.bincount(numbers, seed[:, U])
+            load = by_u - by_u.mean() - diagram.respond(by_moments, np.zeros(len(mass)))[0]
+            multipliers = weights.linear.solve(diagram, load, weights.tolerance**0.75)
+        by_labels = diagram.respond(by_moments, -multipliers)[1]
+        by_mass = -multipliers - (by_moments * weights.places).sum(axis=1)
+        # The masses are scaled to fill the basin, and a shared cell's parcels count by theirs.
+        scale, pulled = weights.volume / rows[:, MASS].sum(), np.zeros_like(rows)
+        pulled[:, :MASS] = (by_labels / mass[:, None])[numbers] * scale * rows[:, [MASS]]
+        pulled[:, MASS] = scale * (by_mass - by_mass @ mass / weights.volume)[numbers]
+        return 0.0, block_of(self.comm, pulled)
+
+
+@contextmanager
+def failures(t: float, rows: np.ndarray) -> Iterator[None]:
+    if not np.abs(rows).sum() < 1e100:
+        raise ConvergenceError("the parcels have flown apart: raise steps", t)
+    try:
+        yield
+    except FAILURES as failure:
+        advice = "Try more steps, or parcels whose masses and spacing differ less"
+        raise ConvergenceError(
+            f"no cells were found at t = {t:g}: {failure}. {advice}", t
+        ) from None

@@ -1,0 +1,138 @@
+"""A flow at ε = 0 at one time: its parcels, and the smooth fields that they stand for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..model.basins import Basin, Box
+from ..model.scaling import Scaling
+from ..model.units import Units
+from ..numerics.lattice import Field, Lattice
+from .envelope import Envelope
+from .snapshot import Parcels, Snapshot
+
+_ARRAYS = ("X", "mass", "alpha", "x", "psi", "velocity")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cells(Parcels):
+    """Parcels with their cells' centroids x, the values of ψ, and the centroids' velocities."""
+
+    x: np.ndarray = field()
+    psi: np.ndarray
+    velocity: np.ndarray | None = None
+
+    def moved(self, scaling: Scaling) -> "Cells":
+        """ψ is left as it is."""
+        velocity = None if self.velocity is None else scaling.scale * self.velocity
+        return replace(super().moved(scaling), x=scaling.places(self.x), velocity=velocity)
+
+
+class CellSnapshot(Snapshot):
+    """Its fields over dual space are pictures of the parcels, made when they are first read."""
+
+    parcels: Cells
+
+    def __init__(
+        self,
+        t: float,
+        basin: Basin | None,
+        domain: Box,
+        parcels: Cells,
+        model: str = "standard",
+        units: Units | None = None,
+    ):
+        vars(self).update(t=t, basin=basin, _box=domain, parcels=parcels, model=model, units=units)
+
+    def __repr__(self) -> str:
+        return f"<Snapshot of {len(self.parcels.X)} cells at t = {self.t:g}>"
+
+    @property
+    def domain(self) -> Box:
+        return vars(self)["_box"]
+
+    @cached_property
+    def _geopotential(self) -> Envelope:
+        cells = self.parcels
+        return Envelope(cells.x, cells.X, (cells.X * cells.x).sum(axis=1) - cells.psi, self.domain)
+
+    def air_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The label, P and the velocity, at points of the basin."""
+        P, X, _, velocity = self._geopotential(x, self.parcels.velocity)
+        return X, P, velocity
+
+    def owners(self, x: np.ndarray) -> np.ndarray:
+        """The parcel whose cell holds each of these points of the basin."""
+        return self._geopotential.best(x, 1)[1][:, 0] % len(self.parcels.X)
+
+    @cached_property
+    def _lattice(self) -> Lattice:
+        """It has about as many nodes in the fluid as there are parcels, within limits."""
+        cells, box = self.parcels, self.domain
+        count = len(cells.X) * box.area / (cells.mass / cells.alpha).sum()
+        return Lattice(
+            box, int(np.clip(count ** (1 / box.dim) / 2, 8, 96 if box.dim == 2 else 12)), 2
+        )
+
+    @cached_property
+    def alpha(self) -> Field:
+        from scipy.ndimage import gaussian_filter
+
+        cells, lattice, box = self.parcels, self._lattice, self.domain
+        position = lattice.degree * lattice.position(cells.X)
+        values, shape = np.zeros(lattice.distinct_shape), np.array(lattice.distinct_shape)[:, None]
+        for corner in np.ndindex((2,) * box.dim):  # each mass goes to the nodes round it
+            nodes = np.floor(position) + np.array(corner)[:, None]
+            shares = (1 - np.abs(position - nodes)).prod(axis=0)
+            np.add.at(values, tuple(nodes.astype(int) % shape), cells.mass * shares)
+        nodes_each = (cells.mass / cells.alpha).mean() / lattice.spacing.prod()
+        modes = np.where(box.wraps, "wrap", "reflect").tolist()
+        values = gaussian_filter(values, 0.8 * nodes_each ** (1 / box.dim), mode=modes)
+        values = np.pad(values, [(0, int(wraps)) for wraps in box.wraps], "wrap")
+        return Field(lattice, values.ravel() / lattice.spacing.prod())
+
+    @cached_property
+    def _potential(self) -> tuple[Field, Field, Field]:
+        assert self.basin
+        scaling = Scaling.around(self.domain, self.basin, self.model)
+        inner, box = self.inward(scaling), self.domain
+        X, cells = replace(self._lattice, domain=inner.domain).points, inner.parcels
+        psi, x, hessian, _ = Envelope(cells.X, cells.x, cells.psi, inner.domain)(X)
+        x = np.clip(scaling.places(x), *self.basin.bounds.walls)
+        psi, x = (
+            Field(self._lattice, v).over(box.unjoined) for v in (scaling.outer_psi(psi, X), x)
+        )
+        return psi, x, Field(self._lattice, (hessian + hessian.mT) / 2)
+
+    psi: Any = property(lambda self: self._potential[0])
+    gradient: Any = property(lambda self: self._potential[1])
+    hessian: Any = property(lambda self: self._potential[2])
+
+    def _with(self, basin: Basin | None, domain: Box, cells: Cells) -> "CellSnapshot":
+        return CellSnapshot(self.t, basin, domain, cells, self.model, self.units)
+
+    def outward(self, frame: Scaling, domain: Box, basin: Basin | None) -> "CellSnapshot":
+        psi = frame.outer_psi(self.parcels.psi, self.parcels.X)
+        return self._with(basin, domain, replace(self.parcels.moved(frame), psi=psi))
+
+    def inward(self, scaling: Scaling) -> "CellSnapshot":
+        cells = self.parcels.moved(scaling.inverse)
+        cells = replace(cells, psi=scaling.inner_psi(cells.psi, cells.X))
+        basin = self.basin and self.basin.moved(scaling.basin_origin, scaling.scale)
+        return self._with(basin, self.domain.moved(scaling.origin, scaling.scale), cells)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        held = {f"parcel_{name}": getattr(self.parcels, name) for name in _ARRAYS}
+        held |= {"t": np.array(self.t), "box": np.array(self.domain.sides)}
+        return {name: values for name, values in held.items() if values is not None}
+
+    @classmethod
+    def of(
+        cls, arrays: Mapping[str, Any], domain: Box, basin: Basin | None, **about: Any
+    ) -> Snapshot:
+        """From its `arrays`."""
+        held: dict[str, Any] = {name: arrays.get(f"parcel_{name}") for name in _ARRAYS}
+        return cls(float(arrays["t"]), basin, domain.resized(arrays["box"]), Cells(**held), **about)
