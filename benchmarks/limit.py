@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -90,8 +91,8 @@ def ranks(parcels: int = 20_000) -> None:
 
 def gradient() -> None:
     import firedrake as fd
-    import firedrake.adjoint as _  # noqa: F401  it teaches pyadjoint about Functions
-    import pyadjoint as adjoint
+
+    adjoint = import_module("firedrake.adjoint")  # as an attribute, that name is UFL's function
 
     def row(name: str, simulation: Any) -> dict[str, Any]:
         rows, costs = simulation.initial_parcels(), []

@@ -79,7 +79,7 @@ class WindCheck:
         """The part of the wind that comes of the parcels' being points."""
         self.X, x, load = sample.X.T, sample.gradient.T, self.coupling.aliasing(self.alpha)
         if not np.ndim(load):  # the density has no grain
-            return WindError(0.0, "")
+            return WindError(0.0, "parcels")
         probes = Probes(self.problem, self.comm, x, self.X - x, sample.mass)
         return WindError(0.0 if probes.calm else probes.share(self._of_load(load)), "parcels")
 

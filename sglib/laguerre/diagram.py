@@ -16,9 +16,7 @@ from .kernel import Kernel, structure
 
 _EXCESS, _ROUNDING = 1e-12, 1e-9  # of the basin's volume: before a whole search, and after it
 _BLOCK = 32  # labels
-_ROUNDS = (
-    3  # of cutting by neighbours again, and then by a search, before all cells are searched for
-)
+_ROUNDS, _SEARCHES = 3, 9  # of cutting doubtful cells by their neighbours, and then by a search
 
 
 class Uncertified(ArithmeticError):
@@ -139,7 +137,7 @@ class Diagram:
 
     def _certify(self) -> None:
         n, volume = len(self.X), self.kernel.volume
-        for attempt in range(2 * _ROUNDS):
+        for attempt in range(_ROUNDS + _SEARCHES):
             if abs(self.volumes.sum() / volume - 1) <= _EXCESS:
                 return
             self._share()

@@ -67,5 +67,14 @@ class Kernel:
         numbers = np.concatenate([ends.ravel(), shape.centroid[:2], radius])
         self.basin = np.append(numbers.view(np.int64), structure(len(self._walls), self._walls))
 
+    def reach(self, arms: np.ndarray) -> float:
+        """How many times the basin must grow about its centroid, to hold these offsets."""
+        if not len(self._walls):
+            return float(np.abs(2 * arms / self.box.lengths).max())
+        normals, offsets = self._walls[:, :2], self._walls[:, 2]
+        return max(
+            (arms @ n).max() for n in normals / (offsets - normals @ self.shape.centroid)[:, None]
+        )
+
     def __call__(self, name: str, *arguments: Any) -> int:
         return self._functions[name](*map(_word, arguments))

@@ -51,7 +51,7 @@ class _Solver:
             self._factored.setOption(PETSc.Mat.Option.SPD, True)
         self._krylov = self._krylov or Krylov(self._matrix, *self._given)
         self._krylov.ksp.pc.reset()
-        self._krylov.ksp.setOperators(self._matrix, self._factored)
+        self._krylov.ksp.setOperators(self._factored, self._factored)
         self._krylov.update()
         self._spent, self._solves = _COST, 0
         # Fresh factors solve in one iteration, as well as rounding allows.

@@ -19,7 +19,7 @@ from .linear import Laplacian
 
 FAILURES = NewtonFailure, Singular, Uncertified
 _STARVED, _REVIVED = 0.1, 0.5  # of a cell's mass
-_MOST_STARVED = 0.15  # the share of the cells that is worth reviving
+_MOST_STARVED = 0.05  # the share of the cells that is worth reviving, in all
 _WARM, _COLD = 15, 400  # iterations
 _HALVINGS = 5  # of a move, before the cells are found afresh
 _ROUNDING = 1e-3  # a volume that stalls this near its mass is as near as rounding lets it come
@@ -55,20 +55,18 @@ class Weights:
         if near is None:
             self.linear = Laplacian(self.comm, X.shape, self._options)
         self.mass = mass
-        for guess in [*([] if u is None else [u]), self._quadratic(X, safe=False)]:
+        if u is not None:
             with suppress(*FAILURES):
-                return self._iterate(self._fed(X, guess, near), 2 * _WARM)
-            near = None
-        return self._iterate(self._cut(X, self._quadratic(X, safe=True), None), _COLD)
+                return self._iterate(self._fed(X, u, near), 2 * _WARM)
+        return self._iterate(self._cut(X, self._quadratic(X), None), _COLD)
 
-    def _quadratic(self, X: np.ndarray, safe: bool) -> np.ndarray:
-        """The u whose gradient maps the labels linearly onto the basin, or if `safe` into it."""
+    def _quadratic(self, X: np.ndarray) -> np.ndarray:
+        """The u whose gradient maps the labels linearly into the basin, so that each has a cell."""
         shape, walled = self.kernel.shape, ~self.box.wraps
         arms = (X - self.mass @ X / self.mass.sum()) * walled
         spread = np.sqrt(self.mass @ arms**2 / self.mass.sum()) + 1e-9 * self.box.lengths
-        moves = arms * self.box.lengths / (3.7 * spread)
-        while safe and not shape.contains(shape.centroid + 1.01 * moves).all():
-            moves *= 0.8
+        moves = arms * self.box.lengths / spread
+        moves *= min(0.999 / max(self.kernel.reach(moves), 1e-9), 1)
         return (arms * (shape.centroid * walled + moves / 2)).sum(axis=1)
 
     def move(self, X: np.ndarray, mass: np.ndarray) -> bool:
@@ -101,10 +99,11 @@ class Weights:
         """The diagram, with any starved cells revived."""
         diagram = self._cut(X, u, near)
         due = self.mass if near is None else np.minimum(self.mass, near.volumes)
+        most = _MOST_STARVED * len(u) + 3
         for attempt in range(12):
             if not len(starved := np.flatnonzero(diagram.volumes < _STARVED * due)):
                 return diagram
-            if len(starved) > _MOST_STARVED * len(u) + 3:
+            if (most := most - len(starved)) < 0:
                 break
             diagram.revive(starved, _REVIVED * due[starved], search=attempt > 3)
         raise NewtonFailure(f"{len(starved)} cells are nearly empty")

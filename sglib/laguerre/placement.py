@@ -6,6 +6,7 @@ A cell's centroid stands in for its parcel's place, so the error goes as the cel
 import numpy as np
 from mpi4py import MPI
 from scipy.linalg import sqrtm
+from scipy.spatial import KDTree
 
 from ..model.geopotential import Geopotential
 from ..model.problem import Problem
@@ -55,7 +56,7 @@ def in_dual_space(problem: Problem, count: int) -> np.ndarray:
     if problem.dim == 3 or problem.domain.periodic:
         return bins
     centre, root = _moments(bins[:, :2], bins[:, 2])
-    rays = 8 * round(count**0.5)
+    rays = min(8 * round(count**0.5), 640)
     reach = 1.15 * np.linalg.norm(np.linalg.solve(root, (bins[:, :2] - centre).T), axis=0).max()
 
     def at(radius: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +87,8 @@ def in_dual_space(problem: Problem, count: int) -> np.ndarray:
     whitened = (X - centre) @ np.linalg.inv(root)
     offset, spread = _moments(whitened, mass)
     X = centre + (whitened - offset) @ np.linalg.solve(spread, root)
-    return np.column_stack([X, mass, mass / alpha])
+    # Neighbours are kept together in memory.
+    return np.column_stack([X, mass, mass / alpha])[KDTree(X, balanced_tree=False).indices]
 
 
 def _moments(X: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

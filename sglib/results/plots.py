@@ -11,6 +11,7 @@ from matplotlib.container import BarContainer
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 from PIL import Image
+from scipy.ndimage import maximum_filter, minimum_filter
 
 from ..errors import InputError
 from ..numerics.lattice import Field
@@ -94,7 +95,7 @@ def cell_map(
         *map(np.linspace, box.lower, box.upper, (1000, 500))
     )
     owners = snapshot.owners(points.reshape(-1, box.dim)).reshape(points.shape[:2])
-    edges = (owners != np.roll(owners, 1, axis=0)) | (owners != np.roll(owners, 1, axis=1))
+    edges = maximum_filter(owners, 3) != minimum_filter(owners, 3)
     if colours is None:
         colours, label = cells.X[:, -1], f"label {'XYZ'[box.dim - 1]}"
         if units:
@@ -106,7 +107,7 @@ def cell_map(
     outside = ~snapshot.basin.contains(points)
     shown = np.ma.array(colours[owners], mask=outside)
     image = axes.imshow(shown, **place | style)
-    axes.imshow(np.dstack([0 * edges] * 3 + [0.55 * (edges & ~outside)]), **place)
+    axes.imshow(np.dstack([0 * edges] * 3 + [0.5 * (edges & ~outside)]), **place)
     axes.set(xlabel="x (km)" if units else "x", ylabel="height (km)" if units else "y")
     axes.figure.colorbar(image, ax=axes, label=label, shrink=0.8)
 

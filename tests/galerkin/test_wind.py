@@ -39,6 +39,12 @@ def test_a_long_channel_gets_a_box_that_fits_and_keeps_its_jet(along):
     assert (result.warnings, error(result, along) < 0.05) == ([], True)
 
 
+def test_a_wrong_first_wind_on_the_mesh_warns_once():
+    problem = replace(jet(eps=0.03), domain=sglib.Box([(0, 20), (-2, 2)]), grows=False)
+    result = simulation(problem, n=(4, 24), transfer="project").run()
+    assert sum("wind" in message for message in result.warnings) == 1
+
+
 WIDE = replace(jet(), domain=sglib.Box([(0, 20), (-10, 10)]), grows=False)
 
 
