@@ -36,6 +36,7 @@ dependencies:
       - pandas==3.1.2
       - papermill==2.7.0
       - pillow==13.0.0
+      - pint==0.25.3
       - psutil==7.2.2
       - scipy==1.17.1
       - sympy==1.14.0

@@ -12,8 +12,10 @@ from .model.eady import EadyWave as EadyWave, eady_slice as eady_slice
 from .model.exact import ExactSolution as ExactSolution
 from .model.patch import EllipticalPatch as EllipticalPatch
 from .model.problem import Problem as Problem
+from .model.units import Units as Units
 from .numerics.lattice import Field as Field
 from .reading.problem_file import load_problem as load_problem
+from .reading.weather import from_weather as from_weather
 from .results import plots as plots
 from .results.physical import physical_fields as physical_fields, physical_grid as physical_grid
 from .results.result import Result as Result, load_result as load_result

@@ -41,6 +41,13 @@ def _listed(kind: type) -> Callable[[str], Any]:
     return read
 
 
+def _time(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="sglib",
@@ -62,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     add("problem", metavar="CASE|FILE.toml", help=f"{cases}, or a problem file")
     add("--n", type=_listed(int), help="cells per side, or for each axis, as in 16,48")
     add("--steps", type=int, help="time steps")
-    add("--t-end", type=float, help="final time")
+    add("--t-end", type=_time, help='final time; with units also "2 days" or 36h')
     add("--eps", type=float, help="the regularisation ε; 0 solves the limit, in a basin")
     add("--extrapolate", type=floats, metavar="EPS,EPS,EPS", help="run each, and give ε → 0")
     add("--boundary", help="neumann (the default); dirichlet with no basin; natural with one")
@@ -84,7 +91,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--resume", action="store_true", help="continue the run in --out")
     add("--overwrite", action="store_true", help="replace the run in --out")
     add("--frames", type=int, default=20, help="frames and checkpoints after t = 0 (default 20)")
-    add("--f", type=float, default=1.0, help="Coriolis parameter of physical fields (default 1)")
+    add(
+        "--f",
+        type=float,
+        default=1.0,
+        help="Coriolis parameter of fields with no units (default 1)",
+    )
     add("--json", action="store_true", help="print the final figures as one JSON object")
 
     reproduce = commands.add_parser("reproduce", help="run the notebooks and write the report")
@@ -145,7 +157,7 @@ def _solve(args: argparse.Namespace) -> int:
         raise InputError("--extrapolate gives the values of eps: leave --eps out")
     integer("--frames", args.frames, 1)
     if args.f < 0:
-        raise InputError("--f must be positive: a flow in the south is the mirror image, in y")
+        raise InputError("--f must be positive: for the south, give [atmosphere] its latitude")
     positive("--f", args.f)
     if (args.resume or args.overwrite) and not args.out:
         raise InputError("--resume and --overwrite need --out, the folder of the run")

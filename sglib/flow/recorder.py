@@ -17,9 +17,10 @@ import pandas as pd
 from ..errors import InputError, integer, positive
 from ..numerics.parallel import together
 from ..numerics.shards import on_first_rank
-from ..results import paraview, provenance, storage
+from ..results import history, paraview, provenance, storage
 from ..results.physical import cf_bytes
 from ..results.result import RESULT_FILE, RUN_FILE, Result, load_result
+from ..results.snapshot import Snapshot
 from ..results.storage import atomic, read_archive, stamp, write_archive, write_text
 from .resuming import CHECKPOINT_FILE, check_folder, check_start
 from .stepper import Stepper
@@ -27,8 +28,9 @@ from .watch import Watch
 
 CHECKPOINT_SECONDS = 60  # the longest wait for a checkpoint, between frames
 _TABLE, _FIELDS, _PICTURE, _SERIES = "diagnostics.csv", "physical.nc", "summary.png", "flow.pvd"
+_HISTORY = "history.nc"
 # In the order in which they are removed: a folder that is half cleared must not look finished.
-_FILES = (RESULT_FILE, CHECKPOINT_FILE, _TABLE, _FIELDS, _PICTURE, _SERIES, RUN_FILE)
+_FILES = (RESULT_FILE, CHECKPOINT_FILE, _TABLE, _FIELDS, _HISTORY, _PICTURE, _SERIES, RUN_FILE)
 _FRAMES, _TORN = "frames/flow_*.vt[ip]", f".*{storage.PARTIAL}"
 
 
@@ -126,6 +128,8 @@ class Recorder:
             image = stepper.inversion.image(stepper.snapshot(to="none"))
             path = self.folder / f"frames/flow_{stepper.step:08d}.vti"
             on_first_rank(self.comm, lambda: image.write(path), image.arrays)
+            if stepper.problem.basin:
+                on_first_rank(self.comm, partial(self._write_fields, stepper.snapshot(to="first")))
         elif not self.comm.bcast(time.monotonic() - self._saved_at > CHECKPOINT_SECONDS):
             return
         saved = stepper.shards() | {"initial": copy.copy(self._initial)}  # each is read once
@@ -133,6 +137,13 @@ class Recorder:
         write = partial(self._write_progress, stepper, saved, pd.DataFrame(rows))
         on_first_rank(self.comm, write, saved.values())
         self._saved_at = time.monotonic()
+
+    def _write_fields(self, snapshot: Snapshot) -> None:
+        """The run needs nothing from this file, so one that is damaged does not stop it."""
+        try:
+            history.append(self.folder / _HISTORY, snapshot, self.f)
+        except Exception as error:
+            warnings.warn(f"the run goes on, but {_HISTORY} lacks frames: {error}", stacklevel=2)
 
     def _write_progress(self, stepper: Stepper, saved: dict[str, Any], table: pd.DataFrame) -> None:
         saved = saved | {"diagnostics": table.to_numpy(), "columns": list(table)}

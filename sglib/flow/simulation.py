@@ -11,7 +11,7 @@ import pandas as pd
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
-from ..errors import InputError, choice, finite, quote
+from ..errors import InputError, choice, quote
 from ..model.problem import Problem, digest
 from ..model.settings import NAMES, Settings
 from ..numerics.assembly import fill
@@ -79,7 +79,7 @@ class Simulation:
         *,
         n: int | Sequence[int] | None = None,
         steps: int | None = None,
-        t_end: float | None = None,
+        t_end: float | str | None = None,
         eps: float | None = None,
         boundary: str | None = None,
         degree: int | None = None,
@@ -183,7 +183,7 @@ class Simulation:
         self,
         alpha0: fd.Function | None = None,
         callback: Callable[[Level], object] | None = None,
-        snapshots: Iterable[float] = (),
+        snapshots: Iterable[float | str] = (),
         guess: Snapshot | str | None = None,
     ) -> Result:
         """Run from `alpha0`, or from the problem's own density, to the final time.
@@ -262,8 +262,8 @@ class Simulation:
             finally:
                 potential.report = None
 
-    def _steps_at(self, times: Iterable[float]) -> set[int]:
-        fractions = np.array([finite("a snapshot's time", t) for t in times]) / self.problem.t_end
+    def _steps_at(self, times: Iterable[float | str]) -> set[int]:
+        fractions = np.array(self.problem.times(times)) / self.problem.t_end
         if (np.abs(fractions - 0.5) > 0.5 + 1e-9).any():
             raise InputError(f"a snapshot's time must be from 0 to {self.problem.t_end:g}")
         return {round(fraction * self.settings.steps) for fraction in fractions}

@@ -112,8 +112,8 @@ class Diagram:
             if starts[-1] > len(self._rivals):
                 self._make_room(starts[-1] + len(self._rivals) // 2)
             given = self._c, near._c, blocks, len(own), own, hints, cells, counts
-            made = self.kernel("measure", self.kernel.basin, *given, *starts[comm.rank :][:2])
-            made = joined(comm, np.array([made]))
+            ours = self.kernel("measure", self.kernel.basin, *given, *starts[comm.rank :][:2])
+            made = joined(comm, np.array([ours]))
             if made.min() != -1:
                 break
             share *= 2

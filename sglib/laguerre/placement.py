@@ -10,12 +10,14 @@ from scipy.spatial import KDTree
 
 from ..model.geopotential import Geopotential
 from ..model.problem import Problem
+from ..transport.parcels import MASS, VOLUME
 from ..transport.placement import labelled, place
 from .diagram import Diagram
 from .kernel import Kernel
 
 _LLOYD = 2  # steps
 _LAYERS = 0.4  # the fewest along a thin axis, over those of a cube with as many parcels
+_LIGHT, _FINER = 0.05, 12  # bins with parcels this light, over the mean, are cut so much finer
 _FAINT = 1e-6  # of its peak: a density ends below this
 
 
@@ -54,7 +56,7 @@ def in_dual_space(problem: Problem, count: int) -> np.ndarray:
     """
     bins = place(problem, count)
     if problem.dim == 3 or problem.domain.periodic:
-        return bins
+        return _evened(problem, count, bins)
     centre, root = _moments(bins[:, :2], bins[:, 2])
     rays = min(8 * round(count**0.5), 640)
     reach = 1.15 * np.linalg.norm(np.linalg.solve(root, (bins[:, :2] - centre).T), axis=0).max()
@@ -70,7 +72,7 @@ def in_dual_space(problem: Problem, count: int) -> np.ndarray:
     alpha = at(middles**0.5, middles[:, None])[1].reshape(rays, rays)  # in rings of one area
     held = alpha > _FAINT * alpha.max()
     if not held[:, 0].all() or (np.diff(held.astype(int)) > 0).any():
-        return bins
+        return _evened(problem, count, bins)
     outward = np.pad(np.cumsum(np.sqrt(alpha) * held, axis=1), [(0, 0), (1, 0)])
     around = np.append(0, np.cumsum(outward[:, -1]))
     golden, shares = np.arange(count) * (3 - 5**0.5) / 2 % 1, (np.arange(count) + 0.5) / count
@@ -89,6 +91,45 @@ def in_dual_space(problem: Problem, count: int) -> np.ndarray:
     X = centre + (whitened - offset) @ np.linalg.solve(spread, root)
     # Neighbours are kept together in memory.
     return np.column_stack([X, mass, mass / alpha])[KDTree(X, balanced_tree=False).indices]
+
+
+def _evened(problem: Problem, count: int, bins: np.ndarray) -> np.ndarray:
+    """Equal bins waste parcels where the density is faint, and give those slivers for cells.
+
+    So far finer parcels are halved into groups, of the sizes that suit centroids best. Each group
+    becomes one parcel, and the whole is given the exact covariance.
+    """
+    mass, dim = bins[:, MASS], problem.dim
+    if mass.min() > _LIGHT * mass.mean():
+        return bins
+    fine = place(problem, _FINER * count)
+    X, mass, volume = fine[:, :MASS], fine[:, MASS], fine[:, VOLUME]
+    weight = volume * (mass / volume) ** (dim / (dim + 2))
+    assert problem.basin
+    box = problem.basin.bounds
+    arms = X * np.sqrt(np.where(box.wraps, 1, box.lengths / np.ptp(X, axis=0)))
+    group, quota = np.zeros(len(X), int), np.array([count])
+
+    def means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        sums = np.column_stack([np.bincount(group, weights * v) for v in values.T])
+        return sums / np.bincount(group, weights)[:, None]
+
+    while quota.max() > 1:
+        spreads = means((arms - means(arms, weight)[group]) ** 2, weight)
+        order = np.lexsort([arms[np.arange(len(X)), spreads.argmax(axis=1)[group]], group])
+        totals, below = np.bincount(group, weight), np.empty(len(X))
+        below[order] = np.cumsum(weight[order]) - weight[order] / 2
+        upper = below >= (np.cumsum(totals) - totals * (1 - quota // 2 / quota))[group]
+        halves, group = np.unique(2 * group + (upper | (quota[group] == 1)), return_inverse=True)
+        quota = np.maximum((quota[halves // 2] + halves % 2) // 2, 1)
+    for _ in range(_LLOYD):
+        nearest = KDTree(means(arms, mass), balanced_tree=False).query(arms)[1]
+        group = np.unique(nearest, return_inverse=True)[1]
+    labels, masses = means(X, mass), np.bincount(group, mass)
+    (centre, root), spread = _moments(X, mass), _moments(labels, masses)[1]
+    if not box.periodic:
+        labels = centre + (labels - centre) @ np.linalg.solve(spread, root)
+    return np.column_stack([labels, masses, masses / means((mass / volume)[:, None], mass)[:, 0]])
 
 
 def _moments(X: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -281,6 +281,15 @@ def _triangles(points: np.ndarray) -> np.ndarray:
 Basin = Box | Ellipse | Polygon
 
 
+def stretched(basin: Basin, factors: np.ndarray) -> Basin:
+    """The basin with each coordinate multiplied by a factor, of either sign."""
+    if isinstance(basin, Box):
+        return Box(np.sort(factors[:, None] * basin.sides), basin.periodic)
+    if isinstance(basin, Ellipse):
+        return Ellipse(list(factors * basin.centre), list(np.abs(factors) * basin.semi_axes))
+    return Polygon((factors * basin.vertices).tolist())
+
+
 def described(description: dict[str, Any]) -> Any:
     """The basin or domain whose `describe` gave this."""
     if "box" in description:

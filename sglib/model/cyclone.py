@@ -4,23 +4,28 @@ The state is after Schär and Wernli (Q. J. R. Meteorol. Soc. 119, 1993), with t
 Lavier (arXiv:2411.00575). docs/cyclone.md has the formulas.
 """
 
-from functools import cache, partial
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev
-from scipy.fft import dctn
 
 from ..errors import finite, positive
 from .basins import Box
+from .geopotential import spline
 from .problem import Problem
+from .units import Units
 
-DAY = 52 / 25  # in units of t
+UNITS = Units.of(f=1e-4, length=2e6, N=0.01)
 BASIN = Box([(-3.66, 3.66), (-1.75, 1.75), (0, 0.45)], periodic=["x"])
+ROSSBY = 0.24
 _GROUND, _LID, _UPSTREAM = 0.15, -0.6, 1.0  # the anomalies' strengths, and the upper one's shift
-_WAVENUMBER = 18.0  # the greatest that is kept: the anomaly's spectrum falls as exp(−k/2)
-_HEIGHTS = 12  # terms in z
-_SETTINGS = {"transfer": "parcels", "scheme": "rk4", "n": (28, 24, 14), "parcels": 200_000}
-_SETTINGS |= {"dt": DAY / 5, "tolerance": 1e-4}
+_MODES = 28, 14  # along x and y, to the wavenumber 24: the anomaly's spectrum falls as exp(−k/2)
+_NODES = 128, 64, 12  # of the spline that stands for P
+_ROOM = 0.04  # round the labels in the first box, over their width
+_SETTINGS = {"transfer": "parcels", "scheme": "rk4", "n": (28, 20, 10), "parcels": 100_000}
+_SETTINGS |= {"dt": UNITS.day / 4, "tolerance": 1e-4}
+_SETTINGS |= {"cells": {"parcels": 32_000, "dt": UNITS.day / 24}}
 
 
 def anomaly(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -29,59 +34,81 @@ def anomaly(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return bumps[1] - (bumps[0] + bumps[2]) / 2
 
 
-def jet(points: np.ndarray, shear: float) -> np.ndarray:
-    _, y, z = points.T
-    front = (np.arctan(y / (1 + z)) - np.arctan(y / (1 - z))) / 2
-    return front - 0.12 * y * z - shear * (y**2 - z**2) / 2
+def jet(X: np.ndarray, Y: np.ndarray, z: float, shear: float) -> np.ndarray:
+    """Φ̄, and its slopes along X and Y."""
+    front = (np.arctan(Y / (1 + z)) - np.arctan(Y / (1 - z))) / 2
+    slope = ((1 + z) / ((1 + z) ** 2 + Y**2) - (1 - z) / ((1 - z) ** 2 + Y**2)) / 2
+    value = front - 0.12 * Y * z - shear * (Y**2 - z**2) / 2
+    return np.array([value, 0 * X, slope - 0.12 * z - shear * Y])
 
 
 @cache
-def _series() -> np.ndarray:
-    """The harmonic function whose ∂/∂z is h less its mean at the lid, and 0 at the ground.
-
-    It is a cosine series in x and y, and a Chebyshev series in z, which is far quicker to sum.
-    """
-    count, half, top = 128, BASIN.upper[:2], BASIN.upper[2]
-    x, y = np.outer(half, (np.arange(count) + 0.5) / count)
-    series = dctn(anomaly(x[:, None], y)) / count**2
-    series[0] /= 2
-    series[:, 0] /= 2
-    kx, ky = (np.arange(0, _WAVENUMBER, step) for step in np.pi / half)
-    k = np.hypot(kx[:, None], ky).reshape(-1, 1)
-    k[0], series[0, 0] = 1, 0
-    nodes = chebyshev.chebpts1(_HEIGHTS)
-    profiles = np.cosh(k * top * (nodes + 1) / 2) / (k * np.sinh(k * top))
-    along_z = chebyshev.chebfit(nodes, profiles.T, _HEIGHTS - 1).T
-    return series[: len(kx), : len(ky), None] * along_z.reshape(len(kx), len(ky), -1)
+def _series() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The wavenumbers k and m, and h's coefficients in cos kX cos mY, which vanish at the walls."""
+    count, (width, depth) = 256, BASIN.upper[:2]
+    k, m = np.arange(_MODES[0]) * np.pi / width, (np.arange(_MODES[1]) + 0.5) * np.pi / depth
+    X, Y = np.outer([width, depth], (np.arange(count) + 0.5) / count)
+    h = np.cos(np.outer(k, X)) @ anomaly(X[:, None], Y) @ np.cos(np.outer(Y, m)) * 4 / count**2
+    h[0] /= 2
+    return k[:, None], m, h
 
 
-def _harmonic(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
-    series, (width, depth, top) = _series(), BASIN.upper
-    arguments = np.cos(np.pi * x / width), np.cos(np.pi * y / depth), 2 * z / top - 1
-    X, Y, Z = (chebyshev.chebvander(a, series.shape[i] - 1).T for i, a in enumerate(arguments))
-    return np.einsum("jp,jp->p", Y, np.einsum("jkp,kp->jp", np.tensordot(series, X, (0, 0)), Z))
+def wave(X: np.ndarray, Y: np.ndarray, z: float) -> np.ndarray:
+    """Φ̃ and its slopes. It is harmonic, and its ∂/∂z is each anomaly at its own level."""
+    (k, m, h), top = _series(), BASIN.upper[2]
+    K = np.hypot(k, m)
+    sizes = _LID * np.exp(1j * k * _UPSTREAM) * np.cosh(K * z) - _GROUND * np.cosh(K * (top - z))
+    sizes *= h / (K * np.sinh(K * top))
+    along = np.vander(np.exp(1j * k[1] * X), len(k), increasing=True)
+    across = np.vander(np.exp(1j * m[0] * Y), 2 * len(m), increasing=True)[:, 1::2]
+    level, slope = (along @ sizes).real, (along @ (1j * k * sizes)).real
+    parts = level * across.real, slope * across.real, -m * level * across.imag
+    return np.sum(parts, axis=2)
 
 
-def wave(points: np.ndarray) -> np.ndarray:
-    """The harmonic function whose ∂/∂z is each anomaly at its own level."""
-    batches, top = np.array_split(points, len(points) // 1024 + 1), BASIN.upper[2]
-    lid = [_harmonic(x + _UPSTREAM, y, z) for x, y, z in map(np.transpose, batches)]
-    ground = [_harmonic(x, y, top - z) for x, y, z in map(np.transpose, batches)]
-    return _LID * np.concatenate(lid) - _GROUND * np.concatenate(ground)
+@dataclass(frozen=True)
+class _State:
+    """P. The formulas give it at labels, so it is solved for on a grid, and interpolated."""
 
+    shear: float
+    strength: float
 
-def _geopotential(shear: float, strength: float, points: np.ndarray) -> np.ndarray:
-    return (points**2).sum(axis=1) / 2 + strength * (jet(points, shear) + wave(points))
+    def _on_level(self, x: np.ndarray, z: float) -> np.ndarray:
+        """RΦ(X) − ½|X − x|² at its greatest, where X − x = R∇Φ."""
+        shift = 0 * x
+        for _ in range(100):
+            (X, Y), R = x + shift, ROSSBY * self.strength
+            phi = R * (jet(X, Y, z, self.shear) + wave(X, Y, z))
+            if np.abs(phi[1:] - shift).max() < 1e-4:  # P's own error is the square of this
+                break
+            shift += (phi[1:] - shift) / max(self.strength, 1)
+        return phi[0] - (shift**2).sum(axis=0) / 2
+
+    @cached_property
+    def _spline(self) -> Any:
+        (nx, ny, nz), margin = _NODES, 16
+        x = BASIN.lower[0] + BASIN.lengths[0] * np.arange(-margin, nx + margin) / nx
+        y, z = map(np.linspace, BASIN.lower[1:], BASIN.upper[1:], (ny, nz))
+        plane = np.reshape(np.meshgrid(x[margin:-margin], y, indexing="ij"), (2, -1))
+        values = np.transpose([self._on_level(plane, level) for level in z]).reshape(_NODES)
+        return spline([x, y, z], np.pad(values, [(margin, margin), (0, 0), (0, 0)], "wrap"))
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return (points**2).sum(axis=1) / 2 + self._spline(BASIN.wrapped(points))
 
 
 def cyclone(shear: float = 0.0, days: float = 4.0, strength: float = 1.0) -> Problem:
-    """The cyclone's first days. `shear` is A, and `strength` scales the jet and its anomalies."""
-    return Problem(
-        Box([BASIN.sides[0], (-2.1, 2.1), (-0.8, 1.3)]),
-        eps=5e-3,
-        t_end=positive("days", days) * DAY,
+    """The cyclone's first days. `shear` is A, and `strength` scales the Rossby number."""
+    problem = Problem(
+        None,  # type: ignore[arg-type]
+        eps=1e-3,
+        t_end=positive("days", days) * UNITS.day,
         basin=BASIN,
-        geopotential=partial(_geopotential, finite("shear", shear), positive("strength", strength)),
+        geopotential=_State(finite("shear", shear), positive("strength", strength)),
+        units=UNITS,
         name="cyclone",
         defaults=_SETTINGS,
     )
+    labels = problem.support
+    sides = labels.sides + np.outer(labels.lengths, [-_ROOM, _ROOM])
+    return problem.changed(domain=BASIN.resized(sides))

@@ -1,7 +1,8 @@
 """An initial state that is given in the basin: the air at x has the label X = ∇P(x)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,17 @@ from .basins import Basin, Box
 
 _STEP = 1e-3  # of the differences, over the basin's length along their axis
 _SEAM = 1e-2  # how far ∇P may be from periodic, over its departure from x
+
+
+def spline(axes: Sequence[np.ndarray], values: np.ndarray) -> Any:
+    """The cubic one through values on a grid. An axis with too few points has a lower degree."""
+    from scipy.interpolate import NdBSpline, make_interp_spline
+
+    lines = []
+    for axis, points in enumerate(axes):
+        lines.append(make_interp_spline(points, values, min(3, len(points) - 1), axis=axis))
+        values = np.moveaxis(lines[-1].c, 0, axis)
+    return NdBSpline(tuple(line.t for line in lines), values, tuple(line.k for line in lines))
 
 
 class Geopotential:
@@ -38,12 +50,12 @@ class Geopotential:
         unjoined = self.box.unjoined if self.box.periodic else self.basin
         return unjoined.contains(self.basin.centroid + 1.01 * (x - self.basin.centroid))
 
-    def gradient(self, x: np.ndarray) -> np.ndarray:
+    def gradient(self, x: np.ndarray, fineness: float = 1) -> np.ndarray:
         def slope(step: np.ndarray) -> np.ndarray:
             near, far = (self(x + k * step) - self(x - k * step) for k in (0.5, 1))
             return (8 * near - far) / (6 * step.sum())
 
-        return np.column_stack([slope(step) for step in self._steps])
+        return np.column_stack([slope(step) for step in self._steps / fineness])
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         def entry(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -55,14 +67,19 @@ class Geopotential:
             found[:, i, j] = found[:, j, i] = entry(halves[i], halves[j])
         return found
 
-    def _check_periodic(self, axis: int) -> None:
+    def _jumps(self, axis: int, fineness: float) -> np.ndarray:
         """On each side of the seam, three points inside give ∇P − x at it."""
-        step, ends = self._steps[axis], []
+        step, ends = self._steps[axis] / fineness, []
         for side, inward in zip(self.box.sides[axis], (step, -step), strict=True):
-            x = np.where(step, side, self.points[::7])
-            a, b, c = (self.gradient(x + k * inward) - (x + k * inward) for k in (1, 2, 3))
+            near = (np.where(step, side, self.points[::7]) + k * inward for k in (1, 2, 3))
+            a, b, c = (self.gradient(x, fineness) - x for x in near)
             ends.append(3 * (a - b) + c)
-        gaps, name = np.abs(ends[0] - ends[1]).max(axis=1), "xyz"[axis]
+        return np.abs(ends[0] - ends[1]).max(axis=1)
+
+    def _check_periodic(self, axis: int) -> None:
+        # Long steps miss a fine grid's detail, and short ones lose digits far from the origin.
+        gaps, name = np.minimum(self._jumps(axis, 1), self._jumps(axis, 50)), "xyz"[axis]
+        x = np.where(self._steps[axis], self.box.upper, self.points[::7])
         size = np.ptp((self.labels - self.points)[:, axis]) + 1e-3 * self.box.lengths[axis]
         if gaps.max() > _SEAM * size:
             raise InputError(
@@ -86,7 +103,9 @@ class Geopotential:
 
     @cached_property
     def instability(self) -> str:
-        """Where P is not convex, as a warning, or nothing."""
+        """Where P is not convex, as a warning, or nothing. A function may know that better."""
+        if own := getattr(self.function, "instability", ""):
+            return own
         # Measured in the basin's lengths and the labels', every axis counts alike.
         scale = np.sqrt(self.box.lengths / self.support.lengths)
         least = np.linalg.eigvalsh(self.hessian(self.points) * np.outer(scale, scale))[:, 0]

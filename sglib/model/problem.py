@@ -16,7 +16,7 @@ from .formula import Formula
 from .geopotential import Geopotential
 from .methods import BOUNDARIES, WALLS
 from .support import box_for, find, survey
-from .units import Units
+from .units import Units, duration
 
 MODELS = ("standard", "slice")
 MASS_TOLERANCE = 0.01  # how far the mass may be from the basin's area, as a fraction of it
@@ -79,11 +79,12 @@ class Problem:
     grows: bool = False  # whether the box grows as the density spreads
     geopotential: Density | None = None
     model: str = "standard"
-    units: Units | None = None  # to show a slice's results in
+    units: Units | None = None  # to show its results in
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "eps", checked_eps(self.eps, self.basin is not None))
-        object.__setattr__(self, "t_end", positive("t_end", self.t_end))
+        t_end = duration("t_end", self.t_end, self.units)
+        object.__setattr__(self, "t_end", positive("t_end", t_end))
         given = [self.density, self.geopotential, self.exact]
         needs_basin = self.geopotential is not None or self.domain is None
         if sum(data is not None for data in given) != 1 or (self.exact and self.basin):
@@ -137,8 +138,6 @@ class Problem:
         """The domain takes the basin's periodic axes."""
         if self.model == "slice" and (self.dim != 2 or not self.basin):
             raise InputError("the model 'slice' is 2-D, and needs a basin")
-        if self.units and self.model != "slice":
-            raise InputError("units are for the model 'slice'")
         joined = self.basin.bounds if self.basin else self.domain.unjoined
         if not set(self.domain.periodic) <= set(joined.periodic):
             raise InputError("it is the basin that is periodic: the domain follows it")
@@ -176,6 +175,11 @@ class Problem:
     @property
     def dim(self) -> int:
         return self.domain.dim
+
+    def times(self, given: Iterable[float | str]) -> list[float]:
+        """Those of snapshots, in units of t."""
+        what = "a snapshot's time"
+        return [finite(what, duration(what, t, self.units)) for t in given]
 
     def sample(self, points: np.ndarray) -> np.ndarray:
         """The density as given, before any scaling, checked to be finite and not negative."""

@@ -186,8 +186,12 @@ class MeshFree(Settings):
 
     @classmethod
     def of(cls, problem: Problem, given: dict[str, Any]) -> "MeshFree":
-        """A problem's own transfer, scheme and tolerance are for its mesh, and are passed over."""
-        get = (dict(problem.defaults) | {"scheme": "rk4", "transfer": "parcels"} | given).get
+        """A problem's own transfer, scheme and tolerance are for its mesh, and are passed over.
+
+        Its defaults may have a table `cells`, of those that differ here.
+        """
+        usual = {**problem.defaults, "scheme": "rk4", "transfer": "parcels"}
+        get = (usual | problem.defaults.get("cells", {}) | given).get
         scheme = choice("scheme", get("scheme"), SCHEMES)
         for refused, what in (
             *((name in given, f"no mesh, so no {name}") for name in cls._OF_A_MESH),

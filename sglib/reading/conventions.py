@@ -1,34 +1,35 @@
 """What the CF conventions make of a NetCDF variable's numbers: packing, gaps, units and sign."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, quote
+from ..model.units import measure
+from .layout import HEIGHTS
 
-_PREFIXES = {"k": ("kilo", 1e3), "": ("", 1.0), "c": ("centi", 1e-2), "m": ("milli", 1e-3)}
-_METRES = {
-    name: size
-    for symbol, (prefix, size) in _PREFIXES.items()
-    for name in (f"{symbol}m", *(prefix + m for m in ("metre", "metres", "meter", "meters")))
-}
-_METRES |= dict.fromkeys(("ft", "foot", "feet"), 0.3048)
-_METRES |= dict.fromkeys(("mi", "mile", "miles"), 1609.344)
+_ANGLES = {"x": ("degrees?_?e(ast)?", "lon(gitude)?"), "y": ("degrees?_?n(orth)?", "lat(itude)?")}
 
 
 def text(variable: Any, attribute: str) -> str:
     return str(getattr(variable, attribute, "")).strip().lower()
 
 
-def numbers(variable: Any, exact_zeros: bool = False) -> np.ndarray:
+def size(variable: Any, unit: str) -> float | None:
+    """The variable's own unit in this one, or None if it has no such unit."""
+    return measure(str(variable.units), unit) if text(variable, "units") else None
+
+
+def numbers(variable: Any, exact_zeros: bool = False, index: Any = ...) -> np.ndarray:
     """The unpacked values, with NaN for those that are missing.
 
     netCDF4 would ignore a mark that is not of the data's own type, and take what it marks for data.
     With `exact_zeros`, a packed value within half a step of zero is zero.
     """
     variable.set_auto_maskandscale(False)
-    stored = raw = np.asarray(variable[...])
+    stored = raw = np.asarray(variable[index])
     if raw.dtype.kind == "i" and text(variable, "_Unsigned") == "true":
         raw = raw.view(raw.dtype.str.replace("i", "u"))
     step = float(getattr(variable, "scale_factor", 1))
@@ -72,14 +73,14 @@ def _default_fill(variable: Any) -> np.ndarray:
 
 def coordinates(lines: Sequence[Any]) -> list[np.ndarray]:
     """The axes' values, counted upward, and with their lengths in the unit of the first."""
-    units = [text(line, "units") for line in lines]
-    mixed = (units[0] in _METRES) != (units[1] in _METRES)
+    units, metres = [text(line, "units") for line in lines], [size(line, "m") for line in lines]
+    mixed = (metres[0] is None) != (metres[1] is None)
     if mixed and all(units[:2]) and not is_vertical(lines[1]):
         x, y = map(quote, units[:2])
         raise InputError(f"x is in {x} and y in {y}: give both one unit")
     found = []
-    for line, unit in zip(lines, units, strict=True):
-        factor = _METRES[unit] / _METRES[units[0]] if {unit, units[0]} <= set(_METRES) else 1.0
+    for line, unit, length in zip(lines, units, metres, strict=True):
+        factor = length / metres[0] if length and metres[0] else 1.0
         if hasattr(line, "problem_unit"):  # sglib's own output, whose P is in the problem's units
             factor = 1 / float(line.problem_unit)
         elif unit and text(line.group(), "format") == "sglib physical":
@@ -99,3 +100,32 @@ def declared_axis(line: Any) -> str:
 
 def is_vertical(line: Any) -> bool:
     return "z" in (declared_axis(line), line.name.lower())
+
+
+def angle(line: Any) -> str:
+    """It is "x" for a longitude, "y" for a latitude, and otherwise empty."""
+    unit = text(line, "units").replace(" ", "_")
+    for axis, (units, names) in _ANGLES.items():
+        named = re.fullmatch(names, text(line, "standard_name") or line.name.lower())
+        if re.fullmatch(units, unit) or (named and unit in ("", "degree", "degrees")):
+            return axis
+    return ""
+
+
+def weather_axis(line: Any) -> str:
+    """As `declared_axis`, for a field that may lie on degrees and on pressures."""
+    level = size(line, "Pa") or line.name.lower() in ("level", "lev", "height", "altitude")
+    return angle(line) or declared_axis(line) or "z" * bool(level)
+
+
+def refuse_weather(variable: Any) -> None:
+    """P is an area. A field from a weather archive would give a wind that is absurd."""
+    names = variable.name.lower(), text(variable, "long_name").replace(" ", "_")
+    named = "geopotential" in text(variable, "standard_name") or set(names) & set(HEIGHTS)
+    other = any(size(variable, unit) for unit in ("m", "m^2/s^2", "Pa"))
+    if other or (named and not size(variable, "m^2")):
+        sign = f"is in {quote(variable.units)}" if other else "has a weather field's name"
+        raise InputError(
+            f"{quote(variable.name)} {sign}, so it is not P, which is an area. To start from a "
+            "geopotential or a height, add the table [atmosphere] with the latitude, or with f"
+        )

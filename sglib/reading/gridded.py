@@ -58,6 +58,8 @@ def read_grid(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]
     if not netcdf and os.path.isfile(path):
         with suppress(OSError), path.open("rb") as file:
             netcdf = file.read(4) in SIGNATURES
+    if layout.select and not netcdf:
+        raise InputError(f"{path}: select is for a NetCDF file")
     axes, values = (read_netcdf if netcdf else _read_csv)(path, layout)
     for name, axis in zip("xyz", axes, strict=False):
         if len(axis) < 2:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.basins import Basin
+from ..model.geopotential import spline
 from .axes import differences, one_period, repeated
 from .gridded import read_grid
 from .layout import Layout, place
@@ -20,43 +21,45 @@ class GriddedGeopotential:
     """A spline through the values. Its second derivatives are continuous, as the density needs."""
 
     def __init__(self, axes: Sequence[np.ndarray], values: np.ndarray, text: str = "a grid"):
-        from scipy.interpolate import NdBSpline, make_interp_spline
-
         self.axes, self.values, self.text = axes, values, text
-        knots, coefficients = [], _filled(axes, values)
-        for axis, points in enumerate(axes):
-            spline = make_interp_spline(points, coefficients, 3, axis=axis)
-            knots.append(spline.t)
-            coefficients = np.moveaxis(spline.c, 0, axis)
-        self._spline = NdBSpline(tuple(knots), coefficients, 3)
+        self.spline = spline(axes, filled(axes, values))
 
     def __reduce__(self) -> tuple:
         return type(self), (self.axes, self.values, self.text)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return self._spline(points)
+        return self.spline(points)
 
-    def roughness(self) -> str:
-        """A warning, if the values have too few digits for their second derivatives."""
+    def scatter(self) -> tuple[int, float, float, list[int]] | None:
+        """If it spoils the curvature: along which axis, its size, its share, and its worst node."""
         for axis, points in enumerate(self.axes):
             if len(points) < 8:
                 continue
-            rows = np.moveaxis(self.values, axis, 0)
-            found = [d[np.isfinite(d)] for d in (differences(points, rows, k) for k in (2, 6))]
-            if not found[1].size:
+            second, sixth = (differences(points, self.values.swapaxes(axis, 0), k) for k in (2, 6))
+            if np.isnan(sixth).all():
                 continue
             # A median is not moved by a front. A spline's curvature has 6 σ / h² of a noise σ.
-            bend, noise = 6**0.5 * np.median(found[0]), np.median(found[1]) / 0.67
+            bend, noise = 6**0.5 * np.nanmedian(second), np.nanmedian(sixth) / 0.67
             if 6 * noise > _NOISE * bend > 0:
-                return (
-                    f"the values in {self.text} scatter by about {noise:.2g}, which is "
-                    f"{6 * noise / bend:.0%} of their curvature along {'xyz'[axis]}, and so of the "
-                    "density: store more digits and do not pack them, or use a coarser grid"
-                )
-        return ""
+                sixth = sixth.swapaxes(axis, 0)
+                worst = np.argwhere(sixth == np.nanmax(sixth))[0].tolist()
+                worst[axis] += 3
+                return axis, noise, 6 * noise / bend, worst
+        return None
+
+    def roughness(self) -> str:
+        """A warning, if the values have too few digits for their second derivatives."""
+        if not (found := self.scatter()):
+            return ""
+        axis, noise, share, _ = found
+        return (
+            f"the values in {self.text} scatter by about {noise:.2g}, which is "
+            f"{share:.0%} of their curvature along {'xyz'[axis]}, and so of the "
+            "density: store more digits and do not pack them, or use a coarser grid"
+        )
 
 
-def _filled(axes: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
+def filled(axes: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
     """Continue the values over the gaps round a basin, with the least third differences."""
     from scipy import sparse
     from scipy.sparse.linalg import spsolve
@@ -79,43 +82,57 @@ def _filled(axes: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
 
 
 def _wrapped(
-    points: np.ndarray, rows: np.ndarray, lower: float, upper: float
+    points: np.ndarray, rows: np.ndarray, side: Sequence[float], is_p: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Continue P − x²/2 round the seam of the first axis, if it is about as smooth there."""
+    """Continue the field, or P − x²/2, round the first axis's seam, if it is as smooth there."""
+    lower, upper = side
     kept, closed = one_period(points, lower, upper)
     if not closed or len(kept) < 4:
         return points, rows
-    x, periodic = points[kept], (rows.T - points**2 / 2).T[kept]
+    x, periodic = points[kept], (rows.T - is_p * points**2 / 2).T[kept]
     across = np.append(x[-3:] - (upper - lower), x[:3]), periodic[[-3, -2, -1, 0, 1, 2]]
     seam, within = (np.nan_to_num(differences(a, b, 3)).max() for a, b in (across, (x, periodic)))
-    if seam > 3 * within + 1e-4 * np.diff(x).min() ** 2:
+    if seam > 3 * within + is_p * 1e-4 * np.diff(x).min() ** 2:
         return points, rows
-    images, places = repeated(x, lower, upper, _MARGIN)
-    return images, (periodic[places].T + images**2 / 2).T
+    # A weather field may yet be smoothed, over any part of the period.
+    images, places = repeated(x, lower, upper, _MARGIN if is_p else max(_MARGIN, len(x) // 2))
+    return images, (periodic[places].T + is_p * images**2 / 2).T
 
 
 def read_geopotential(path: Path, basin: Basin, layout: Layout) -> GriddedGeopotential:
-    """The grid must reach within a cell of the basin's walls, and have no gap inside them."""
     axes, values = read_grid(path, layout)
+    try:
+        return GriddedGeopotential(*over(basin, axes, values), path.name)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def over(
+    basin: Basin, axes: list[np.ndarray], values: np.ndarray, is_p: bool = True
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The grid, wrapped as the basin is. It must reach within a cell of its walls, with no gap."""
     if len(axes) != basin.dim:
         raise InputError(f"the grid is {len(axes)}-D but the basin is {basin.dim}-D")
-    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    inside = basin.contains(basin.centroid + 1.001 * (points - basin.centroid))
-    if (gaps := inside & np.isnan(values)).any():
+    holes = np.argwhere(np.isnan(values))
+    points = np.column_stack([axis[index] for axis, index in zip(axes, holes.T, strict=True)])
+    if len(holes := holes[basin.contains(basin.centroid + 1.001 * (points - basin.centroid))]):
         raise InputError(
-            f"{path}: the geopotential is missing at {place(axes, np.argwhere(gaps)[0])}, inside "
-            f"the basin ({gaps.sum():,} in all)"
+            f"the geopotential is missing at {place(axes, holes[0])}, inside the basin "
+            f"({len(holes):,} in all)"
         )
     for i in np.flatnonzero(basin.bounds.wraps).tolist():
-        axes[i], rows = _wrapped(axes[i], np.moveaxis(values, i, 0), *basin.bounds.sides[i])
+        axes[i], rows = _wrapped(axes[i], np.moveaxis(values, i, 0), basin.bounds.sides[i], is_p)
         values = np.moveaxis(rows, 0, i)
     for name, axis, (lower, upper) in zip("xyz", axes, basin.bounds.sides, strict=False):
-        if len(axis) < 4:
-            raise InputError(f"{path}: a geopotential needs at least four values of {name}")
+        if len(axis) < 4 - (not is_p):  # an archive may keep only three levels
+            raise InputError(
+                f"a geopotential needs at least {'four' if is_p else 'three'} values of {name}"
+            )
         first, last = 1.001 * np.diff(axis)[[0, -1]]
         if axis[0] - first > lower or axis[-1] + last < upper:
+            unit = "Lengths count in the unit of x, and upward" if is_p else "Use the file's units"
             raise InputError(
-                f"{path}: {name} runs from {axis[0]:g} to {axis[-1]:g}, which does not cover the "
-                f"basin's {lower:g} to {upper:g}. Lengths count in the unit of x, and upward"
+                f"{name} runs from {axis[0]:g} to {axis[-1]:g}, which does not cover the "
+                f"basin's {lower:g} to {upper:g}. {unit}"
             )
-    return GriddedGeopotential(axes, values, path.name)
+    return axes, values

@@ -1,6 +1,6 @@
 """Where a gridded file keeps its density, and what stands in for missing data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError, finite, quote
 
 REMEDY = "If there is no fluid there, set density.missing = 0"
+HEIGHTS = ("gh", "hgt", "zg", "geopotential_height")  # what archives call that field
 
 
 @dataclass(frozen=True)
@@ -20,10 +21,14 @@ class Layout:
     missing: float | None = None
     signed: bool = False  # for a geopotential, which may be negative, and whose gaps stay NaN
     in_slice: bool = False  # its second axis is vertical, so a file may call that z
+    select: Mapping[str, Any] | None = None  # a value for each of the other dimensions
+    weather: bool = False  # it is a geopotential or a height, with units
 
     @property
     def names(self) -> tuple[str, ...]:
         """Those that the field has unless `variable` gives another."""
+        if self.weather:
+            return ("geopotential", "z", *HEIGHTS)
         return ("geopotential", "p") if self.signed else ("alpha",)
 
     @property
@@ -46,6 +51,9 @@ class Layout:
             and len({name.lower() for name in axes}) == len(axes) in (2, 3)
         ):
             raise InputError(f"axes must be a list of 2 or 3 different names, not {quote(axes)}")
+        if not isinstance(self.select, Mapping | None):
+            shown = quote(self.select)
+            raise InputError(f"select must be a table, as in {{ level = 500 }}, not {shown}")
         if self.missing is not None and finite("missing", self.missing) < 0:
             raise InputError(f"missing must not be negative, but is {self.missing:g}")
 

@@ -1,13 +1,17 @@
 """A field from a NetCDF file of any format."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, nearest, quote
-from .conventions import coordinates, declared_axis, numbers
+from .conventions import coordinates, declared_axis, numbers, refuse_weather, weather_axis
 from .layout import REMEDY, Layout, place
+from .selection import selected
 from .textfile import check_file
 
 MAX_NETCDF_BYTES = 2_000_000_000
@@ -20,11 +24,21 @@ _POINTERS += ["cell_measures", "formula_terms"]
 
 def read_netcdf(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]:
     """The increasing axes x, y and perhaps z, and the values on them."""
-    check_file(path, MAX_NETCDF_BYTES)
+    with field_in(path, layout) as variable:
+        if layout.signed:
+            refuse_weather(variable)
+        lines, index = axes_of(variable, layout)
+        return on_grid(variable, lines, index, coordinates(lines), layout)
+
+
+@contextmanager
+def field_in(path: Path, layout: Layout, content: bytes | None = None) -> Iterator[Any]:
+    """The variable, in the file or in the `content` that stands for it. Errors name the file."""
+    if content is None:
+        check_file(path, MAX_NETCDF_BYTES)
     try:
-        with _open(path.read_bytes()) as dataset:
-            variable = _variable(dataset, layout)
-            return _grid(variable, _coordinates(variable, layout), layout)
+        with _open(content or path.read_bytes()) as dataset:
+            yield _variable(dataset, layout)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (OSError, RuntimeError, ValueError, TypeError, LookupError, AttributeError) as error:
@@ -81,7 +95,8 @@ def _variable(dataset: Any, layout: Layout) -> Any:
     metadata = {word.rstrip(":") for word in " ".join(pointers).split()}
     fields = [path for path, v in variables.items() if v.ndim >= 2 and v.name not in metadata]
     fields = [path for path in fields if np.dtype(variables[path].dtype).kind in "iuf"]
-    found = [path for path, v in variables.items() if v.name.lower() in layout.names] or fields
+    usual = (path for path, v in variables.items() if v.name.lower() in layout.names)
+    found = [path for path in usual if variables[path].ndim >= 2] or fields
     if len(found) != 1:
         raise InputError(
             f"expected one variable named {layout.names[0]}, found {quote(found)}: "
@@ -90,15 +105,21 @@ def _variable(dataset: Any, layout: Layout) -> Any:
     return variables[found[0]]
 
 
-def _coordinates(variable: Any, layout: Layout) -> list[Any]:
-    """The variables that hold the axes x, y and perhaps z."""
+def axes_of(variable: Any, layout: Layout) -> tuple[list[Any], tuple[slice, ...]]:
+    """The variables that hold the axes x, y and perhaps z, and the part of the field to read."""
     lines: dict[str, Any] = {}
     group = variable.group()
     while group is not None:  # a group sees the coordinates of those above it
-        lines = {name: v for name, v in group.variables.items() if v.ndim == 1} | lines
+        lines = {name: v for name, v in group.variables.items() if v.ndim <= 1} | lines
         group = group.parent
-    spanned = [d for d, size in zip(variable.dimensions, variable.shape, strict=True) if size != 1]
-    lines = {name: line for name, line in lines.items() if line.dimensions[0] in spanned}
+    lines = {n: v for n, v in lines.items() if set(v.dimensions) <= set(variable.dimensions)}
+    parts = {d: slice(None) for d in variable.dimensions}
+    for name, value in (layout.select or {}).items():
+        line = lines[_named(str(name), lines, "coordinate")]
+        parts |= dict.fromkeys(line.dimensions, selected(line, value))
+    sizes = zip(variable.dimensions, variable.shape, strict=True)
+    spanned = [d for d, size in sizes if size != 1 and parts[d] == slice(None)]
+    lines = {name: line for name, line in lines.items() if set(line.dimensions) & set(spanned)}
     for dimension in spanned:
         if not any(line.dimensions[0] == dimension for line in lines.values()):
             raise InputError(f"the dimension {quote(dimension)} has no coordinate values")
@@ -106,7 +127,8 @@ def _coordinates(variable: Any, layout: Layout) -> list[Any]:
     if layout.axes:
         found = [lines[_named(name, lines, "axis")] for name in layout.axes]
     else:
-        by_axis = {declared_axis(line): line for line in lines.values()}
+        axis_of = weather_axis if layout.weather else declared_axis
+        by_axis = {axis_of(line): line for line in lines.values()}
         by_axis |= {name.lower(): line for name, line in lines.items()}
         if layout.in_slice and "z" in by_axis:
             by_axis.setdefault("y", by_axis["z"])
@@ -114,17 +136,20 @@ def _coordinates(variable: Any, layout: Layout) -> list[Any]:
     if len(found) < 2 or sorted(line.dimensions[0] for line in found) != sorted(spanned):
         raise InputError(
             f"the field's dimensions must be x, y and perhaps z, not {quote(tuple(spanned))}. "
-            f"Name them in that order with {layout.table}.axes. Any other must have one value"
+            f"Name them in that order with {layout.table}.axes. Any other must have one value, "
+            f"which {layout.table}.select can pick"
         )
-    return found
+    return found, tuple(parts[d] for d in variable.dimensions)
 
 
-def _grid(variable: Any, lines: list[Any], layout: Layout) -> tuple[list[np.ndarray], np.ndarray]:
-    if variable.size > MAX_VALUES:
-        raise InputError(f"alpha has {variable.size:,} values; the limit is {MAX_VALUES:,}")
+def on_grid(
+    variable: Any, lines: list[Any], index: tuple, axes: list[np.ndarray], layout: Layout
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The `axes`, which are the values of `lines`, in order, and the field on them."""
+    if (count := math.prod(map(len, axes))) > MAX_VALUES:
+        raise InputError(f"{layout.names[0]} has {count:,} values; the limit is {MAX_VALUES:,}")
     first = [variable.dimensions.index(line.dimensions[0]) for line in lines]
-    axes = coordinates(lines)
-    values = np.moveaxis(numbers(variable, not layout.signed), first, range(len(first)))
+    values = np.moveaxis(numbers(variable, not layout.signed, index), first, range(len(first)))
     values = values.reshape(values.shape[: len(first)])[np.ix_(*map(np.argsort, axes))]
     axes = [np.sort(axis) for axis in axes]
     for name, axis in zip("xyz", axes, strict=False):

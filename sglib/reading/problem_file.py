@@ -18,34 +18,37 @@ from ..model.cases import CASES
 from ..model.exact import ExactSolution
 from ..model.formula import Formula
 from ..model.problem import MODELS, Density, Problem, checked_eps
+from ..model.units import Units, duration
 from .gridded import read_density
 from .initial import read_geopotential
 from .layout import Layout
 from .textfile import read_text
+from .weather import Atmosphere, from_weather
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
 _FLOW, _EITHER = {"basin", "density", "initial"}, "remove one or the other"
-_LAYOUT = ("variable", "axes", "missing")
-_TABLES = ("domain", "basin", "density", "initial", "exact", "solver")
+_LAYOUT = ("variable", "axes", "missing", "select")
+_TABLES = ("domain", "basin", "density", "initial", "exact", "solver", "atmosphere")
 _KEYS: dict[str, Sequence[str]] = {
     "": ("version", "eps", "t_end", "boundary", "model", *_TABLES),
     "domain": ("box",),
     "basin": ("box", "ellipse", "polygon", "periodic"),
     "basin.ellipse": ("centre", "semi_axes"),
     "density": ("formula", "file", "normalise", *_LAYOUT),
-    "initial": ("geopotential", "file", "variable", "axes"),
+    "initial": ("geopotential", "file", "variable", "axes", "select", "smooth"),
+    "atmosphere": ("latitude", "f", "n", "theta_y"),
     "exact": ("psi",),
     "solver": (*settings.NAMES, "dt"),
 }
 _TEXT_KEYS = ["density.formula", "density.file", "density.variable", "density.axes", "exact.psi"]
-_TEXT_KEYS += [f"initial.{name}" for name in _KEYS["initial"]]
+_TEXT_KEYS += [f"initial.{name}" for name in ("geopotential", "file", "variable", "axes")]
 
 
 def load_problem(
     source: str | os.PathLike[str],
     eps: float | None = None,
-    t_end: float | None = None,
+    t_end: float | str | None = None,
     boundary: str | None = None,
 ) -> Problem:
     """A built-in case by its name, or the problem in a TOML file. The keywords override its own."""
@@ -61,7 +64,7 @@ def load_problem(
 
 
 def override(
-    problem: Problem, eps: float | None, t_end: float | None, boundary: str | None = None
+    problem: Problem, eps: float | None, t_end: float | str | None, boundary: str | None = None
 ) -> Problem:
     """The problem with another ε, final time or boundary condition, where one is given."""
     changes: dict[str, Any] = {"eps": eps, "t_end": t_end, "boundary": boundary}
@@ -73,6 +76,8 @@ def _unquoted(value: Any, depth: int = 2) -> Any:
     """Read a number, a sum such as 2*pi, or a truth value that was put in quotes, in lists too."""
     if isinstance(value, list) and depth:
         return [_unquoted(item, depth - 1) for item in value]
+    if isinstance(value, dict) and depth:
+        return {key: _unquoted(item, depth - 1) for key, item in value.items()}
     if not isinstance(value, str):
         return value
     for kind in (int, float):
@@ -115,7 +120,7 @@ class _ProblemFile:
                     raise InputError(f"unknown key {quote(name)}: {hint}")
                 if key in self.values:
                     raise InputError("it is given twice")
-            self.values[key] = value if key in _TEXT_KEYS else _unquoted(value)
+            self.values[key] = value if key in (*_TEXT_KEYS, *_KEYS) else _unquoted(value)
             if key in _KEYS:
                 self.collect(key, value)
 
@@ -152,16 +157,49 @@ class _ProblemFile:
                 raise InputError(f"[{table}] needs exactly one of {', '.join(names)}")
         return given[0]
 
-    def number(self, key: str) -> float:
+    def time(self, key: str, units: Units | None = None) -> float:
         with self.at(key):
-            return positive(key, self.need(key))
+            return positive(key, duration(key, self.need(key), units))
+
+    def table(self, name: str) -> dict[str, Any]:
+        given = (key for key in _KEYS[name] if f"{name}.{key}" in self.values)
+        return {key: self.values[f"{name}.{key}"] for key in given}
+
+    def solver(self, units: Units | None = None) -> dict[str, Any]:
+        given = self.table("solver")
+        return given | ({"dt": self.time("solver.dt", units)} if "dt" in given else {})
 
     def problem(self) -> Problem:
-        problem = self.flow()
+        problem = self.weather() if "atmosphere" in self.values else self.flow()
         with self.at("boundary"):
             return override(problem, None, None, self.values.get("boundary"))
 
+    def weather(self) -> Problem:
+        for key in ("domain", "density", "exact", "initial.geopotential"):
+            with self.at(key):
+                if key in self.values:
+                    raise InputError(
+                        f"[atmosphere] is for a weather file, with no {key}: {_EITHER}"
+                    )
+        given = {"N" if key == "n" else key: v for key, v in self.table("atmosphere").items()}
+        with self.at("atmosphere"):
+            Atmosphere(**given)
+        with self.at("eps"):
+            given["eps"] = checked_eps(self.values.get("eps", 0), has_basin=True)
+        with self.at("model"):
+            given["model"] = choice("model", self.values.get("model", "standard"), MODELS)
+        basin = self.basin() if "basin" in self.values else None
+        with self.at("initial"):
+            given |= self.table("initial") | {"file": self.beside(self.need("initial.file"))}
+            problem = from_weather(given.pop("file"), basin, **given)
+        defaults = {**problem.defaults, **self.solver(problem.units)}
+        t_end = self.time("t_end", problem.units)
+        return problem.changed(t_end=t_end, name=self.path.stem, defaults=defaults)
+
     def flow(self) -> Problem:
+        with self.at("initial.smooth"):
+            if "initial.smooth" in self.values:
+                raise InputError("it is for a weather field, and so needs [atmosphere]")
         domain: Any = None
         if {"domain", "exact"} & set(self.values) or not _FLOW & set(self.values):
             with self.at("domain.box"):
@@ -170,15 +208,11 @@ class _ProblemFile:
             data: dict[str, Any] = {
                 "eps": checked_eps(self.need("eps"), "exact" not in self.values)
             }
-        data["t_end"] = self.number("t_end")
+        data["t_end"] = self.time("t_end")
         with self.at("model"):
             data["model"] = choice("model", self.values.get("model", "standard"), MODELS)
         data["name"] = self.path.stem
-        data["defaults"] = {
-            key.removeprefix("solver."): self.number(key) if key == "solver.dt" else value
-            for key, value in self.values.items()
-            if key.startswith("solver.")
-        }
+        data["defaults"] = self.solver()
         if "exact" in self.values:
             with self.at("exact.psi"):
                 if _FLOW & set(self.values):
@@ -214,7 +248,7 @@ class _ProblemFile:
             return Box(value, periodic) if kind == "box" else Polygon(value)
 
     def layout(self, table: str, kind: str) -> Layout:
-        given = {k: self.values[f"{table}.{k}"] for k in _LAYOUT if f"{table}.{k}" in self.values}
+        given = {key: value for key, value in self.table(table).items() if key in _LAYOUT}
         for key in given:
             with self.at(f"{table}.{key}"):
                 Layout(**{key: given[key]})

@@ -1,13 +1,15 @@
 """From dual space back to the basin: geopotential, pressure, wind and temperature."""
 
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import InputError, integer, positive
+from ..model.basins import Box
 from ..model.problem import horizontal_axes
 from ..model.scaling import Scaling
-from ..model.units import Units
+from ..model.units import GRAVITY, Units, shown_axes
 from .cells import CellSnapshot
 from .legendre import air_at, dual_velocity
 from .snapshot import Snapshot
@@ -92,52 +94,83 @@ def physical_grid(
     in_fluid: bool | None = None,
 ) -> "xarray.Dataset":
     """The physical fields at the centres of n cells per side, with NaN outside the basin."""
-    import xarray
-
     basin, dim = snapshot.basin, snapshot.domain.dim
     if basin is None:
         raise InputError("this problem has no basin to lay a grid over: give points instead")
     n = integer("n", (100 if dim == 2 else 24) if n is None else n, 1, 2000 if dim == 2 else 160)
-    grid, names = basin.bounds.grid(n), list("xyz"[:dim])
-    inside = basin.contains(grid)
-    variables = {}
-    for name, values in physical_fields(snapshot, grid[inside], f, theta0, g, in_fluid).items():
+    return fields_on(snapshot, centres(basin.bounds, [n] * dim), f, theta0, g, in_fluid)
+
+
+def centres(box: Box, counts: Iterable[int]) -> list[np.ndarray]:
+    """Those of so many cells, along each of the first axes."""
+    return [
+        a + (b - a) * (np.arange(n) + 0.5) / n for (a, b), n in zip(box.sides, counts, strict=False)
+    ]
+
+
+def even_counts(lengths: np.ndarray, total: int) -> np.ndarray:
+    """About so many cells of a plane. They are square, unless that leaves too few across it."""
+    along = np.clip((total * lengths[0] / lengths[1]) ** 0.5, total**0.5 / 4, 4 * total**0.5)
+    return np.rint([along, total / along]).astype(int)
+
+
+def fields_on(
+    snapshot: Snapshot,
+    axes: Sequence[np.ndarray],
+    f: float = 1.0,
+    theta0: float = 300.0,
+    g: float = 9.81,
+    in_fluid: bool | None = None,
+) -> "xarray.Dataset":
+    """As `physical_grid`, on these axes. A problem with units has its own constants."""
+    import xarray
+
+    assert snapshot.basin
+    grid, names = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1), list("xyz"[: len(axes)])
+    inside, units, variables = snapshot.basin.contains(grid), snapshot.units, {}
+    constants = (1.0, 1.0, 1.0) if units else (f, theta0, g)
+    for name, values in physical_fields(snapshot, grid[inside], *constants, in_fluid).items():
         whole = np.full(inside.shape + values.shape[1:], np.nan)
         whole[inside] = values
         dims = [*names, "component"][: whole.ndim]
         variables[name] = (dims, whole, {"long_name": DESCRIPTIONS[name]})
-    axes = {name: np.unique(grid[..., axis]) for axis, name in enumerate(names)}
-    attributes = {"t": snapshot.t, "f": f} | ({"theta0": theta0, "g": g} if dim == 3 else {})
-    dataset = xarray.Dataset(variables, axes | {"component": names}, attributes)
-    return _in_slice(dataset, snapshot.units) if snapshot.model == "slice" else dataset
+    attributes = {"t": snapshot.t, "f": f} | ({"theta0": theta0, "g": g} if "z" in names else {})
+    places = dict(zip(names, axes, strict=True)) | {"component": names}
+    dataset, h = xarray.Dataset(variables, places, attributes), horizontal_axes(snapshot.model)
+    if h == 1:
+        dataset.pressure.attrs["long_name"] = "P - x^2 / 2, up to a constant"
+        dataset.y.attrs |= {"long_name": "height", "positive": "up"}
+        del dataset.attrs["f"]
+        if "velocity" in dataset:
+            dataset.velocity.attrs["long_name"] = "the circulation within the slice"
+    return _in_units(dataset, units, h) if units else dataset
 
 
-def _in_slice(dataset: "xarray.Dataset", units: Units | None) -> "xarray.Dataset":
-    """Name a slice's fields as such, and with `units` give them in km, m/s and K."""
-    dataset.pressure.attrs["long_name"] = "P - x^2 / 2, up to a constant"
-    dataset.y.attrs |= {"long_name": "height", "positive": "up"}
-    del dataset.attrs["f"]
-    if "velocity" in dataset:
-        dataset.velocity.attrs["long_name"] = "the circulation within the slice"
-    if units is None:
-        return dataset
-    lengths = np.array([units.width, units.height])
+def _in_units(dataset: "xarray.Dataset", units: Units, horizontal: int) -> "xarray.Dataset":
+    """In km or degrees, m/s and K, and with y to the north."""
+    names, sign = dataset.component.values.tolist(), units.poleward
+    lengths = [*[units.width, sign * units.width][:horizontal], units.height][: len(names)]
     scales = {
-        "pressure": (units.wind**2, "m2 s-2"),
-        "cross_wind": (units.wind, "m s-1"),
-        "potential_temperature": (units.temperature, "K"),
-        "velocity": (lengths / units.time, "m s-1"),
+        "pressure": (units.wind**2, 0, "m2 s-2"),
+        "geostrophic_wind": (np.sign(lengths) * units.wind, 0, "m s-1"),
+        "cross_wind": (sign * units.wind, 0, "m s-1"),
+        "velocity": (np.array(lengths) / units.time, 0, "m s-1"),
+        "potential_temperature": (units.temperature, units.theta0, "K"),
+        "temperature": (-units.temperature, units.theta0, "K"),
     }
     for name in scales.keys() & set(dataset):
-        dataset[name].values *= scales[name][0]
-        dataset[name].attrs["units"] = scales[name][1]
-    dataset.potential_temperature.values += units.theta0
-    dataset.attrs |= {"day": dataset.attrs["t"] / units.day}
-    note = "Heights count from mid-level. A field without units is in the model's."
-    for name, km in zip("xy", lengths / 1000, strict=True):
-        marks = dataset[name].attrs | {"units": "km", "problem_unit": km}
-        dataset = dataset.assign_coords({name: (name, dataset[name].values * km, marks)})
-    return dataset.assign_attrs(comment=note)
+        scale, zero, dataset[name].attrs["units"] = scales[name]
+        dataset[name].values = zero + scale * dataset[name].values
+    if "temperature" in dataset:
+        dataset.temperature.attrs["long_name"] = DESCRIPTIONS["potential_temperature"]
+    for name, axis in zip(names, shown_axes(units, len(names), horizontal), strict=True):
+        marks = dataset[name].attrs | {"units": axis.unit, "problem_unit": axis.scale}
+        dataset = dataset.assign_coords({name: (name, dataset[name].values * axis.scale, marks)})
+    own = {"f": sign * units.wind / units.width, "theta0": units.theta0, "g": GRAVITY}
+    dataset.attrs |= {name: own[name] for name in own.keys() & dataset.attrs.keys()}
+    note = "A field without units is in the model's."
+    note += " Heights count from where the shear's wind is zero." * (horizontal == 1)
+    return dataset.sortby("y").assign_attrs(day=dataset.attrs["t"] / units.day, comment=note)
 
 
 def cf_bytes(dataset: "xarray.Dataset") -> bytes:

@@ -14,10 +14,13 @@ from PIL import Image
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from ..errors import InputError
+from ..model.problem import horizontal_axes
+from ..model.units import Units, shown_axes
 from ..numerics.lattice import Field
 from .cells import CellSnapshot
-from .ground import ground_map as ground_map
-from .physical import physical_grid
+from .chart import charts as charts
+from .chart import ground_map as ground_map
+from .chart import weather_map
 from .result import Result
 from .section import circulation_map, front_map, when, wind_history
 from .snapshot import Snapshot
@@ -96,19 +99,21 @@ def cell_map(
     )
     owners = snapshot.owners(points.reshape(-1, box.dim)).reshape(points.shape[:2])
     edges = maximum_filter(owners, 3) != minimum_filter(owners, 3)
+    h = horizontal_axes(snapshot.model)
     if colours is None:
         colours, label = cells.X[:, -1], f"label {'XYZ'[box.dim - 1]}"
-        if units:
+        if units and box.dim > h:
             colours, label = units.theta0 + units.temperature * colours, "θ (K)"
-    lengths = [units.width / 1e3, units.height / 1e3] if units else [1, 1]
-    place: dict[str, Any] = {"origin": "lower", "aspect": "auto" if units else "equal"}
-    place["extent"] = tuple((np.array(box.sides[:2]).T * lengths).T.ravel())
+    x, y = shown_axes(units, 2, h)
+    aspect = "auto" if units and h == 1 else abs(x.scale / y.scale)
+    place: dict[str, Any] = {"origin": "lower", "aspect": aspect}
+    place["extent"] = tuple(np.ravel(np.array(box.sides[:2]) * [[x.scale], [y.scale]]))
     style.setdefault("cmap", "RdYlBu_r")
     outside = ~snapshot.basin.contains(points)
     shown = np.ma.array(colours[owners], mask=outside)
     image = axes.imshow(shown, **place | style)
     axes.imshow(np.dstack([0 * edges] * 3 + [0.5 * (edges & ~outside)]), **place)
-    axes.set(xlabel="x (km)" if units else "x", ylabel="height (km)" if units else "y")
+    axes.set(xlabel=x.label, ylabel=y.label, ylim=sorted(place["extent"][2:]))
     axes.figure.colorbar(image, ax=axes, label=label, shrink=0.8)
 
 
@@ -127,33 +132,6 @@ def outline(axes: Axes, field: Field, level: float) -> None:
     points, _ = _plane(field, 160, None)
     x, y = np.moveaxis(points, -1, 0)
     axes.contour(x, y, field(points), [level], colors="white", linewidths=0.9, linestyles="--")
-
-
-def weather_map(
-    axes: Axes, snapshot: Snapshot, f: float = 1.0, top_speed: float | None = None
-) -> None:
-    """Isobars and the geostrophic wind over the basin, at mid-height in 3-D. Or a slice's front."""
-    assert snapshot.basin is not None
-    if snapshot.model == "slice":
-        front_map(axes, snapshot, top_speed)
-        return
-    grid = physical_grid(snapshot, 72 if snapshot.domain.dim == 2 else 24, f, in_fluid=True)
-    if "z" in grid.dims:
-        grid = grid.isel(z=grid.sizes["z"] // 2)
-    u, v = grid.geostrophic_wind.to_numpy().T[:2]
-    speed = np.hypot(u, v)
-    top_speed = top_speed or float(np.nanmax(speed)) or 1.0
-    u, v = (component / np.maximum(speed / top_speed, 1) for component in (u, v))
-    shading = axes.pcolormesh(grid.x, grid.y, speed, cmap="YlGnBu", vmin=0, vmax=top_speed)
-    axes.contour(grid.x, grid.y, grid.pressure.T, 12, colors="0.2", linewidths=0.6, linestyles="-")
-    few = slice(len(u) // 24, None, len(u) // 12)
-    arrows: dict[str, Any] = {"color": "crimson", "pivot": "middle", "angles": "xy", "width": 0.006}
-    axes.quiver(grid.x[few], grid.y[few], u[few, few], v[few, few], scale=12 * top_speed, **arrows)
-    axes.plot(*snapshot.basin.outline().T, color="black")
-    axes.use_sticky_edges = False
-    axes.margins(0.02)
-    axes.set(xlabel="x", ylabel="y", aspect="equal")
-    axes.figure.colorbar(shading, ax=axes, label="geostrophic wind speed", shrink=0.8)
 
 
 def convergence(
@@ -206,15 +184,15 @@ def error_panels(table: Any, x: str, xlabel: str, by: str, slopes: Sequence[floa
     return figure
 
 
-def drift(axes: Axes, diagnostics: Any) -> None:
+def drift(axes: Axes, diagnostics: Any, units: Units | None = None) -> None:
     """The change of mass and of energy since t = 0, and that of the invariant over the energy."""
-    first = diagnostics.iloc[0]
+    first, t = diagnostics.iloc[0], diagnostics.t / (units.day if units else 1)
     for name in ("mass", "energy"):
-        axes.plot(diagnostics.t, 100 * (diagnostics[name] / first[name] - 1), label=name)
+        axes.plot(t, 100 * (diagnostics[name] / first[name] - 1), label=name)
     if "invariant" in diagnostics and diagnostics.invariant.notna().all():
         change = (diagnostics.invariant - first.invariant) / first.energy
-        axes.plot(diagnostics.t, 100 * change, "--", label="invariant")
-    axes.set(xlabel="t", ylabel="change (%)")
+        axes.plot(t, 100 * change, "--", label="invariant")
+    axes.set(xlabel="day" if units else "t", ylabel="change (%)")
     axes.grid(alpha=0.3)
     axes.legend()
 
@@ -225,6 +203,8 @@ def summary(result: Result, f: float = 1.0) -> Figure:
     final, name = result.final, result.parameters["problem"]["name"]
     if final.model == "slice":
         return _slice_summary(result, f"{name} at {when(final)}")
+    if final.units and final.basin:
+        return _weather_summary(result, f"{name} at {when(final)}")
     figure, axes = panels(2 if final.basin else 1, 2, size=4)
     _density_map(axes[0], final)
     dual_map(axes[1], final.psi, "potential ψ", cmap="cividis")
@@ -240,6 +220,16 @@ def _density_map(axes: Axes, snapshot: Snapshot) -> None:
     if snapshot.parcels and snapshot.domain.dim == 2:
         return parcel_map(axes, snapshot, cmap="plasma_r")
     return dual_map(axes, snapshot.alpha, "density α")
+
+
+def _weather_summary(result: Result, title: str) -> Figure:
+    figure, final = Figure(figsize=(11, 7), dpi=80, layout="constrained"), result.final
+    axes = figure.subplot_mosaic("aa;bc", height_ratios=[2, 1])
+    weather_map(axes["a"], final, height=0)
+    wind_history(axes["b"], result.diagnostics, final)
+    drift(axes["c"], result.diagnostics, final.units)
+    figure.suptitle(title + ", at the ground" * (final.domain.dim == 3), parse_math=False)
+    return figure
 
 
 def _slice_summary(result: Result, title: str) -> Figure:

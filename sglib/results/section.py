@@ -10,7 +10,7 @@ from .snapshot import Snapshot
 
 
 def _label(field: Any, name: str) -> str:
-    unit = field.attrs.get("units", "").replace("m s-1", "m/s")
+    unit = field.attrs.get("units", "").replace("m s-1", "m/s").replace("degrees_east", "°E")
     return f"{name} ({unit})" if unit else name
 
 

@@ -6,12 +6,14 @@ import struct
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from ..errors import InputError
+from ..model.units import Units
 
 # Raise a version when its format changes, and teach the reader the older ones.
 VERSIONS = {
@@ -21,6 +23,7 @@ VERSIONS = {
     "run": 3,
     "frames": 3,
     "physical": 2,
+    "history": 1,
     "record": 2,
     "report": 1,
 }
@@ -72,6 +75,8 @@ def upgraded(header: Any, kind: str, path: Path) -> dict[str, Any]:
     for section, entries in _ADDED.items():
         if section in parameters:
             parameters[section] = entries | parameters[section]
+    if units := parameters.get("problem", {}).get("units"):
+        parameters["problem"]["units"] = asdict(Units(**units))
     return header
 
 

@@ -16,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from typing import Any
 
-from ..errors import ConvergenceError, InputError, ResolutionWarning, finite, integer
+from ..errors import ConvergenceError, InputError, ResolutionWarning, integer
 from ..flow.progress import progress_bar
 from ..model.cases import CASES
 from ..model.settings import Settings, machine_memory
@@ -60,7 +60,7 @@ class _Job:
             raise InputError("each run of a sweep needs a case: a name or a problem file")
         case = given.pop("case")
         problem = load_problem(case, *(given.pop(name, None) for name in _OVERRIDES))
-        snapshots = [finite("a snapshot's time", t) for t in given.pop("snapshots", ())]
+        snapshots = problem.times(given.pop("snapshots", ()))
         stationary = bool(given.pop("stationary", False))
         settings = Settings.resolve(problem, **given)
         self.memory = settings.memory(problem.dim)

@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import EXAMPLES, ROOT, SLICE, frame_arrays, python, stretched
+from kelvin import speed_error
 
 import sglib
 from sglib import analysis, plots
@@ -54,25 +55,8 @@ def test_the_eady_wave_peaks_as_it_should_and_keeps_its_invariant_for_25_days():
     assert result.warnings == []
 
 
-def kelvin_speed(parcels):
-    """The wave a·exp(−Ky) cos(mz) cos(kx − ωt) has ω = k/K. This gives ours over that."""
-    k, m = np.pi, np.pi
-    K, basin = np.hypot(k, m), sglib.Box([(-1, 1), (0, 1), (0, 1)], ["x"])
-
-    def shape(x):
-        return np.exp(-K * x[:, 1] + 1j * k * x[:, 0]) * np.cos(m * x[:, 2])
-
-    def geopotential(x):
-        return (x**2).sum(axis=1) / 2 + 0.005 * shape(x).real
-
-    problem = sglib.Problem(None, 0, 2.0, basin=basin, geopotential=geopotential)
-    levels = [s.parcels for s in run(problem, [0, 2], parcels=parcels, steps=5).snapshots]
-    first, last = (p.mass @ ((p.X - p.x)[:, 1] * shape(p.x)) for p in levels)
-    return np.angle(last / first) / 2 * K / k
-
-
 def test_the_kelvin_wave_has_its_speed():
-    coarse, fine = (abs(kelvin_speed(count) - 1) for count in (2500, 20_000))
+    coarse, fine = (abs(speed_error(0, parcels=count)) for count in (2500, 20_000))
     assert fine < min(5e-3, coarse / 2)
 
 
@@ -81,7 +65,7 @@ def test_the_kelvin_wave_has_its_speed():
 @pytest.mark.parametrize("name", ["front", "patch", "stratified", "triangle"])
 def test_each_example_keeps_its_orbit_and_its_invariant(name):
     problem = sglib.load_problem(EXAMPLES / f"{name}.toml", t_end=1)
-    table = run(problem, parcels=1500, steps=10).diagnostics
+    table = run(problem, parcels=1500 * (problem.dim - 1) ** 2, steps=10).diagnostics
     centre = table[["centre_x", "centre_y"]].to_numpy()
     exact = sglib.orbit(centre[0], problem.basin.centroid, table.t)
     np.testing.assert_allclose(centre, exact, atol=2e-5)

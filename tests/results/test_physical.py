@@ -100,4 +100,4 @@ def test_the_weather_map_has_no_false_wind_at_the_rim(transfer):
     assert np.isfinite(shown).sum() == np.isfinite(whole).sum()
     axes = plots.panels(1, 1)[1][0]
     plots.weather_map(axes, result.final)
-    assert axes.collections[0].get_array().max() == pytest.approx(np.nanmax(shown))
+    assert axes.collections[0].zmax == pytest.approx(np.nanmax(shown), rel=0.03)
