@@ -17,11 +17,11 @@ def examples(page):
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
+    names = iter([*re.findall(r"this as `(\w+\.toml)`", page.read_text()), "unnamed.toml"])
     for language, text in examples(page):
         if language == "toml":
-            file = tmp_path / ("wave.toml" if "[initial]" in text else "bump.toml")
-            file.write_text(text)
-            assert sglib.load_problem(file).eps > 0
+            (file := tmp_path / next(names)).write_text(text)
+            assert sglib.load_problem(file).t_end > 0
             continue
         scripts = [["-c", text]]
         if language == "sh":

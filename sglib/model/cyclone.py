@@ -25,7 +25,7 @@ _NODES = 128, 64, 12  # of the spline that stands for P
 _ROOM = 0.04  # round the labels in the first box, over their width
 _SETTINGS = {"transfer": "parcels", "scheme": "rk4", "n": (28, 20, 10), "parcels": 100_000}
 _SETTINGS |= {"dt": UNITS.day / 4, "tolerance": 1e-4}
-_SETTINGS |= {"cells": {"parcels": 32_000, "dt": UNITS.day / 24}}
+_SETTINGS |= {"cells": {"parcels": 64_000, "dt": UNITS.day / 24}}
 
 
 def anomaly(x: np.ndarray, y: np.ndarray) -> np.ndarray:
