@@ -157,7 +157,9 @@ def _solve(args: argparse.Namespace) -> int:
         raise InputError("--extrapolate gives the values of eps: leave --eps out")
     integer("--frames", args.frames, 1)
     if args.f < 0:
-        raise InputError("--f must be positive: for the south, give [atmosphere] its latitude")
+        raise InputError(
+            "--f must be positive: the south is the mirror image in y, as [atmosphere] knows"
+        )
     positive("--f", args.f)
     if (args.resume or args.overwrite) and not args.out:
         raise InputError("--resume and --overwrite need --out, the folder of the run")

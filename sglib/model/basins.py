@@ -22,7 +22,7 @@ def numbers(what: str, values: Any, count: int) -> tuple[float, ...]:
     return tuple(finite(f"each number in {what}", value) for value in values)
 
 
-def _pairs(what: str, values: Any) -> tuple[tuple[float, ...], ...]:
+def pairs(what: str, values: Any) -> tuple[tuple[float, ...], ...]:
     if not isinstance(values, list | tuple | np.ndarray):
         raise InputError(f"{what} must be a list of pairs, not {quote(values)}")
     return tuple(numbers(f"each pair of {what}", pair, 2) for pair in values)
@@ -39,7 +39,7 @@ class Box:
     periodic: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        sides = _pairs("a box", self.sides)
+        sides = pairs("a box", self.sides)
         if len(sides) not in (2, 3):
             raise InputError(f"a box has 2 or 3 [lower, upper] pairs, not {len(sides)}")
         for lower, upper in sides:
@@ -197,7 +197,7 @@ class Polygon:
     dim = 2
 
     def __post_init__(self) -> None:
-        points = np.array(_pairs("a polygon", self.vertices)).reshape(-1, 2)
+        points = np.array(pairs("a polygon", self.vertices)).reshape(-1, 2)
         points = points[(points != np.roll(points, -1, axis=0)).any(axis=1)]
         if not 3 <= len(points) <= MAX_VERTICES:
             raise InputError(

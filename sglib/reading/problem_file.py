@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import InputError, ResolutionWarning, choice, integer, nearest, positive, quote
 from ..model import settings
-from ..model.basins import Basin, Box, Ellipse, Polygon
+from ..model.basins import Basin, Box, Ellipse, Polygon, pairs
 from ..model.cases import CASES
 from ..model.exact import ExactSolution
 from ..model.formula import Formula
@@ -28,12 +28,13 @@ from .weather import Atmosphere, from_weather
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
 _FLOW, _EITHER = {"basin", "density", "initial"}, "remove one or the other"
+_BASINS = ("box", "ellipse", "polygon")
 _LAYOUT = ("variable", "axes", "missing", "select")
 _TABLES = ("domain", "basin", "density", "initial", "exact", "solver", "atmosphere")
 _KEYS: dict[str, Sequence[str]] = {
     "": ("version", "eps", "t_end", "boundary", "model", *_TABLES),
     "domain": ("box",),
-    "basin": ("box", "ellipse", "polygon", "periodic"),
+    "basin": (*_BASINS, "periodic"),
     "basin.ellipse": ("centre", "semi_axes"),
     "density": ("formula", "file", "normalise", *_LAYOUT),
     "initial": ("geopotential", "file", "variable", "axes", "select", "smooth"),
@@ -76,8 +77,6 @@ def _unquoted(value: Any, depth: int = 2) -> Any:
     """Read a number, a sum such as 2*pi, or a truth value that was put in quotes, in lists too."""
     if isinstance(value, list) and depth:
         return [_unquoted(item, depth - 1) for item in value]
-    if isinstance(value, dict) and depth:
-        return {key: _unquoted(item, depth - 1) for key, item in value.items()}
     if not isinstance(value, str):
         return value
     for kind in (int, float):
@@ -120,7 +119,7 @@ class _ProblemFile:
                     raise InputError(f"unknown key {quote(name)}: {hint}")
                 if key in self.values:
                     raise InputError("it is given twice")
-            self.values[key] = value if key in (*_TEXT_KEYS, *_KEYS) else _unquoted(value)
+            self.values[key] = value if key in _TEXT_KEYS else _unquoted(value)
             if key in _KEYS:
                 self.collect(key, value)
 
@@ -188,10 +187,17 @@ class _ProblemFile:
             given["eps"] = checked_eps(self.values.get("eps", 0), has_basin=True)
         with self.at("model"):
             given["model"] = choice("model", self.values.get("model", "standard"), MODELS)
-        basin = self.basin() if "basin" in self.values else None
+        if "basin" in self.values and self.one_of("basin", _BASINS) == "box":
+            with self.at("basin"):  # only the file can say if its sides are longitudes
+                given["periodic"] = Box(
+                    [(0, 1)] * 2, self.values.get("basin.periodic", ())
+                ).periodic
+                given["basin"] = pairs("a box", self.values["basin.box"])
+        elif "basin" in self.values:
+            given["basin"] = self.basin()
         with self.at("initial"):
             given |= self.table("initial") | {"file": self.beside(self.need("initial.file"))}
-            problem = from_weather(given.pop("file"), basin, **given)
+            problem = from_weather(given.pop("file"), **given)
         defaults = {**problem.defaults, **self.solver(problem.units)}
         t_end = self.time("t_end", problem.units)
         return problem.changed(t_end=t_end, name=self.path.stem, defaults=defaults)
@@ -235,7 +241,7 @@ class _ProblemFile:
             return Problem(domain, warnings=tuple(self.warnings), **data)
 
     def basin(self) -> Basin:
-        kind = self.one_of("basin", ("box", "ellipse", "polygon"))
+        kind = self.one_of("basin", _BASINS)
         periodic = self.values.get("basin.periodic", ())
         with self.at("basin.periodic"):
             if Box([(0, 1)] * 2, periodic).periodic and kind != "box":
@@ -287,8 +293,8 @@ class _ProblemFile:
             if len(grid.axes) != dim:
                 raise InputError(f"the grid is {len(grid.axes)}-D but the domain is {dim}-D")
         if domain and domain.dim == basin.dim:
-            pairs = zip(grid.axes, grid.values.nonzero(), strict=True)
-            ends = [axis[[held.min(), held.max()]] for axis, held in pairs if held.size]
+            filled = zip(grid.axes, grid.values.nonzero(), strict=True)
+            ends = [axis[[held.min(), held.max()]] for axis, held in filled if held.size]
             if ends and not basin.resized(domain.sides).contains(np.transpose(ends)).all():
                 self.warn(f"{value} holds density outside the domain, which is left out")
         return grid.round_the(basin)

@@ -1,14 +1,15 @@
 """Picking one value of a NetCDF coordinate: a number, a date or a name."""
 
 from contextlib import suppress
-from datetime import UTC, datetime
-from numbers import Real
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, quote
 from .conventions import numbers, text
+
+_HALF = timedelta(seconds=30)  # rounds a date to its minute
 
 
 def selected(line: Any, wanted: Any) -> slice:
@@ -18,12 +19,12 @@ def selected(line: Any, wanted: Any) -> slice:
     if np.dtype(line.dtype).kind in "iuf":
         values = np.ravel(numbers(line))
         shown, hits = [f"{value:.10g}" for value in values], np.zeros(len(values), bool)
-        if isinstance(wanted, Real) and not isinstance(wanted, bool):
-            stored = np.abs(values) * (1e-7 if line.dtype == np.float32 else 1e-12)
-            hits = np.abs(values - float(wanted)) <= stored
-        if " since " in text(line, "units"):
+        with suppress(TypeError, ValueError, OverflowError):
+            rounding = np.abs(values) * (1e-7 if line.dtype == np.float32 else 1e-12)
+            hits = np.abs(values - float(str(wanted))) <= rounding
+        with suppress(AttributeError, ValueError, OverflowError):  # unless it has no dates
             dates: Any = num2date(values, line.units, text(line, "calendar") or "standard")
-            shown = [date.isoformat(timespec="minutes") for date in np.ravel(dates)]
+            shown = [(date + _HALF).isoformat(timespec="minutes") for date in np.ravel(dates)]
             hits |= np.array(shown) == _minute(wanted)
     else:
         shown = [str(value) for value in np.ravel(line[...])]

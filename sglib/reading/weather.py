@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, choice, finite, positive, quote
-from ..model.basins import Basin, Box, stretched
+from ..model.basins import Basin, Box, pairs, stretched
 from ..model.problem import MODELS, Problem, horizontal_axes
 from ..model.units import DEGREE, GRAVITY, KAPPA, SURFACE, THETA0, TOP, Units, duration, measure
 from .air import Weather
@@ -60,8 +60,9 @@ class Atmosphere:
 
 def from_weather(
     field: Any,
-    basin: Basin | None = None,
+    basin: Any = None,
     *,
+    periodic: Sequence[str] = (),
     latitude: float | None = None,
     f: float | None = None,
     N: float | None = None,
@@ -76,8 +77,8 @@ def from_weather(
 ) -> Problem:
     """The flow that starts from a geopotential or a height: a DataArray, or a NetCDF file's.
 
-    The keywords are a problem file's. The basin is in the units of the field's axes, and is the
-    whole grid if it is left out.
+    The keywords are a problem file's. The basin, or a box's sides with its `periodic` axes, is in
+    the units of the field's axes. It is the whole grid if it is left out.
     """
     atmosphere, h = (
         Atmosphere(latitude, f, N, theta_y),
@@ -87,11 +88,11 @@ def from_weather(
     km = (measure(smooth, "km") or smooth) if isinstance(smooth, str) else smooth
     if not 0 <= (km := finite("smooth", km)) < 1e5:
         raise InputError(f"smooth is a length in km, from 0 up, and cannot be {quote(smooth)}")
-    if not isinstance(basin, Basin | None):
-        basin = Box(basin)
+    if periodic and (basin is None or isinstance(basin, Basin)):
+        raise InputError("periodic goes with a box's sides, given as a list of pairs")
     path, content = _source(field)
     with field_in(path, layout, content) as found:
-        weather = _read(found, layout, basin, atmosphere, path.name)
+        weather = _read(found, layout, basin, periodic, atmosphere, path.name)
     basin, units = weather.basin, weather.units
     lengths = basin.bounds.lengths * np.where(np.arange(basin.dim) < h, 1, 4)  # ψ bends most there
     cells = np.rint(lengths * (_CELLS[basin.dim] / lengths.prod()) ** (1 / basin.dim)).astype(int)
@@ -121,7 +122,12 @@ def _source(field: Any) -> tuple[Path, bytes | None]:
 
 
 def _read(
-    field: Any, layout: Layout, basin: Basin | None, atmosphere: Atmosphere, name: str
+    field: Any,
+    layout: Layout,
+    basin: Any,
+    periodic: Sequence[str],
+    atmosphere: Atmosphere,
+    name: str,
 ) -> Weather:
     height = size(field, "m")
     if not (unit := GRAVITY * height if height else size(field, "m^2/s^2")):
@@ -135,7 +141,12 @@ def _read(
     if degrees:  # a region across the file's seam may run 350, 0, 10
         points[0] = np.unwrap(points[0], period=360)
     axes, phi = on_grid(field, lines, index, points, layout)
-    basin = basin or Box([axis[[0, -1]] for axis in axes])
+    if not isinstance(basin, Basin):
+        basin = _box([a[[0, -1]] for a in axes] if basin is None else basin, periodic, degrees)
+    if len(axes) > basin.dim:
+        raise InputError(
+            f"the basin is 2-D, so pick one value of {quote(lines[-1].name)} by select"
+        )
     if degrees:
         axes[0], phi = _round_the_earth(axes[0], phi, basin.bounds.sides[0])
     axes, phi = over(basin, axes, unit * phi, is_p=False)
@@ -170,6 +181,13 @@ def _horizontal_sizes(lines: Sequence[Any]) -> tuple[list[float], bool]:
         )
         raise InputError(f"the axes must be lengths, or longitude and then latitude, but {found}")
     return sizes, False
+
+
+def _box(sides: Any, periodic: Sequence[str], degrees: bool) -> Box:
+    """Longitudes run east, as from 340 to 20. Latitudes and levels may go either way."""
+    given = np.reshape(pairs("a box", sides), (-1, 2))
+    given[:1, 1] += 360 * degrees * (given[:1, 1] < given[:1, 0])
+    return Box([*given[:1], *np.sort(given[1:])], periodic)
 
 
 def _round_the_earth(

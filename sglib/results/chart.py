@@ -134,7 +134,7 @@ def weather_map(
         return front_map(axes, snapshot, top_speed)
     level = _Level.of(snapshot, height, f)
     shading = level.draw(axes, _Scales([level], top_speed))
-    axes.figure.colorbar(shading, axes.inset_axes((1.03, 0, 0.03, 1)), label=level.names[1])
+    axes.figure.colorbar(shading, ax=axes, label=level.names[1], shrink=0.7)
     return None
 
 

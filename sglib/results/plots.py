@@ -21,6 +21,7 @@ from .cells import CellSnapshot
 from .chart import charts as charts
 from .chart import ground_map as ground_map
 from .chart import weather_map
+from .physical import physical_grid as physical_grid
 from .result import Result
 from .section import circulation_map, front_map, when, wind_history
 from .snapshot import Snapshot

@@ -106,6 +106,8 @@ def globe(start, step=2.0, count=180):
         (globe(0), (-30, 40)),
         (globe(-180), (150, 210)),
         (globe(-180), (0, 360)),
+        (globe(-180), (170, -170)),
+        (globe(0), (340, 20)),
         (globe(0)[:, ::-1], (330, 400)),
         (globe(320, count=50), (-30, 40)),
         (globe(-220, count=50), (150, 210)),
@@ -116,8 +118,8 @@ def globe(start, step=2.0, count=180):
     ],
 )
 def test_longitudes_cross_either_seam(array, side):
-    problem = sglib.from_weather(array, [side, (35, 55)], latitude=45)
-    lon = np.linspace(*side, 41)[1:-1]
+    problem = sglib.from_weather(array, [side, (55, 35)], latitude=45)
+    lon = np.linspace(side[0], side[1] + 360 * (side[1] < side[0]), 41)[1:-1]
     _, u, v, _ = state(lon, 50, 5500)
     v += 500 * np.cos(np.radians(lon)) * np.pi / 180 / ALONG / F
     np.testing.assert_allclose(first_wind(problem, lon, 50 + 0 * lon), [u, v], atol=0.01)
@@ -160,6 +162,14 @@ def test_select_picks_a_time_and_a_level(tmp_path, time):
     assert (read.eps, read.t_end, given.t_end) == pytest.approx((0, 21600 * F, 21600 * F))
 
 
+def test_a_date_is_not_a_subtraction(tmp_path):
+    array = series().assign_coords(time=pd.date_range("2020-10-12", periods=3, freq="1998h"))
+    array.time.encoding["units"] = "hours since 2020-10-12"
+    more = 'select = { time = "2020-10-12", level = "500" }'
+    read = sglib.load_problem(problem_file(tmp_path, array, [[0, 60], [30, 60]], more))
+    assert read.fingerprint == sglib.from_weather(array[0, 5], CHANNEL, latitude=45).fingerprint
+
+
 def test_a_bump_that_is_unstable_is_named_with_its_place_and_its_cure():
     array = field()[0]
     array += 2500 * np.exp(-(((array.lon - 21) / 3) ** 2) - ((array.lat - 50) / 2) ** 2)
@@ -198,6 +208,10 @@ def test_rough_air_and_air_that_is_upside_down_are_named():
         (lambda a: series(), {"select": {"time": "2021"}}, "but '2020-02-09T00:00'"),
         (lambda a: series(), {"select": {"lvl": 500}}, "did you mean 'level'"),
         (lambda a: field(levels="m")[0], {"basin": [(0, 50), (30, 60), (0, 9e3)]}, "needs N"),
+        (lambda a: field(levels="m")[0], {}, "pick one value of 'level' by select"),
+        (lambda a: field("km")[0], {"basin": [(3000, 10), (-9, 9)]}, "must be .lower, upper."),
+        (None, {"basin": []}, "2 or 3"),
+        (None, {"periodic": ["x"]}, "goes with a box's sides"),
         (None, {"latitude": -45}, "hemisphere, the south"),
         (None, {"latitude": 1}, "from the equator"),
         (None, {"f": 1e-4}, "either its latitude or its f"),

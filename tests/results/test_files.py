@@ -38,7 +38,7 @@ def test_results_read_back_whole(finished):
         assert (stored.format_version, stored.Conventions, stored.x.axis) == (2, "CF-1.8", "X")
         assert "_FillValue" not in stored.x.encoding | stored.y.encoding
     record = json.loads((folder / "run.json").read_text())
-    assert (record["format_version"], record["settings"]["n"]) == (2, 12)
+    assert (record["format_version"], record["settings"]["n"]) == (3, 12)
     assert "firedrake" in record["versions"]
     assert (folder / "summary.png").read_bytes().startswith(b"\x89PNG")
 
@@ -80,7 +80,7 @@ def test_damaged_and_newer_files_are_named(finished, tmp_path, monkeypatch):
     folder, result = finished
     (tmp_path / "cut.npz").write_bytes((folder / "result.npz").read_bytes()[:999])
     with monkeypatch.context() as patch:
-        patch.setitem(storage.VERSIONS, "result", 3)
+        patch.setitem(storage.VERSIONS, "result", storage.VERSIONS["result"] + 1)
         result.save(tmp_path / "new.npz")
     for path, cause in [
         (tmp_path / "cut.npz", "damaged"),
