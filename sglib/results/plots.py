@@ -229,7 +229,7 @@ def _weather_summary(result: Result, title: str) -> Figure:
     weather_map(axes["a"], final, height=0)
     wind_history(axes["b"], result.diagnostics, final)
     drift(axes["c"], result.diagnostics, final.units)
-    figure.suptitle(title + ", at the ground" * (final.domain.dim == 3), parse_math=False)
+    figure.suptitle(title + ", lowest level" * (final.domain.dim == 3), parse_math=False)
     return figure
 
 
