@@ -83,7 +83,7 @@ def race(ours: Method, peer: Callable[..., float], target: float) -> dict[str, A
     theirs = {tol: found for tol in TOLERANCES if (found := cheapest(partial(peer, tol), target))}
     for kind, ratio in enumerate(("ratio", "luckiest's ratio")):
         options = [(tol, *found[kind]) for tol, found in theirs.items()]
-        times = seconds([partial(ours, *mine[kind]), *(partial(peer, *o) for o in options)])
+        times = seconds([partial(ours, *mine[kind]), *(partial(peer, *o) for o in options)], 7)
         if not kind:
             best = options[times[1:].argmin()]
             row |= {"ours": mine[0], "error": ours(*mine[0]), "s": times[0]}

@@ -122,7 +122,7 @@ class Diagram:
         if comm.size > 1:
             comm.Allgatherv(MPI.IN_PLACE, (self._rivals, (made, starts[:-1])))
             self._unshared.append((made, starts[:-1]))
-        self._start[which] = joined(comm, starts[comm.rank] + np.cumsum(counts) - counts)
+        self._start[which] = joined(comm, starts[comm.rank] + counts.cumsum() - counts)
         self._cells[which], self._count[which] = joined(comm, cells), joined(comm, counts)
         self._used = starts[-2] + made[-1]
         if len(which) < len(self.X):

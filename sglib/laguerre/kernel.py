@@ -12,6 +12,7 @@ from ..model.basins import Basin, Box, Ellipse, Polygon
 from ..numerics.assembly import compiled
 
 SIDES = 128  # of the polygon that stands for an ellipse
+_START: Any = ctypes.c_char * 0  # of an array, which must be contiguous and writable
 _FUNCTIONS = {
     "measure": 11,
     "revive": 6,
@@ -37,7 +38,9 @@ def structure(*members: Any) -> np.ndarray:
 
 
 def _word(value: Any) -> int:
-    return value.ctypes.data if isinstance(value, np.ndarray) else int(value or 0)
+    if isinstance(value, np.ndarray):  # three times as quick as `value.ctypes.data`
+        return ctypes.addressof(_START.from_buffer(value))
+    return int(value or 0)
 
 
 def _polygon(basin: Ellipse | Polygon) -> Polygon:

@@ -32,7 +32,7 @@ class _Solver:
         starts, columns, values = diagram.laplacian(self.comm)
         csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType, copy=False), values
         sizes = [(len(starts) - 1, len(diagram.X))] * 2
-        self._matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm)
+        self._matrix = PETSc.Mat().createAIJWithArrays(sizes, csr, comm=self.comm)
         self._diagram, self._stale = diagram, self._stale or not self._lagged
         if self._krylov and not self._stale:
             self._krylov.ksp.setOperators(self._matrix, self._factored)
