@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import shutil
@@ -117,3 +118,6 @@ def test_an_installed_package_reproduces_without_the_checkout(tmp_path, source):
     page = (tmp_path / "results" / "quick" / "report.html").read_text()
     assert "not a git checkout" in page
     assert "data:image/png" in page
+    command = site / "bin" / "sglib", "solve", "eady", "--eps", "0", "--json"
+    solved = python(*command, env={"PYTHONPATH": str(site)}, cwd=tmp_path, check=True)
+    assert json.loads(solved.stdout)["day"] == pytest.approx(10)

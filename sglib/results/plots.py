@@ -149,7 +149,9 @@ def convergence(
         line = 0.6 * y[x.argmax()] * (ends / ends[1]) ** slope
         axes.loglog(ends, line, dashes, color="0.4", linewidth=1, label=f"slope {slope:g}")
     left, right = axes.get_xlim()
-    if right < 100 * left:
+    if right < 5 * left and len(x) < 7:  # round numbers would be too few
+        axes.set_xticks(x, [f"{value:.2g}" for value in x])
+    elif right < 100 * left:
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if right > 5 * left else "all"))
         axes.xaxis.set_major_formatter("{x:g}")
     low, high = axes.get_ylim()

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from .physical import physical_grid
 from .snapshot import Snapshot
@@ -31,7 +32,12 @@ def front_map(axes: Axes, snapshot: Snapshot, top_speed: float | None = None, n:
     top = top_speed or float(np.abs(grid.cross_wind).max()) or 1.0
     _shade(axes, grid, "cross_wind", "wind across the slice", cmap="RdBu_r", vmin=-top, vmax=top)
     theta = grid.potential_temperature.T
-    axes.contour(grid.x, grid.y, theta, 16, colors="0.15", linewidths=0.6, linestyles="-")
+    # A front leaves films of extreme θ on the lids, whose lines would merge into a smear.
+    levels = MaxNLocator(14).tick_values(*np.nanquantile(theta, [0.04, 0.96]))
+    thin: dict[str, Any] = {"colors": "0.15", "linewidths": 0.6, "linestyles": "-"}
+    lines = axes.contour(grid.x, grid.y, theta, levels, **thin)
+    unit = " K" if snapshot.units else ""
+    axes.clabel(lines, list(lines.levels)[::2], fmt=f"%g{unit}", fontsize=7, inline_spacing=2)
 
 
 def circulation_map(axes: Axes, snapshot: Snapshot, n: int = 120) -> None:

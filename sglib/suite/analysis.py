@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -164,6 +165,23 @@ def rates(
     groups = {k: rows.nsmallest(last or len(rows), x) for k, rows in table.groupby(by, sort=False)}
     fitted = {name: {n: rate(rows[x], rows[n]) for n in norms} for name, rows in groups.items()}
     return pd.DataFrame(fitted).T.rename_axis(by)
+
+
+def local_rates(x: Any, y: Any) -> np.ndarray:
+    """The rate between each two neighbouring x, from the greatest to the least."""
+    x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+    return np.array([rate(x[[*pair]], y[[*pair]]) for pair in pairwise(np.argsort(-x))])
+
+
+def fits(table: pd.DataFrame, x: str, by: str, norms: Sequence[str] = NORMS) -> pd.DataFrame:
+    """`rates` as text, each with its local rates in brackets. A fit can hide a trend."""
+
+    def text(x: pd.Series, y: pd.Series) -> str:
+        return f"{listed(rate(x, y))} ({', '.join(map(listed, local_rates(x, y)))})"
+
+    groups = table.groupby(by, sort=False)
+    found = {name: {n: text(rows[x], rows[n]) for n in norms} for name, rows in groups}
+    return pd.DataFrame(found).T.rename_axis(by)
 
 
 def peaks(t: Any, values: Any) -> pd.DataFrame:

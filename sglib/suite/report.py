@@ -1,6 +1,7 @@
 """The report: one HTML page that holds its own pictures, and the verdicts as CSV."""
 
 import base64
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from markupsafe import Markup
 
 from ..results.storage import write_text
 from .study import html_table
-from .verdicts import VERDICTS
+from .verdicts import VERDICTS, explained, with_stored
 
 _COLUMNS = ["notebook", "departure", "claim", "paper", "ours", "rule", "verdict", "where", "kind"]
 
@@ -30,7 +31,10 @@ def _grouped(claims: list[dict[str, Any]]) -> list[tuple[str, str, list[dict[str
     return [(k, text, [c for c in claims if c["verdict"] == k]) for k, text in meanings.items()]
 
 
-def write_report(out: Path, about: dict[str, Any], records: list[dict[str, Any]]) -> None:
+def write_report(
+    out: Path, about: dict[str, Any], records: list[dict[str, Any]], pending: Sequence[str] = ()
+) -> None:
+    """`pending` names the notebooks that have yet to finish."""
     records = [{"answer": ""} | record for record in records]
     claims = [  # a record of format 1 has no `where` and no `kind`
         {"where": "", "kind": "claim" if claim["paper"] else "check"}
@@ -46,8 +50,10 @@ def write_report(out: Path, about: dict[str, Any], records: list[dict[str, Any]]
     page = pages.get_template("report.html").render(
         about=about,
         records=records,
+        pending=pending,
+        terms=explained(claims),
         headlines=[(r, item) for r in records for item in r["items"] if item.get("headline")],
-        groups=_grouped([claim for claim in claims if claim["kind"] == "claim"]),
+        groups=_grouped(with_stored(claim for claim in claims if claim["kind"] == "claim")),
         checks=[claim for claim in claims if claim["kind"] == "check"],
         observations=[claim for claim in claims if claim["kind"] == "observation"],
         embed=lambda record, item: _embed(out / record["name"] / item["file"]),

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -27,6 +27,7 @@ ORDER = (
     *("ellipse", "limit", "front", "eady", "stratified", "cyclone"),
     *("own_flow", "own_mesh", "sensitivity", "twin"),
 )
+FIRST = ("test1", "test2", "test3_paper")  # the report is written as soon as these are done
 _PROVENANCE = "provenance.json"
 
 
@@ -55,25 +56,35 @@ def reproduce(
     }
     _claim(out, names, about)
 
-    def run(name: str) -> dict[str, Any]:
-        record = _execute(found[name], profile, out.absolute() / name)
-        outcome = f"FAILED: {record['error']}" if record["error"] else "done"
-        say(f"{name}: {outcome} ({record['seconds']:.0f} s)")
-        return record
-
     say(f"running {len(names)} notebooks at the {profile} profile; a first run compiles kernels")
-    started = time.perf_counter()
+    started, done, told = time.perf_counter(), {}, False
     # One notebook computes while another starts, plots or waits for a kernel.
     pool = ThreadPoolExecutor(min(3 if profile == "quick" else 2, 2 * provenance.cores() - 1))
     try:
-        records = list(pool.map(run, names))
+        queue = sorted(names, key=lambda name: name in FIRST)[::-1]  # and the last are long
+        for future in as_completed(
+            pool.submit(_execute, found[name], profile, out.absolute() / name) for name in queue
+        ):
+            record = future.result()
+            done[record["name"]] = record
+            outcome = f"FAILED: {record['error']}" if record["error"] else "done"
+            say(f"{record['name']}: {outcome} ({record['seconds']:.0f} s)")
+            if set(FIRST).isdisjoint(pending := [name for name in names if name not in done]):
+                records = [done[name] for name in names if name in done]
+                _write(out, about, records, pending, time.perf_counter() - started)
+                if pending and not told:
+                    say(f"{out / 'report.html'} can be read now, and grows as the others finish")
+                    told = True
     finally:
         pool.shutdown(cancel_futures=True)
+    return [done[name] for name in names]
+
+
+def _write(out: Path, about: dict, records: list[dict], pending: list[str], seconds: float) -> None:
     about["seconds"] = {record["name"]: round(record["seconds"], 1) for record in records}
-    about["total_seconds"] = round(time.perf_counter() - started, 1)
+    about["total_seconds"] = round(seconds, 1)
     write_text(out / _PROVENANCE, json.dumps(about, indent=2) + "\n")
-    write_report(out, about, records)
-    return records
+    write_report(out, about, records, pending)
 
 
 def _claim(out: Path, names: list[str], about: dict[str, Any]) -> None:

@@ -20,7 +20,17 @@ from ..results.provenance import shipped
 from ..results.storage import stamp, write_text
 from .parameters import resolve
 from .sweeps import GC_THRESHOLD
-from .verdicts import RATE_RULE, decide, listed, matches, reaches, unknown
+from .verdicts import (
+    RATE_RULE,
+    REGRESSION,
+    decide,
+    explained,
+    listed,
+    matches,
+    reaches,
+    unknown,
+    with_stored,
+)
 
 RECORD_FILE = "record.json"
 _TITLES = {
@@ -28,11 +38,15 @@ _TITLES = {
     "observation": "Our observations.",
     "check": "Our checks.",
 }
+_COLUMNS = {"claim": "statement", "stored": "stored, from the full-size run"}
+_LONG = 12  # rows: a longer table is folded away
 
 
 def html_table(table: pd.DataFrame) -> str:
     """The table as HTML, with its text escaped."""
-    return table.to_html(index=False, border=0, na_rep="", float_format="{:.4g}".format)
+    html = table.to_html(index=False, border=0, na_rep="", float_format="{:.4g}".format)
+    folded = f"<details><summary>{len(table)} rows</summary>{html}</details>"
+    return folded if len(table) > _LONG else html
 
 
 def data_file(name: str) -> Path:
@@ -109,26 +123,39 @@ class Study:
         ours: str,
         rule: str,
         departure: int | None = None,
+        coarse: Any = False,
         **conditions: Any,
     ) -> str:
         """Judge what the paper says at `where`, and give the verdict.
 
         `conditions` say when each of `verdicts.VERDICTS` applies. `departure` is the statement's
-        number in docs/departures.md.
+        number in docs/departures.md. Runs that are too `coarse` leave it undecided.
         """
+        verdict = decide(conditions)
         about = {"where": where, "paper": paper, "rule": rule, "departure": departure}
-        return self._enter("claim", claim, ours, decide(conditions), **about)
+        return self._enter("claim", claim, ours, "undecided" if coarse else verdict, **about)
 
     def judge_rate(
-        self, claim: str, where: str, paper: Any, stated: Any, dirichlet: Any = None
+        self,
+        claim: str,
+        where: str,
+        paper: Any,
+        stated: Any,
+        dirichlet: Any = None,
+        note: str = "",
+        coarse: Any = False,
     ) -> str:
-        """Judge a rate, or several, by ours under the stated conditions and with Dirichlet data."""
+        """Judge a rate, or several, by ours under the stated conditions and with Dirichlet data.
+
+        The `note` says how ours were found, and what differs from the paper's assumptions.
+        """
         theirs, ours = f"rate {listed(paper, 'g')}", listed(stated)
         if dirichlet is not None:
             ours = f"{ours} as stated; {listed(dirichlet)} with Dirichlet data"
         holds = {"reproduced": matches(paper, stated), "bound_satisfied": reaches(paper, stated)}
         holds["with_dirichlet"] = dirichlet is not None and matches(paper, dirichlet)
-        return self.judge(claim, where, theirs, ours, RATE_RULE, None, **holds)
+        ours = f"{ours}. {note}" if note else ours
+        return self.judge(claim, where, theirs, ours, RATE_RULE, None, coarse, **holds)
 
     def claim(
         self, claim: str, paper: str, ours: str, rule: str, holds: Any, departure: int | None = None
@@ -142,17 +169,29 @@ class Study:
         """Check something that sglib should do, and that the paper does not speak of."""
         self.claim(claim, "", ours, rule, holds)
 
+    def guard(self, claim: str, ours: str, bound: str, holds: Any) -> None:
+        """Likewise, against a bound that was set after its result."""
+        self.check(claim, ours, f"{bound} ({REGRESSION})", holds)
+
     def observe(self, subject: str, ours: str) -> None:
         """Record a finding that judges nothing."""
         self._enter("observation", subject, ours, "")
 
     def verdicts(self) -> None:
         """Show the paper's statements, and apart from them our checks and observations."""
-        entries = pd.DataFrame(self.record["claims"]).rename(columns={"claim": "statement"})
+        entries = pd.DataFrame(with_stored(self.record["claims"])).rename(columns=_COLUMNS)
         for kind, title in _TITLES.items():
             if len(rows := entries[entries.kind == kind].drop(columns=["kind", "departure"])):
                 table = html_table(rows.loc[:, (rows != "").any()])
                 display(HTML(f"<p><em>{title}</em></p>{table}"))
+        for meaning in explained(self.record["claims"]):
+            display(HTML(f"<p>{escape(meaning)}</p>"))
+
+    def key_verdicts(self) -> None:
+        """Print the verdicts on the paper's statements, for nbval to compare."""
+        for entry in self.record["claims"]:
+            if entry["kind"] == "claim":
+                print(f"{entry['verdict']}: “{entry['claim']}”")
 
     @staticmethod
     def key_figures(**figures: float) -> None:

@@ -1,12 +1,14 @@
 """The verdicts on the paper's statements, and the one rule that judges every rate."""
 
+import csv
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..errors import choice
+from ..results.provenance import shipped
 
 # Each verdict's keyword in `Study.judge`, its name, and its meaning. The first that applies counts.
 VERDICTS = {
@@ -21,7 +23,38 @@ VERDICTS = {
     "misprint": ("misprint", "It fails as printed, and holds with the evident correction."),
     "undecided": ("undecided", "These runs cannot settle it."),
 }
-RATE_RULE = "a rate matches within a tenth of the paper's, or 0.05; a higher one satisfies a bound"
+RATE_RULE, REGRESSION = "the rule for rates", "a regression bound"
+_TERMS = {
+    RATE_RULE: "By the rule for rates, ours matches the paper's if it is within a tenth of it, or "
+    "0.05. A higher one satisfies the paper's bound.",
+    REGRESSION: "A regression bound was set after its result, or lies close to it. It guards "
+    "against a change, and is no evidence of accuracy.",
+}
+
+
+def explained(entries: Iterable[Mapping[str, Any]]) -> list[str]:
+    """The meaning of each term that these entries' rules use."""
+    rules = " ".join(entry["rule"] for entry in entries)
+    return [meaning for term, meaning in _TERMS.items() if term in rules]
+
+
+def stored() -> dict[str, dict[str, str]]:
+    """The rows of the full-size run that sglib comes with, by their claims."""
+    with open(shipped("data") / "results" / "verdicts.csv", encoding="utf-8") as file:
+        return {row["claim"]: row for row in csv.DictReader(file)}
+
+
+def with_stored(entries: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    """Each entry, and for an undecided one what the full-size run decided."""
+    decided = {
+        claim: f"{row['verdict']}: {row['ours']}"
+        for claim, row in stored().items()
+        if row["verdict"] != "undecided"
+    }
+    return [
+        {**entry, "stored": decided.get(entry["claim"], "") * (entry["verdict"] == "undecided")}
+        for entry in entries
+    ]
 
 
 def unknown(value: Any) -> bool:

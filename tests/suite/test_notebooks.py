@@ -10,7 +10,8 @@ from helpers import ROOT, python
 
 from sglib import InputError
 from sglib.suite.parameters import convert, resolve
-from sglib.suite.reproduce import ORDER, reproduce
+from sglib.suite.reproduce import FIRST, ORDER, reproduce
+from sglib.suite.verdicts import stored
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
@@ -73,6 +74,39 @@ def test_each_notebook_is_committed_ready_to_read(path):
     code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
     assert "study.answer(" in code
     assert not re.search(r"(from|import) sglib\.", code)  # public names alone
+
+
+@pytest.mark.quick
+def test_no_quick_verdict_contradicts_the_full_size_one():
+    """nbval holds each notebook to the verdicts that its checked cell printed."""
+    quick = {}
+    for path in NOTEBOOKS:
+        cells = nbformat.read(path, 4).cells
+        (checked,) = (c for c in cells if "nbval-check-output" in c.metadata.get("tags", ()))
+        printed = "".join(output.text for output in checked.outputs)
+        quick |= {claim: verdict for verdict, claim in re.findall(r"^(.+): “(.+)”$", printed, re.M)}
+    full = {claim: row["verdict"] for claim, row in stored().items() if row["kind"] == "claim"}
+    assert set(quick) == set(full)
+    decided = [claim for claim in full if "undecided" not in (quick[claim], full[claim])]
+    assert len(decided) > len(full) / 2
+    assert [claim for claim in decided if quick[claim] != full[claim]] == []
+
+
+def test_the_report_is_written_once_the_papers_tests_are_done(tmp_path):
+    (source := tmp_path / "source").mkdir()
+    wait = (
+        "import pathlib, time\nreport = pathlib.Path(out).parent / 'report.html'\n"
+        "for _ in range(2000):\n    time.sleep(0.1 * (not report.exists()))\n"
+        "assert 'Reload it to add: twin.' in report.read_text()"
+    )
+    for name, text in (dict.fromkeys(FIRST, "pass") | {"twin": wait}).items():
+        cells = [nbformat.v4.new_code_cell(metadata={"tags": ["parameters"]})]
+        notebook = nbformat.v4.new_notebook(cells=[*cells, nbformat.v4.new_code_cell(text)])
+        notebook.metadata.language_info = {"name": "python"}
+        nbformat.write(notebook, source / f"{name}.ipynb")
+    records = reproduce("quick", tmp_path / "out", source=source)
+    assert [(r["name"], r["error"]) for r in records] == [(n, "") for n in (*FIRST, "twin")]
+    assert "Reload" not in (tmp_path / "out" / "report.html").read_text()
 
 
 @pytest.mark.quick

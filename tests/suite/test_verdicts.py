@@ -7,6 +7,7 @@ import pytest
 import sglib
 from sglib import Study, analysis
 from sglib.suite.report import write_report
+from sglib.suite.verdicts import stored
 
 pytestmark = pytest.mark.quick
 
@@ -47,17 +48,44 @@ def test_the_first_true_condition_decides(study):
         study.judge(*text, missprint=True)
 
 
+def report(study, folder):
+    about = dict.fromkeys(["profile", "date", "commit", "hardware"], "")
+    about |= {"versions": {}, "seconds": {}, "total_seconds": 0}
+    write_report(folder, about, [study.record | {"name": "n", "title": "T", "error": ""}])
+    return (folder / "report.html").read_text()
+
+
+def test_a_coarse_run_is_undecided_and_shows_the_stored_verdict(study, tmp_path):
+    claim = "A cubic density can go negative, but only a little"
+    assert study.judge_rate(claim, "§1", 1, 0.2) == "not reproduced"
+    assert "Stored" not in report(study, tmp_path)
+    assert study.judge_rate(claim, "§1", 1, 0.2, coarse=True) == "undecided"
+    assert f"full-size run:</em> {stored()[claim]['verdict']}" in report(study, tmp_path)
+    assert list(pd.read_csv(tmp_path / "verdicts.csv").verdict) == ["not reproduced", "undecided"]
+
+
+def test_the_report_states_a_rule_once(study, tmp_path):
+    for claim in "ab":
+        study.judge_rate(claim, "§1", 1, 1.0)
+        study.guard(claim, "1", "below 2", holds=True)
+    page = report(study, tmp_path)
+    assert (page.count("within a tenth"), page.count("set after its result")) == (1, 1)
+    assert page.count("below 2 (a regression bound)") == 2
+
+
+def test_local_rates_show_what_a_fit_hides():
+    table = pd.DataFrame({"h": [0.25, 1, 0.5], "error": [1 / 64, 1, 1 / 16], "run": "a"})
+    assert analysis.local_rates(table.h, table.error) == pytest.approx([4, 2])
+    assert analysis.fits(table, "h", "run", ["error"]).error["a"] == "3.00 (4.00, 2.00)"
+
+
 def test_the_report_counts_only_the_papers_statements(study, tmp_path):
     study.judge_rate("a", "§1", 1, 1.0)
     study.judge_rate("b", "§1", 1, 1.0)
     study.claim("c", "1", "2", "equal", holds=False)
     study.check("d", "1", "equal", holds=True)
     study.observe("e", "3")
-    about = dict.fromkeys(["profile", "date", "commit", "hardware"], "")
-    about |= {"versions": {}, "seconds": {}, "total_seconds": 0}
-    write_report(tmp_path, about, [study.record | {"name": "n", "title": "T", "error": ""}])
-
-    page, table = (tmp_path / "report.html").read_text(), pd.read_csv(tmp_path / "verdicts.csv")
+    page, table = report(study, tmp_path), pd.read_csv(tmp_path / "verdicts.csv")
     for count in ("2 reproduced", "0 refuted", "1 does not hold"):
         assert f">{count}<" in page
     assert ">1 holds<" not in page
