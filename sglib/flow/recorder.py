@@ -16,7 +16,7 @@ import pandas as pd
 
 from ..errors import InputError, integer, positive
 from ..numerics.parallel import together
-from ..numerics.shards import on_first_rank
+from ..numerics.shards import Holders, on_first_rank
 from ..results import history, paraview, provenance, storage
 from ..results.physical import cf_bytes
 from ..results.result import RESULT_FILE, RUN_FILE, Result, load_result
@@ -37,11 +37,22 @@ _FRAMES, _TORN = "frames/flow_*.vt[ip]", f".*{storage.PARTIAL}"
 class Recorder:
     """Writes one run to `out`, or continues the run that is there."""
 
-    def __init__(self, out: Any, resume: bool, overwrite: bool, frames: int, f: float, comm: Any):
+    def __init__(
+        self,
+        out: Any,
+        resume: bool,
+        overwrite: bool,
+        frames: int,
+        f: float,
+        comm: Any,
+        gather: str = "all",
+    ):
         if resume and overwrite:
             raise InputError("resume and overwrite contradict each other: choose one")
         self.folder, self.resume, self.overwrite, self.comm = Path(out), resume, overwrite, comm
         self.frames, self.f = integer("frames", frames, 1), positive("f", f)
+        # Of a frame's fields. A run that spares its ranks' memory gathers nothing in its loop.
+        self._holders: Holders = "none" if gather == "first" and comm.size > 1 else "first"
         self._lock: int | None = None
         self._commit = provenance.commit() if comm.rank == 0 else ""
 
@@ -129,7 +140,8 @@ class Recorder:
             path = self.folder / f"frames/flow_{stepper.step:08d}.vti"
             on_first_rank(self.comm, lambda: image.write(path), image.arrays)
             if stepper.problem.basin:
-                on_first_rank(self.comm, partial(self._write_fields, stepper.snapshot(to="first")))
+                level = stepper.snapshot(to=self._holders)
+                on_first_rank(self.comm, partial(self._write_fields, level))
         elif not self.comm.bcast(time.monotonic() - self._saved_at > CHECKPOINT_SECONDS):
             return
         saved = stepper.shards() | {"initial": copy.copy(self._initial)}  # each is read once
@@ -141,7 +153,8 @@ class Recorder:
     def _write_fields(self, snapshot: Snapshot) -> None:
         """The run needs nothing from this file, so one that is damaged does not stop it."""
         try:
-            history.append(self.folder / _HISTORY, snapshot, self.f)
+            if snapshot.whole:
+                history.append(self.folder / _HISTORY, snapshot, self.f)
         except Exception as error:
             warnings.warn(f"the run goes on, but {_HISTORY} lacks frames: {error}", stacklevel=2)
 

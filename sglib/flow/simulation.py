@@ -112,7 +112,7 @@ class Simulation:
             options = Options(parameters, options_prefix)
             if resume and out is None:
                 raise InputError("resume needs out, the folder of the run to continue")
-            recording = resume, overwrite, frames, f, comm
+            recording = resume, overwrite, frames, f, comm, gather
             self._recorder = None if out is None else Recorder(out, *recording)
             self._gather = cast(Holders, choice("gather", gather, ("all", "first")))
             self._progress = progress if comm.rank == 0 else False
