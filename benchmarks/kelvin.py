@@ -41,6 +41,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", sglib.ResolutionWarning)
     for parcels in (2500, 20_000):
         print(f"eps = 0, {parcels} parcels: {speed_error(0, parcels=parcels):+.2%}", flush=True)
-    for eps, n in ((4e-3, 9), (1e-3, 12), (2.5e-4, 18), (6.25e-5, 27)):
+    for eps, n in ((4e-3, 9), (1e-3, 12), (2.5e-4, 18)):
         error = speed_error(eps, n=(8, n, n), parcels=160 * n**2)
         print(f"eps = {eps:g}, n = 8,{n},{n}: {error:+.2%}", flush=True)
