@@ -81,12 +81,12 @@ def _timed(parcels: int) -> dict[str, float]:
 
 
 def ranks(parcels: int = 20_000) -> None:
-    runs = pd.DataFrame([{"ranks": n} | _launch("timed", n, parcels) for n in (1, 2) * 3])
-    one, two = runs.groupby("ranks").s.min()
+    runs = pd.DataFrame([{"ranks": n} | _launch("timed", n, parcels) for n in (1, 2) * 7])
+    times = runs.groupby("ranks").s.agg(["min", "median"])
+    best, median = times.loc[1] / times.loc[2]
     show("The leaning vortex, set-up included", runs.to_dict("records"))
-    print(
-        f"Two ranks are {one / two:.2f} times as fast. rms_v differs by {np.ptp(runs.rms_v):.0e}."
-    )
+    print(f"Two ranks are {best:.2f} times as fast at best, and {median:.2f} by the medians.")
+    print(f"rms_v differs by {np.ptp(runs.rms_v):.0e}.")
 
 
 def gradient() -> None:
@@ -126,7 +126,7 @@ def gradient() -> None:
 
 def accuracy() -> None:
     exact = sglib.EllipticalPatch().shape(5.0)
-    patch = sglib.Simulation(sglib.elliptical_patch(), eps=0, parcels=16_000, steps=40).run()
+    patch = sglib.Simulation(sglib.elliptical_patch(), eps=0, parcels=32_000, steps=48).run()
     gap = np.linalg.norm(4 * np.array(patch.summary()["covariance"]) - exact) / np.linalg.norm(
         exact
     )

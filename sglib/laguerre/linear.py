@@ -18,6 +18,15 @@ _SHARE = 2000  # with fewer rows than this for each rank, each solves alone
 _COST = 40  # of a factorisation, in iterations
 
 
+def _split(first: int, starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> tuple:
+    """A rank's own columns, and the others. PETSc would copy the rows one by one to part them."""
+    own = (columns >= first) & (columns < first + len(starts) - 1)
+    others = np.flatnonzero(~own)
+    before = np.searchsorted(others, starts).astype(starts.dtype)
+    inner = starts - before, columns[own] - first, values[own]
+    return inner, (before, columns[others], values[others])
+
+
 class _Solver:
     """Each rank of `comm` has a block of rows. A `lagged` preconditioner serves while it pays."""
 
@@ -30,8 +39,10 @@ class _Solver:
 
     def _use(self, diagram: Diagram) -> None:
         starts, columns, values = diagram.laplacian(self.comm)
-        csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType, copy=False), values
+        csr: tuple = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType, copy=False), values
         sizes = [(len(starts) - 1, len(diagram.X))] * 2
+        if self.comm.size > 1:
+            csr = _split(block_of(self.comm, np.arange(len(diagram.X)))[0].item(), *csr)
         self._matrix = PETSc.Mat().createAIJWithArrays(sizes, csr, comm=self.comm)
         self._diagram, self._stale = diagram, self._stale or not self._lagged
         if self._krylov and not self._stale:

@@ -26,6 +26,23 @@ _ROUNDING = 1e-3  # a volume that stalls this near its mass is as near as roundi
 _ACCURACY = 0.03  # of a linear solve
 
 
+class _Curvature:
+    """The second-order change in the volumes. It remembers the last, for a move of length 1."""
+
+    def __init__(self, count: int):
+        self._last, self._square, self._trust = np.zeros(count), 0.0, 1.0
+
+    def foreseen(self, square: float) -> np.ndarray:
+        return self._trust * min(square, 2 * self._square) * self._last
+
+    def learn(self, square: float, change: np.ndarray) -> None:
+        """Short moves show only the solver's errors. Trust it as far as it has repeated itself."""
+        if square > self._square / 5:
+            if size := self._last @ self._last:
+                self._trust = min(max(change @ self._last / (square * size), 0), 1)
+            self._last, self._square = change / square, square
+
+
 class Weights:
     """Follows the solution as the parcels move. `u` and the centroids `places` are the last one's.
 
@@ -54,7 +71,7 @@ class Weights:
         )
         if near is None:
             self.linear = Laplacian(self.comm, X.shape, self._options)
-        self.mass = mass
+        self.mass, self._curvature = mass, _Curvature(len(mass))
         if u is not None:
             with suppress(*FAILURES):
                 return self._iterate(self._fed(X, u, near), 2 * _WARM)
@@ -74,20 +91,22 @@ class Weights:
         self.mass, targets = mass, [X]
         while 0 < len(targets) <= _HALVINGS:
             try:
-                guess = self._predicted(targets[-1])
-                self._iterate(self._fed(targets[-1], guess, self.diagram), _WARM)
+                self._move_once(targets[-1])
                 targets.pop()
             except FAILURES:
                 targets.append((self.diagram.X + targets[-1]) / 2)
         return not targets
 
-    def _predicted(self, X: np.ndarray) -> np.ndarray:
-        """The u that keeps the volumes, to first order."""
+    def _move_once(self, X: np.ndarray) -> None:
+        """Start from the u that keeps the volumes to first order, and as last time to second."""
         last = self.diagram
         move = X - last.X
         own = self.u - last.u + np.einsum("pi,pi->p", move, self.places)
-        excess = last.volumes + last.respond(move, own)[0] - self.mass
-        return last.u + own + self.linear.solve(last, excess, _ACCURACY) - self.box.background(move)
+        foreseen = self._curvature.foreseen(square := np.vdot(move, move))
+        excess = last.volumes + last.respond(move, own)[0] + foreseen - self.mass
+        u = last.u + own + self.linear.solve(last, excess, _ACCURACY) - self.box.background(move)
+        self._iterate(first := self._fed(X, u, last), _WARM)
+        self._curvature.learn(square, first.volumes - self.mass + foreseen)
 
     def _cut(self, X: np.ndarray, u: np.ndarray, near: Diagram | None) -> Diagram:
         if not np.isfinite(u).all():

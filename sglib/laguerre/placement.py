@@ -45,7 +45,7 @@ def in_basin(
         diagram = Diagram(kernel, comm, x, (x**2).sum(1) / 2 - box.background(x), diagram)
         x = box.wrapped(diagram.moments / diagram.volumes[:, None] + box.background_gradient(x))
     assert diagram
-    return labelled(P, np.column_stack([x, diagram.volumes, diagram.volumes])), x
+    return labelled(P, np.column_stack([x, diagram.volumes, diagram.volumes]), comm), x
 
 
 def in_dual_space(problem: Problem, count: int) -> np.ndarray:

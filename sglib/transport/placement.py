@@ -11,10 +11,12 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from mpi4py import MPI
 
 from ..model.basins import Box
 from ..model.geopotential import Geopotential
 from ..model.problem import Density, Problem
+from ..numerics.parallel import block_of, joined, together
 
 _FAINT = 1e-7  # a bin with less than this share of the fullest one's mass gets no parcels
 _ROUGH = 1e-3  # a cell whose rules differ by this share of a parcel's mass is split
@@ -55,10 +57,12 @@ def place(problem: Problem, count: int, cell: np.ndarray | None = None) -> np.nd
     return labelled(P, _place(*_source(problem, cell), P.basin.area, count))
 
 
-def labelled(P: Geopotential, rows: np.ndarray) -> np.ndarray:
+def labelled(P: Geopotential, rows: np.ndarray, comm: MPI.Comm = MPI.COMM_SELF) -> np.ndarray:
     """Parcels that were placed in the basin, with their labels and their volumes in dual space."""
     x = rows[:, :-2]
-    stretch = np.abs(np.linalg.det(P.hessian(x)))
+    with together(comm):
+        stretch = np.abs(np.linalg.det(P.hessian(block_of(comm, x))))
+    stretch = joined(comm, stretch)
     volume = rows[:, -1] * np.maximum(stretch, 1e-3 * stretch.mean())
     return np.column_stack([P.gradient(x), rows[:, -2], volume])
 
