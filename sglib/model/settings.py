@@ -45,6 +45,7 @@ class Settings:
     parcels: int | None = None
     tolerance: float = TOLERANCE
     linear_solver: str = "direct"
+    quadrature_degree: int | None = None
 
     @classmethod
     def resolve(cls, problem: Problem, **given: Any) -> "Settings":
@@ -90,6 +91,7 @@ class Settings:
             parcels=get("parcels"),
             tolerance=_tolerance(get("tolerance", TOLERANCE)),
             linear_solver=choice("linear_solver", solver, LINEAR_SOLVERS),
+            quadrature_degree=get("quadrature_degree"),
         )
         if settings.linear_solver == "multigrid" and not settings.mixed:
             raise InputError(f"linear_solver 'multigrid' needs the mixed formulation, not {name}")
@@ -110,6 +112,11 @@ class Settings:
         ):
             if asked and not self.has(ability):
                 raise InputError(f"{what} needs transfer 'parcels', not '{self.transfer}'")
+        if (degree := self.quadrature_degree) is not None:
+            if problem.dim == 3 or self.has("parcels") or self.has("interpolation"):
+                raise InputError("quadrature_degree is for a projection in 2-D: leave it out")
+            degree = integer("quadrature_degree", degree, 6, 30)
+            return replace(self, quadrature_degree=None if degree == 6 else degree)  # one record
         if not self.has("parcels"):
             return self
         if problem.basin is None:
@@ -159,7 +166,7 @@ class Settings:
         if dim == 3:
             base += (0 if self.parcels else 62e3 * cubes) + 900 * density * unknowns
             return base + direct * 110 * unknowns ** (4 / 3)
-        base += 35e3 * cubes
+        base += (35e3 + 150 * (self.quadrature_degree or 0) ** 2) * cubes
         return base + density * unknowns * (260 * math.log2(unknowns) if direct else 900)
 
     def check_size(self, dim: int, why: str = "") -> None:
@@ -182,7 +189,8 @@ class Settings:
 class MeshFree(Settings):
     """Those of parcels with no mesh. The mesh's own are 0 or empty, and are described as None."""
 
-    _OF_A_MESH = {"n": 0, "formulation": "", "degree": 0, "density_degree": 0, "linear_solver": ""}
+    _OF_A_MESH: dict[str, Any] = {"n": 0, "formulation": "", "degree": 0, "linear_solver": ""}
+    _OF_A_MESH |= {"density_degree": 0, "quadrature_degree": None}
 
     @classmethod
     def of(cls, problem: Problem, given: dict[str, Any]) -> "MeshFree":

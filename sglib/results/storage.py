@@ -31,7 +31,8 @@ VERSIONS = {
 _ADDED: dict[str, dict[str, Any]] = {
     "problem": {"boundary": "neumann", "grows": False, "model": "standard"}
     | dict.fromkeys(("fingerprint", "geopotential", "units")),
-    "settings": {"parcels": None, "tolerance": 1e-10, "linear_solver": "direct"},
+    "settings": {"parcels": None, "tolerance": 1e-10, "linear_solver": "direct"}
+    | {"quadrature_degree": None},
 }
 PARTIAL = ".partial"
 

@@ -79,7 +79,8 @@ class Transfer:
             if settings.viscosity:
                 self._load = linear_map(fd.TrialFunction(spaces.alpha) * test * fd.dx(degree=2 * k))
         else:
-            self.arrivals = Points.of_rule(spaces.mesh, symmetric_rule(spaces.dim, 6), 6)
+            degree = settings.quadrature_degree or 6
+            self.arrivals = Points.of_rule(spaces.mesh, symmetric_rule(spaces.dim, degree), degree)
             self._load = linear_map(fd.TrialFunction(self.arrivals.space) * test * self.arrivals.dx)
         if self._load:
             _ = self.solver.factor  # now, and not in the first step

@@ -4,7 +4,7 @@ from helpers import SMALL, drift, errors, simulation
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sglib import Box, InputError
+from sglib import Box, InputError, Simulation, load_problem
 from sglib.model.methods import CARRIERS, abilities
 from sglib.transport import Transport
 from sglib.transport.characteristics import Paths
@@ -44,6 +44,29 @@ def test_orders_in_h(transfer, degree, order, ceiling):
     )
     assert np.log2(coarse / fine) > order - 0.3
     assert fine < ceiling
+
+
+def test_a_finer_quadrature_sees_the_kinks_that_short_steps_carry_across_edges():
+    options = {"n": 18, "steps": 80, "t_end": 0.4, "density_degree": 2, "scheme": "second-order"}
+    usual, finer = (errors("vortex", "argyris", quadrature_degree=q, **options) for q in (None, 20))
+    assert finer[0] < 0.7 * usual[0]
+    assert finer[3] < usual[3]
+
+
+@pytest.mark.parametrize(
+    ("case", "options"),
+    [
+        ("vortex", {"transfer": "interpolate"}),
+        ("vortex", {"quadrature_degree": 5}),
+        ("vortex3d", {}),
+        ("ellipse", {"transfer": "parcels"}),
+        ("ellipse", {"eps": 0}),
+    ],
+)
+@pytest.mark.quick
+def test_a_quadrature_that_cannot_apply_is_refused(case, options):
+    with pytest.raises(InputError, match="quadrature_degree"):
+        Simulation(load_problem(case), **{"quadrature_degree": 12} | options)
 
 
 @pytest.mark.parametrize("transfer", ["interpolate", "bounded"])
