@@ -11,7 +11,7 @@ from markupsafe import Markup
 
 from ..results.storage import write_text
 from .study import html_table
-from .verdicts import VERDICTS, explained, with_stored
+from .verdicts import RATE_RULE, VERDICTS, explained, with_stored
 
 _COLUMNS = ["notebook", "departure", "claim", "paper", "ours", "rule", "verdict", "where", "kind"]
 
@@ -51,7 +51,8 @@ def write_report(
         about=about,
         records=records,
         pending=pending,
-        terms=explained(claims),
+        explained=explained,
+        rate_rule=RATE_RULE,
         headlines=[(r, item) for r in records for item in r["items"] if item.get("headline")],
         groups=_grouped(with_stored(claim for claim in claims if claim["kind"] == "claim")),
         checks=[claim for claim in claims if claim["kind"] == "check"],
