@@ -1,5 +1,6 @@
 """Settings for the tests and for nbval's run of the notebooks."""
 
+import gc
 import os
 import tempfile
 
@@ -8,6 +9,7 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(100_000)  # as in a sweep's workers: compiling makes millions of objects
 
 
 def pytest_configure(config):

@@ -119,7 +119,6 @@ def test_a_path_is_cut_where_it_last_entered_even_across_a_hole(seed):
     assert fd.errornorm(exact, transport.step(alpha, v, dt)) < 1e-12
 
 
-@pytest.mark.quick
 def test_data_may_be_numbers_expressions_or_functions():
     mesh = pentagon(1)
     X, space = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "CG", 2)

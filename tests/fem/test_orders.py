@@ -37,7 +37,7 @@ def test_each_element_has_its_orders(name, orders, ceiling, boundary):
         assert found[0] > orders[0] - 0.35 or make is disc or errors[-1][0] < 1e-9, found
 
 
-@pytest.mark.parametrize("make", [pytest.param(pentagon, marks=pytest.mark.quick), disc])
+@pytest.mark.parametrize("make", [pentagon, disc])
 def test_shallow_water_has_the_same_orders(make):
     meshes = [make(level) for level in (2, 3)]
     errors = [Flow(mesh, burger=2).stationary_errors() for mesh in meshes]

@@ -49,8 +49,8 @@ def test_a_finished_run_stays_as_it_is(tmp_path, lost):
 @pytest.mark.parametrize(
     ("case", "name", "options", "dt"),
     [
-        pytest.param(SLICE, "argyris", {}, 0.2, marks=pytest.mark.quick),
-        (ORBITING, "mixed2", {"scheme": "second-order"}, 0.1),
+        (SLICE, "argyris", {}, 0.2),
+        pytest.param(ORBITING, "mixed2", {"scheme": "second-order"}, 0.1, marks=pytest.mark.quick),
         ("vortex", "mixed2", {"n": 4, "scheme": "second-order", "transfer": "bounded"}, 0.03),
     ],
     ids=["slice", "growing", "mesh"],

@@ -47,7 +47,6 @@ def test_three_dimensions_converge_in_h():
     assert (fine < [3e-5, 1e-3, 2e-2, 5e-4]).all()
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("name", ["mixed3", "argyris"])
 def test_a_problem_file_with_a_cubic_is_solved_exactly_on_any_box(tmp_path, name):
     (tmp_path / "cubic.toml").write_text(

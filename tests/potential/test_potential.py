@@ -73,9 +73,14 @@ def test_the_multiplier_takes_up_incompatible_data():
     assert row.multiplier == pytest.approx((row.mass + 0.5**2 * 24) / 36, rel=1e-3)
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize(
-    ("name", "ceiling"), [("mixed2", 8e-2), ("argyris", 2e-4), ("bell", 2e-3), ("hct", 6e-2)]
+    ("name", "ceiling"),
+    [
+        pytest.param("mixed2", 8e-2, marks=pytest.mark.quick),
+        pytest.param("argyris", 2e-4, marks=pytest.mark.quick),
+        ("bell", 2e-3),
+        ("hct", 6e-2),
+    ],
 )
 def test_each_formulation_solves_on_a_coarse_mesh(name, ceiling):
     assert simulation(uniform_density(), name, n=6).solve_initial().errors["psi_h2"] < ceiling
