@@ -86,7 +86,8 @@ def test_no_quick_verdict_contradicts_the_full_size_one():
         printed = "".join(output.text for output in checked.outputs)
         quick |= {claim: verdict for verdict, claim in re.findall(r"^(.+): “(.+)”$", printed, re.M)}
     full = {claim: row["verdict"] for claim, row in stored().items() if row["kind"] == "claim"}
-    decided = [c for c in quick if "undecided" not in (quick[c], full.get(c, "undecided"))]
+    assert set(quick) == set(full)
+    decided = [claim for claim in quick if "undecided" not in (quick[claim], full[claim])]
     assert len(decided) > len(quick) / 2
     assert [claim for claim in decided if quick[claim] != full[claim]] == []
 
