@@ -7,9 +7,11 @@ import tempfile
 import pytest
 from hypothesis import settings
 
+from sglib.suite.sweeps import GC_THRESHOLD
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-gc.set_threshold(100_000)  # as in a sweep's workers: compiling makes millions of objects
+gc.set_threshold(GC_THRESHOLD)
 
 
 def pytest_configure(config):

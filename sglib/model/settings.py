@@ -27,6 +27,7 @@ MAX_CELLS = 10_000_000  # beyond this, their facets outgrow 32-bit indices
 TOLERANCE = 1e-10  # of Newton's method: on the error that remains, relative to the solution
 # A basin's discretisation errs by 1e-4 or more, so more digits are worth having only while cheap.
 _LARGE, _LARGE_TOLERANCE = 15_000, 1e-6
+QUADRATURE_DEGREE = 6  # of a projection. It is stored as None, like a run's that has no projection
 _CELL_TOLERANCE = 1e-3  # on each cell's volume: a centroid then errs by that share of its cell
 
 
@@ -115,8 +116,8 @@ class Settings:
         if (degree := self.quadrature_degree) is not None:
             if problem.dim == 3 or self.has("parcels") or self.has("interpolation"):
                 raise InputError("quadrature_degree is for a projection in 2-D: leave it out")
-            degree = integer("quadrature_degree", degree, 6, 30)
-            return replace(self, quadrature_degree=None if degree == 6 else degree)  # one record
+            degree = integer("quadrature_degree", degree, QUADRATURE_DEGREE, 30)
+            return replace(self, quadrature_degree=None if degree == QUADRATURE_DEGREE else degree)
         if not self.has("parcels"):
             return self
         if problem.basin is None:

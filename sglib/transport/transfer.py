@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import ConvergenceError
 from ..fem.quadrature import symmetric_rule
-from ..model.settings import TOLERANCE, Settings
+from ..model.settings import QUADRATURE_DEGREE, TOLERANCE, Settings
 from ..numerics import forms
 from ..numerics.assembly import Action, Operator, linear_map
 from ..numerics.krylov import Krylov
@@ -79,7 +79,7 @@ class Transfer:
             if settings.viscosity:
                 self._load = linear_map(fd.TrialFunction(spaces.alpha) * test * fd.dx(degree=2 * k))
         else:
-            degree = settings.quadrature_degree or 6
+            degree = settings.quadrature_degree or QUADRATURE_DEGREE
             self.arrivals = Points.of_rule(spaces.mesh, symmetric_rule(spaces.dim, degree), degree)
             self._load = linear_map(fd.TrialFunction(self.arrivals.space) * test * self.arrivals.dx)
         if self._load:

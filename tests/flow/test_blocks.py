@@ -74,6 +74,7 @@ FRONT = {"case": EXAMPLES / "front.toml", "n": 10, "t_end": 0.6, "eps": 0.03}
             for name in ("mixed2", "argyris")
             for scheme in ("paper", "second-order")
         ),
+        {"case": "vortex", "quadrature_degree": 12},
         {"case": "test2", "scheme": "paper"},
         {"case": "test2", "scheme": "second-order", "viscosity": 0.01},
         {"case": "test1", "transfer": "interpolate"},

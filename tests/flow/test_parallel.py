@@ -19,7 +19,7 @@ from sglib import analysis
 RUNS = [
     # Paths in the first run cross several cells, far beyond the halo.
     {"case": "vortex", "n": 24, "steps": 2, "t_end": 1.2, "scheme": "second-order"},
-    {"case": "test2", "n": 12, "steps": 8, "formulation": "argyris"},
+    {"case": "test2", "n": 12, "steps": 8, "formulation": "argyris", "quadrature_degree": 12},
     {"case": "test2", "n": 8, "steps": 4, "transfer": "interpolate"},
     {"case": "ellipse", "n": 12, "steps": 4, "t_end": 0.4, "eps": 0.01, "transfer": "bounded"},
     {"case": EXAMPLES / "triangle.toml", "n": 12, "steps": 4, "t_end": 0.4, "eps": 0.02},

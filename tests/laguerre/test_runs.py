@@ -14,6 +14,7 @@ from kelvin import speed_error
 import sglib
 from sglib import analysis, plots
 from sglib.cli import main
+from sglib.laguerre import newton
 
 
 def run(problem, snapshots=(), **options):
@@ -43,6 +44,20 @@ def test_the_patchs_error_falls_as_the_cells_area():
 
 def test_the_patch_is_right_to_five_digits():
     assert patch_error(16_000, 40) < 2e-5
+
+
+@pytest.mark.quick
+def test_the_last_moves_curvature_saves_diagrams_and_leaves_the_flow(monkeypatch):
+    def solve():
+        patch = sglib.elliptical_patch((1.0, 0.7), (1.3, 0.8))
+        simulation = sglib.Simulation(patch, eps=0, parcels=300, steps=10)
+        return simulation.run(), simulation.stepper.potential.weights.diagrams
+
+    guided, few = solve()
+    monkeypatch.setattr(newton._Curvature, "learn", lambda *_: None)
+    plain, many = solve()
+    assert few < 0.85 * many
+    assert_same(guided, plain, 1e-3)
 
 
 def test_the_eady_wave_peaks_as_it_should_and_keeps_its_invariant_for_25_days():

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import SMALL, drift, errors, simulation
+from helpers import SMALL, assert_same_flow, drift, errors, simulation
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -47,10 +47,25 @@ def test_orders_in_h(transfer, degree, order, ceiling):
 
 
 def test_a_finer_quadrature_sees_the_kinks_that_short_steps_carry_across_edges():
-    options = {"n": 18, "steps": 80, "t_end": 0.4, "density_degree": 2, "scheme": "second-order"}
-    usual, finer = (errors("vortex", "argyris", quadrature_degree=q, **options) for q in (None, 20))
+    options = {"steps": 80, "t_end": 0.4, "density_degree": 2, "scheme": "second-order"}
+    coarse, finer, usual = (
+        errors("vortex", "argyris", n=n, quadrature_degree=degree, **options)
+        for n, degree in ((9, 20), (18, 20), (18, None))
+    )
+    assert (np.log2(coarse / finer) > 2).all()
+    assert (finer < [4e-6, 1.5e-5, 1e-4, 7e-4]).all()
     assert finer[0] < 0.7 * usual[0]
-    assert finer[3] < usual[3]
+
+
+def test_a_run_resumes_with_its_own_quadrature_alone(tmp_path):
+    def run(steps, **more):
+        return simulation("vortex", n=4, t_end=steps / 10, steps=steps, **more).run()
+
+    run(2, quadrature_degree=12, out=tmp_path)
+    with pytest.raises(InputError, match="quadrature_degree"):
+        run(4, out=tmp_path, resume=True)
+    resumed = run(4, quadrature_degree=12, out=tmp_path, resume=True)
+    assert_same_flow(resumed, run(4, quadrature_degree=12))
 
 
 @pytest.mark.parametrize(
