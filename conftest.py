@@ -26,6 +26,15 @@ def pytest_configure(config):
     os.environ.update(OMPI_MCA_mpi_yield_when_idle="1")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup(item):
+    """A notebook that runs beside other tests has one core, so its sweeps start one process."""
+    with pytest.MonkeyPatch.context() as patch:
+        if item.path.suffix == ".ipynb" and hasattr(item.config, "workerinput"):
+            patch.setenv("SGLIB_CORES", "1")
+        return (yield)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """A notebook's cells share a kernel, so they go to one worker."""

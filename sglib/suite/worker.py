@@ -67,6 +67,7 @@ def do(job: dict[str, Any]) -> None:
 
 
 def main() -> None:
+    gc.freeze()  # searching the imported modules for garbage takes longer than a small run
     first = COMM_WORLD.rank == 0
     while line := COMM_WORLD.bcast(sys.stdin.readline() if first else None):
         failure: list[Any] = []
