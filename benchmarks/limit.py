@@ -10,6 +10,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -58,7 +59,8 @@ def size() -> None:
 
 
 def _launch(task: str, ranks: int, *arguments: int) -> dict[str, Any]:
-    command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, task, *map(str, arguments)]
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, __file__, task, *map(str, arguments)]
     return json.loads(subprocess.check_output(command, env=child_environment()))
 
 
@@ -80,13 +82,21 @@ def _timed(parcels: int) -> dict[str, float]:
     return {"s": time.perf_counter() - started, "rms_v": result.summary()["rms_v"]}
 
 
-def ranks(parcels: int = 20_000) -> None:
-    runs = pd.DataFrame([{"ranks": n} | _launch("timed", n, parcels) for n in (1, 2) * 7])
-    times = runs.groupby("ranks").s.agg(["min", "median"])
-    best, median = times.loc[1] / times.loc[2]
-    show("The leaning vortex, set-up included", runs.to_dict("records"))
-    print(f"Two ranks are {best:.2f} times as fast at best, and {median:.2f} by the medians.")
-    print(f"rms_v differs by {np.ptp(runs.rms_v):.0e}.")
+def ranks() -> None:
+    """Two separate runs at once exchange nothing, so they show the most that the cores can give."""
+
+    def turn(parcels: int) -> dict[str, float]:
+        one, two = (_launch("timed", count, parcels) for count in (1, 2))
+        with ThreadPoolExecutor(2) as pool:
+            pair = max(run["s"] for run in pool.map(partial(_launch, "timed", 1), [parcels] * 2))
+        gap = abs(one["rms_v"] - two["rms_v"])
+        return {"one rank": one["s"], "two ranks": two["s"], "two runs": pair, "rms_v's gap": gap}
+
+    for parcels in (20_000, 64_000):
+        turns = pd.DataFrame([turn(parcels) for _ in range(7)])
+        show(f"The leaning vortex with {parcels:,} parcels, in seconds", turns.to_dict("records"))
+        for name, (one, two, pair, _) in turns.agg(["min", "median"]).iterrows():
+            print(f"By the {name}: two ranks gain {one / two:.2f}, two runs {2 * one / pair:.2f}.")
 
 
 def gradient() -> None:
