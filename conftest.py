@@ -22,6 +22,7 @@ def pytest_configure(config):
     config.add_cleanup(cache.cleanup)
     os.environ |= {"SGLIB_CACHE": cache.name, "SGLIB_PROGRESS": "0"}
     os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"  # pytest's flags are not PETSc's
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # hundreds of processes import sglib
     # Every core has a worker, so an MPI rank that waits must give its core up.
     os.environ.update(OMPI_MCA_mpi_yield_when_idle="1")
 
@@ -33,11 +34,3 @@ def pytest_runtest_setup(item):
         if item.path.suffix == ".ipynb" and hasattr(item.config, "workerinput"):
             patch.setenv("SGLIB_CORES", "1")
         return (yield)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """A notebook's cells share a kernel, so they go to one worker."""
-    for item in items:
-        if item.path.suffix == ".ipynb":
-            item.add_marker(pytest.mark.xdist_group(item.path.stem))

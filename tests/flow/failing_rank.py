@@ -3,6 +3,7 @@
 Like a careful program, it catches what it gets. So nothing but sglib can end the other rank.
 """
 
+import gc
 import sys
 from pkgutil import resolve_name
 
@@ -14,6 +15,7 @@ from sglib.numerics import parallel
 
 folder, case, target, count, rank, way = sys.argv[1:]
 del sys.argv[1:]
+gc.disable()  # it ends soon, and Firedrake is imported sooner
 parallel.PATIENCE, calls = 2.0, []
 module, _, path = target.partition(":")
 holder, _, name = path.rpartition(".")

@@ -4,6 +4,7 @@ A moment is "step K", or "write K NAME": halfway through the K-th write of the f
 It prints the step that it starts from.
 """
 
+import gc
 import json
 import os
 import signal
@@ -14,6 +15,7 @@ import sglib
 
 folder, options, moment = sys.argv[1:]
 del sys.argv[1:]
+gc.disable()  # it ends soon, and Firedrake is imported sooner
 replace, writes, seen = Path.replace, [], []
 
 

@@ -25,7 +25,7 @@ from helpers import ORBITING, SLICE, SMALL, simulation
 
 import sglib
 
-pytestmark = [pytest.mark.xdist_group("tape"), pytest.mark.filterwarnings("ignore:Numba")]
+pytestmark = pytest.mark.filterwarnings("ignore:Numba")
 
 STEPS = 4
 SETTINGS = {"n": 4, "steps": STEPS, "scheme": "second-order"}

@@ -18,7 +18,7 @@ from helpers import simulation
 
 import sglib
 
-pytestmark = [pytest.mark.xdist_group("sequences"), pytest.mark.usefixtures("tape")]
+pytestmark = pytest.mark.usefixtures("tape")
 
 STEPS, EPS, POINTS = 3, 0.01, (1.0, 1.15, 0.9)
 

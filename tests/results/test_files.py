@@ -14,7 +14,7 @@ import sglib
 from sglib.model.formula import Formula
 from sglib.results import paraview, storage
 
-pytestmark = [pytest.mark.quick, pytest.mark.xdist_group("files")]
+pytestmark = pytest.mark.quick
 
 
 @pytest.fixture(scope="module")

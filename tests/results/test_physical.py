@@ -17,7 +17,6 @@ def ellipse():
     return sglib.sweep([{"case": "ellipse"}])[0]  # stored, so the notebook's run is this one
 
 
-@pytest.mark.xdist_group("ellipse")
 def test_the_ellipse_keeps_its_exact_shape_energy_and_mass(ellipse):
     patch = EllipticalPatch()
     gap = 4 * np.array(ellipse.summary()["covariance"]) - patch.shape(5.0)
@@ -27,7 +26,6 @@ def test_the_ellipse_keeps_its_exact_shape_energy_and_mass(ellipse):
     assert not ellipse.warnings
 
 
-@pytest.mark.xdist_group("ellipse")
 def test_the_ellipses_physical_fields(ellipse):
     basin = ellipse.final.basin
     grid = basin.bounds.grid(50)
@@ -39,7 +37,6 @@ def test_the_ellipses_physical_fields(ellipse):
         assert np.linalg.norm(ours[name] - values) < 0.05 * np.linalg.norm(values), name
 
 
-@pytest.mark.xdist_group("ellipse")
 def test_the_grid_is_empty_outside_the_basin(ellipse):
     grid = ellipse.physical_grid(20)
     assert grid.pressure.notnull().mean() == pytest.approx(np.pi / 4, abs=0.02)
