@@ -1,14 +1,19 @@
 import base64
+import os
 import subprocess
 import sys
 import zlib
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 from xml.etree import ElementTree
 
 import numpy as np
+import psutil
 
 import sglib
+from sglib.results import provenance
 from sglib.suite.analysis import NORMS, element
 from sglib.suite.sweeps import child_environment
 
@@ -35,16 +40,35 @@ def drift(result, column):
     return (values / values[0] - 1).abs().max()
 
 
+@contextmanager
+def one_core():
+    """Keep the MPI ranks that start here on this worker's core, where they take turns.
+
+    A rank that shared a core with another worker would wait a time slice for every message.
+    """
+    if "PYTEST_XDIST_WORKER" not in os.environ or sys.platform != "linux":
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [psutil.Process().cpu_num()])
+    try:
+        with patch.object(provenance, "cores", lambda: len(cores)):
+            yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
 def python(*arguments, ranks=1, env=(), **options):
-    launcher = ["mpiexec", "--oversubscribe", "-n", str(ranks)] if ranks > 1 else []
-    return subprocess.run(
-        [*launcher, sys.executable, *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        timeout=900,
-        env=child_environment() | dict(env),
-        **options,
-    )
+    launcher = ["mpiexec", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)]
+    with one_core() if ranks > 1 else nullcontext():
+        return subprocess.run(
+            [*(launcher if ranks > 1 else []), sys.executable, *map(str, arguments)],
+            capture_output=True,
+            text=True,
+            timeout=900,
+            env=child_environment() | dict(env),
+            **options,
+        )
 
 
 def assert_same_flow(a, b, tolerance=1e-8):

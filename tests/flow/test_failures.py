@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from helpers import ORBITING, ROOT, SLICE, assert_same_flow, python, simulation
+from helpers import ORBITING, ROOT, SLICE, assert_same_flow, one_core, python, simulation
 
 import sglib
 from sglib.results import plots
@@ -69,7 +69,7 @@ def test_a_sweep_hears_of_one_ranks_lack_of_memory(tmp_path, monkeypatch):
     )
     monkeypatch.setenv("SGLIB_CACHE", str(tmp_path))
     monkeypatch.setattr(sweeps, "_WORKER", starved + sweeps._WORKER)
-    with pytest.raises(RuntimeError, match="rank 1 failed alone.*starved"):
+    with one_core(), pytest.raises(RuntimeError, match="rank 1 failed alone.*starved"):
         sglib.sweep([{"case": "vortex", "n": 4, "steps": 1}], ranks=2)
     assert not list(tmp_path.rglob("*.npz"))
 

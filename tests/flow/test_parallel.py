@@ -9,6 +9,7 @@ from helpers import (
     SLICE,
     assert_same_flow,
     frame_arrays,
+    one_core,
     python,
     simulation,
 )
@@ -46,7 +47,9 @@ RUNS = [
 
 def test_two_ranks_compute_what_one_does(tmp_path, monkeypatch):
     monkeypatch.setenv("SGLIB_CACHE", str(tmp_path))
-    for run, two in zip(RUNS, sglib.sweep(RUNS, ranks=2), strict=True):
+    with one_core():
+        results = sglib.sweep(RUNS, ranks=2)
+    for run, two in zip(RUNS, results, strict=True):
         options = {name: value for name, value in run.items() if name != "case"}
         one = sglib.Simulation(sglib.load_problem(run["case"]), **options).run()
         for result in (one, two):

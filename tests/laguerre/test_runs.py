@@ -8,7 +8,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import EXAMPLES, ROOT, SLICE, frame_arrays, python, stretched
+from helpers import EXAMPLES, ROOT, SLICE, frame_arrays, one_core, python, stretched
 from kelvin import speed_error
 
 import sglib
@@ -213,7 +213,8 @@ def test_five_kills_resume_on_one_rank_and_on_two(tmp_path, case):
 def test_a_sweep_mixes_cells_and_meshes(tmp_path, monkeypatch, ranks):
     monkeypatch.setenv("SGLIB_CACHE", str(tmp_path))
     cells = {"eps": 0, "parcels": 300, "tolerance": 1e-12}
-    results = sglib.sweep([{"case": SLICE, **cells}, {"case": SLICE}], ranks=ranks)
+    with one_core():
+        results = sglib.sweep([{"case": SLICE, **cells}, {"case": SLICE}], ranks=ranks)
     assert_same(results[0], run(SLICE, parcels=300, tolerance=1e-12), 1e-9)
     assert list(analysis.tabulate(results).element) == ["cells", "mixed2"]
     mesh = results[1].final.parcels  # its places come of the stored gradient
