@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from measure import python_on
 from race import PEAK, leaning_vortex, seconds
 from run import show
 
@@ -59,8 +60,7 @@ def size() -> None:
 
 
 def _launch(task: str, ranks: int, *arguments: int) -> dict[str, Any]:
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, __file__, task, *map(str, arguments)]
+    command = [*python_on(ranks), __file__, task, *map(str, arguments)]
     return json.loads(subprocess.check_output(command, env=child_environment()))
 
 

@@ -12,10 +12,15 @@ import numpy as np
 import psutil
 
 
+def python_on(ranks: int) -> list[str]:
+    """The command that starts Python on that many ranks."""
+    launcher = ["mpiexec", "--oversubscribe", "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable]
+
+
 def measure(kind: str, ranks: int = 1, **options: Any) -> dict[str, Any]:
     """Call the function `kind` of this file on that many ranks, and give its figures."""
-    launcher = ["mpiexec", "--oversubscribe", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, __file__, kind, json.dumps(options)]
+    command = [*python_on(ranks), __file__, kind, json.dumps(options)]
     output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
     return json.loads(output.splitlines()[-1])
 

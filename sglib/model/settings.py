@@ -27,7 +27,7 @@ MAX_CELLS = 10_000_000  # beyond this, their facets outgrow 32-bit indices
 TOLERANCE = 1e-10  # of Newton's method: on the error that remains, relative to the solution
 # A basin's discretisation errs by 1e-4 or more, so more digits are worth having only while cheap.
 _LARGE, _LARGE_TOLERANCE = 15_000, 1e-6
-QUADRATURE_DEGREE = 6  # of a projection. It is stored as None, like a run's that has no projection
+QUADRATURE_DEGREE = 6  # the default for α's projection. Settings hold None in its place
 _CELL_TOLERANCE = 1e-3  # on each cell's volume: a centroid then errs by that share of its cell
 
 
