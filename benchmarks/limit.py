@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from measure import python_on
+from measure import peak, python_on
 from race import PEAK, leaning_vortex, seconds
 from run import show
 
@@ -66,12 +66,10 @@ def _launch(task: str, ranks: int, *arguments: int) -> dict[str, Any]:
 
 def _memory(dim: int, parcels: int) -> dict[str, float]:
     """The peak of resident memory, above that after a tiny run."""
-    import resource
-
     peaks = []
     for count in (100, parcels):
         _short_run(dim, count).run()
-        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+        peaks.append(peak())
     return {"MB": peaks[1] - peaks[0]}
 
 

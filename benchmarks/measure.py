@@ -2,10 +2,10 @@
 
 import ctypes
 import json
-import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,9 @@ def tuned(case: str, **options: Any) -> dict[str, Any]:
 
 
 def peak() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    # Not getrusage, whose figure starts from the peak of the process that started this one.
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 1e3
 
 
 def traffic() -> np.ndarray:
