@@ -52,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="sglib",
         description="Semigeostrophic flow on Firedrake.",
-        epilog="Exit codes: 1 a notebook or a write failed, 2 bad input, 3 no convergence.",
+        epilog="Exit codes: 1 a notebook, check or write failed, 2 bad input, 3 no convergence.",
     )
     parser.add_argument("--version", action="version", version=f"sglib {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -106,6 +106,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--profile", choices=("quick", "paper"), default="quick", help="the size of the runs")
     add("--out", metavar="DIR", help="the folder to write (default results/PROFILE)")
     add("--only", metavar="NAME", nargs="+", help="run these notebooks alone")
+
+    check = commands.add_parser("check", help="try this installation on small, exact problems")
+    check.set_defaults(action=_check)
 
     store = commands.add_parser("store", help="list or prune the runs that sweeps have stored")
     store.set_defaults(action=_store)
@@ -212,6 +215,20 @@ def _reproduce(args: argparse.Namespace) -> int:
     records = reproduce(args.profile, out, args.only, _say)
     print(out / "report.html")
     return 1 if any(record["error"] for record in records) else 0
+
+
+def _check(_: argparse.Namespace) -> int:
+    from .check.runner import outcomes
+
+    _say("compiling and running a few small problems, which takes under a minute")
+    failed = []
+    for outcome in outcomes():
+        print(outcome, flush=True)
+        if not outcome.passed:
+            failed.append(outcome)
+    if len(failed) > 1:
+        _say("one failure can cause those below it, so mend the first one first")
+    return 1 if failed else 0
 
 
 def _store(args: argparse.Namespace) -> int:

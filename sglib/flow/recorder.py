@@ -28,9 +28,9 @@ from .watch import Watch
 
 CHECKPOINT_SECONDS = 60  # the longest wait for a checkpoint, between frames
 _TABLE, _FIELDS, _PICTURE, _SERIES = "diagnostics.csv", "physical.nc", "summary.png", "flow.pvd"
-_HISTORY = "history.nc"
 # In the order in which they are removed: a folder that is half cleared must not look finished.
-_FILES = (RESULT_FILE, CHECKPOINT_FILE, _TABLE, _FIELDS, _HISTORY, _PICTURE, _SERIES, RUN_FILE)
+_FILES = [RESULT_FILE, CHECKPOINT_FILE, _TABLE, _FIELDS, history.FILE, history.LATER_FILES]
+_FILES += [_PICTURE, _SERIES, RUN_FILE]
 _FRAMES, _TORN = "frames/flow_*.vt[ip]", f".*{storage.PARTIAL}"
 
 
@@ -106,8 +106,7 @@ class Recorder:
         return check_folder(folder, self.parameters)
 
     def _found(self) -> list[Path]:
-        named = [self.folder / name for name in _FILES]
-        return [*filter(Path.exists, named), *self.folder.glob(_FRAMES)]
+        return [path for pattern in (*_FILES, _FRAMES) for path in self.folder.glob(pattern)]
 
     def _clear(self) -> None:
         folder = self.folder
@@ -115,6 +114,8 @@ class Recorder:
         for path in torn + (self._found() if self.overwrite else []):
             path.unlink()
         (folder / "frames").mkdir(exist_ok=True)
+        self._history = history.History(folder, self.f)
+        self._history.mend()
         if not self._finished:
             self._write_record()
 
@@ -151,12 +152,9 @@ class Recorder:
         self._saved_at = time.monotonic()
 
     def _write_fields(self, snapshot: Snapshot) -> None:
-        """The run needs nothing from this file, so one that is damaged does not stop it."""
-        try:
-            if snapshot.whole:
-                history.append(self.folder / _HISTORY, snapshot, self.f)
-        except Exception as error:
-            warnings.warn(f"the run goes on, but {_HISTORY} lacks frames: {error}", stacklevel=2)
+        """A failed write stops the run before its checkpoint, so resuming writes the frame."""
+        if snapshot.whole:
+            self._history.append(snapshot)
 
     def _write_progress(self, stepper: Stepper, saved: dict[str, Any], table: pd.DataFrame) -> None:
         saved = saved | {"diagnostics": table.to_numpy(), "columns": list(table)}

@@ -17,7 +17,11 @@ from pyadjoint import get_working_tape
 from pyop2.compilation import load
 from pyop2.global_kernel import compile_global_kernel
 
+from .. import compiler
+
 _SAVED = itertools.count()
+
+compiler.prepare()
 
 
 def owned(function: fd.Function | fd.Cofunction) -> np.ndarray:

@@ -1,5 +1,6 @@
 """`history.nc`: the physical fields at every frame, by the CF conventions."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,13 +10,16 @@ from ..errors import InputError
 from ..model.problem import horizontal_axes
 from ..model.units import GRAVITY, Units, shown_axes
 from ..version import __version__
-from .physical import centres, even_counts, fields_on
+from .physical import AXIS_MARKS, centres, even_counts, fields_on
+from .records import RecordFile
 from .snapshot import Snapshot
 from .storage import atomic, check_stamp, stamp
 
 if TYPE_CHECKING:
     import xarray
 
+FILE = "history.nc"
+LATER_FILES = "history.[0-9]*.nc"
 _PLANE, _LEVELS = {2: 4096, 3: 2048}, 11  # the grid's points
 _SLICE = 120, 41
 _EPOCH = "2000-01-01 00:00:00"
@@ -29,12 +33,7 @@ _NAMES = {
     "geopotential": ("geopotential, or pressure over density, up to a constant", "geopotential"),
     "theta": ("potential temperature", "air_potential_temperature"),
 }
-_AXES = {
-    "x": {"standard_name": "projection_x_coordinate"},
-    "y": {"standard_name": "projection_y_coordinate"},
-    "z": {"standard_name": "height", "positive": "up"},
-    "time": {"standard_name": "time", "axis": "T", "calendar": "standard"},
-}
+_TIME = {"standard_name": "time", "axis": "T", "calendar": "standard"}
 
 
 def frame(snapshot: Snapshot, f: float) -> "xarray.Dataset":
@@ -80,34 +79,82 @@ def _coordinates(grid: "xarray.Dataset", units: Units | None, h: int) -> dict[st
     for name, letter, axis in zip("xyz", [*"XY"[:h], "Z"], shown, strict=False):
         own = axis.name if axis.unit.startswith("degree") else letter.lower()
         marks = {"axis": letter, "long_name": axis.name, "units": axis.unit or "m"}
-        found[own] = own, grid[name].values, marks | _AXES.get(own, {"standard_name": own})
+        found[own] = own, grid[name].values, marks | AXIS_MARKS[own]
     time = grid.attrs["day"] if units else grid.attrs["t"] / grid.attrs.get("f", 1)
-    clock = {"units": f"{'days' if units else 'seconds'} since {_EPOCH}"} | _AXES["time"]
+    clock = {"units": f"{'days' if units else 'seconds'} since {_EPOCH}"} | _TIME
     return found | {"time": ("time", [time], clock)}
 
 
-def append(path: Path, snapshot: Snapshot, f: float) -> None:
-    """Put a frame after the file's earlier ones, with their f.
+class History:
+    """The frames in a run's `folder`. `f` is the Coriolis parameter of a new file."""
 
-    It is written in place. A frame that a kill has torn comes after the last checkpoint, so the
-    resumed run writes over it.
-    """
-    from netCDF4 import Dataset
+    def __init__(self, folder: Path, f: float):
+        self.path = folder / FILE
+        self.f = f
 
-    if snapshot.t == 0 or not path.exists():
-        first = frame(snapshot, f)
+    def mend(self) -> None:
+        """Before a run goes on, drop the frames that a broken copy has cut short or left as zeros.
+
+        A file that cannot take more frames is left as it is, and they go to another beside it.
+        """
+        while self.path.exists():
+            try:
+                file = self._open()
+            except InputError as error:
+                self._move_on(error)
+                continue
+            times = file.numbers("time")
+            # A frame of zeros has the time 0, since that is its last value to be written.
+            true = [place for place, time in enumerate(times) if place == 0 or time > 0]
+            if len(true) < file.counted:
+                warnings.warn(
+                    f"{self.path} was damaged, and has lost {file.counted - len(true)} of its "
+                    f"{file.counted} frames. The others are kept. Only a new run brings them back",
+                    stacklevel=2,
+                )
+                file.keep(true)
+            return
+
+    def append(self, snapshot: Snapshot) -> None:
+        """Put the frame of this `snapshot` after the file's earlier ones, with their f.
+
+        It is on the disk when this returns. Raises OSError if it cannot be written.
+        """
+        if snapshot.t == 0 or not self.path.exists():
+            self._begin(frame(snapshot, self.f))
+            return
+        file = self._open()
+        new = frame(snapshot, abs(file.attributes["f"]))
+        values = {str(name): new[name].values[0] for name in [*new.data_vars, "time"]}
+        shapes = {name: variable.shape for name, variable in file.variables.items()}
+        if shapes != {name: array.shape for name, array in values.items()}:
+            self._move_on(InputError(f"{self.path} has other fields, or another grid"))
+            self.mend()
+            self.append(snapshot)
+            return
+        earlier = file.numbers("time") < values["time"] * (1 - 1e-9)
+        file.write(int(earlier.sum()), values)
+
+    def _begin(self, first: "xarray.Dataset") -> None:
         gaps: Any = {
             k: {"_FillValue": np.nan if k in first.data_vars else None} for k in first.variables
         }
-        with atomic(path) as partial:
-            first.to_netcdf(partial, format="NETCDF3_64BIT", unlimited_dims=["time"], encoding=gaps)
-        return
-    with Dataset(path) as file:
-        check_stamp(vars(file), "history", path)
-        new, times = frame(snapshot, abs(file.f)), file["time"][:].filled(np.inf)
-        if file["v"].shape[1:] != new.v.shape[1:]:
-            raise InputError(f"{path} has another grid")
-    with Dataset(path, "a") as file:
-        place = np.append(times < new.time.item() * (1 - 1e-9), False).argmin()
-        for name in [*map(str, new.data_vars), "time"]:
-            file[name][place] = new[name].values[0]
+        content = first.to_netcdf(
+            engine="scipy", format="NETCDF3_64BIT", unlimited_dims=["time"], encoding=gaps
+        )
+        with atomic(self.path) as partial:
+            partial.write_bytes(content)
+
+    def _open(self) -> RecordFile:
+        file = RecordFile(self.path)
+        check_stamp(file.attributes, "history", self.path)
+        if "time" not in file.variables or "f" not in file.attributes:
+            raise InputError(f"{self.path} lacks its times or its f")
+        return file
+
+    def _move_on(self, why: InputError) -> None:
+        """From history.nc to history.2.nc, and so on."""
+        name = self.path.name
+        number = 1 if name == FILE else int(name.split(".")[1])
+        self.path = self.path.with_name(LATER_FILES.replace("[0-9]*", str(number + 1)))
+        warnings.warn(f"{name} lacks frames, which go to {self.path.name}: {why}", stacklevel=3)

@@ -10,6 +10,7 @@ from ..model.basins import Box
 from ..model.problem import horizontal_axes
 from ..model.scaling import Scaling
 from ..model.units import GRAVITY, Units, shown_axes
+from ..version import __version__
 from .cells import CellSnapshot
 from .legendre import air_at, dual_velocity
 from .snapshot import Snapshot
@@ -27,6 +28,15 @@ DESCRIPTIONS = {
     "potential_temperature": "potential temperature",
     "temperature": "-theta0 f^2 X_3 / g",
 }
+# What the CF conventions ask of each kind of axis.
+AXIS_MARKS = {
+    "x": {"standard_name": "projection_x_coordinate"},
+    "y": {"standard_name": "projection_y_coordinate"},
+    "z": {"standard_name": "height", "positive": "up"},
+    "longitude": {"standard_name": "longitude"},
+    "latitude": {"standard_name": "latitude"},
+}
+_ANGLES = {"degrees_east": "longitude", "degrees_north": "latitude"}
 
 
 def physical_fields(
@@ -177,14 +187,16 @@ def cf_bytes(dataset: "xarray.Dataset") -> bytes:
     """A `physical_grid` as a NetCDF file that follows the CF conventions."""
     dataset = dataset.transpose("component", "z", "y", "x", missing_dims="ignore").copy()
     dataset.attrs |= {"Conventions": "CF-1.8", "title": "Physical fields of a semigeostrophic flow"}
-    dataset.attrs.setdefault("comment", "Lengths and times are in the problem's own units.")
+    dataset.attrs["history"] = f"sglib {__version__}"
+    note = "Lengths and times are in the problem's own units: read m as its unit of length."
+    dataset.attrs.setdefault("comment", note)
     axes = [name for name in "xyz" if name in dataset.dims]
     for name in axes:
-        own = dataset[name].attrs
-        axis = "Z" if "positive" in own else name.upper()
-        dataset[name].attrs = {"axis": axis, "long_name": f"{name} in the basin"} | own
-    if "z" in axes:
-        dataset["z"].attrs["positive"] = "up"
+        # CF asks for a unit of length even where the problem has none.
+        own = {"units": "m", "problem_unit": 1.0} | dataset[name].attrs
+        letter = "z" if "positive" in own else name
+        marks = {"axis": letter.upper(), "long_name": f"{name} in the basin"}
+        dataset[name].attrs = marks | AXIS_MARKS[_ANGLES.get(str(own["units"]), letter)] | own
     dataset["component"].attrs["long_name"] = "component of a vector"
     encoding = {name: {"_FillValue": None} for name in axes}
     return bytes(dataset.to_netcdf(engine="scipy", encoding=encoding))

@@ -34,7 +34,7 @@ _WORKER = f"import gc; gc.set_threshold({GC_THRESHOLD}); import sglib.suite.work
 # Set by MPI in a process that has started it. They would stop a child from starting its own.
 _MPI_STATE = re.compile("PMIX?_|ORTE_|OMPI_MCA_(ess|orte|pmix)|OMPI_APP")
 # Open MPI would bind every worker's ranks to the same first cores, and count no hardware threads.
-_SHARED_CORES = {
+SHARED_CORES = {
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
@@ -101,7 +101,7 @@ class _Worker:
             stdout=subprocess.PIPE,
             stderr=self.log,
             text=True,
-            env=(_SHARED_CORES if ranks > 1 else {}) | child_environment(),
+            env=(SHARED_CORES if ranks > 1 else {}) | child_environment(),
         )
 
     def run(self, job: _Job) -> None:

@@ -54,6 +54,13 @@ def test_it_has_what_cf_asks_for(tmp_path, case):
     for name, variable in found.variables.items():
         assert variable.attrs["units"]
         assert variable.dims == found.v.dims or (np.diff(variable) > 0).all(), name
+    with xr.open_dataset(tmp_path / "out" / "physical.nc") as final:
+        assert final.history
+        axes = [final[name] for name in "xyz" if name in final.dims]
+        assert all(axis.units and axis.standard_name for axis in axes)
+        assert [axis.standard_name for axis in axes] == [
+            found[name].standard_name for name in found.v.dims[:0:-1]
+        ]
     assert xr.load_dataset(tmp_path / "out" / "history.nc").time.dtype.kind == "M"
     assert found.v.isnull().mean() == pytest.approx(
         1 - np.pi / 4 if case == "ellipse" else 0, abs=0.01
@@ -109,6 +116,12 @@ def test_going_on_adds_frames_with_the_same_f_and_a_damaged_file_costs_no_result
     with pytest.warns(UserWarning, match="history.nc lacks frames"):
         run(4)
     assert (sglib.load_result(tmp_path).t, (tmp_path / "history.nc").read_text()) == (0.4, "notes")
+    with pytest.warns(UserWarning, match="go to history.2.nc"):
+        run(5)
+    later = xr.load_dataset(tmp_path / "history.2.nc", decode_times=False)
+    np.testing.assert_allclose(later.time, [0.4, 0.5])
+    run(1, resume=False, overwrite=True)
+    assert [path.name for path in tmp_path.glob("history*")] == ["history.nc"]
 
 
 @pytest.mark.quick

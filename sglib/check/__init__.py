@@ -1,0 +1,1 @@
+"""`sglib check`: trying an installation on small problems with exact answers."""
