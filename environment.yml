@@ -1,53 +1,33 @@
-# The toolchain and packages of ./run, for conda users. It has not been tried with conda:
-# see docs/install.md. The versions are those of setup/requirements.lock.
+# Python, PETSc, MPI and the compilers. Firedrake has no conda package, so a second command builds it,
+# and adds the other Python packages of setup/requirements.lock. `./run` does both. By hand:
+#
+#     conda env create -f environment.yml
+#     conda activate sglib
+#     setup/install.sh
 name: sglib
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
-  - python>=3.11,<3.14
-  - c-compiler
-  - cxx-compiler
-  - fortran-compiler
-  - cmake
-  - ninja
-  - pkg-config
-  - openblas
-  - openmpi
-  - mumps-mpi
-  - scalapack
-  - ptscotch
-  - metis
-  - suitesparse
-  - zlib
-  - h5py=3.16.0=mpi_openmpi*
-  - numpy=2.4.6
+  - python=3.11.17
+  - pip=26.2.1
+  # Python packages that are linked to the libraries below. They have the lock's versions.
   - mpi4py=4.1.2
-  - petsc=3.26.0
+  - numpy=2.4.6
+  - petsc=3.26.0=real*
   - petsc4py=3.26.0
-  - pip
-  - pip:
-      - firedrake==2026.10.0
-      - pyadjoint-ad==2026.10.0
-      - h5netcdf==1.9.0
-      - ipykernel==7.4.0
-      - jinja2==3.1.6
-      - matplotlib==3.11.2
-      - netCDF4==1.7.6
-      - pandas==3.1.2
-      - papermill==2.7.0
-      - pillow==13.0.0
-      - pint==0.25.3
-      - psutil==7.2.2
-      - scipy==1.17.1
-      - sympy==1.14.0
-      - tqdm==4.70.2
-      - xarray==2026.9.0
-      - build==1.6.1
-      - hatchling==1.33.0
-      - hypothesis==6.177.1
-      - jupyter==1.1.1
-      - mypy==2.5.0
-      - nbval==0.11.0
-      - pytest==9.2.0
-      - pytest-xdist==3.9.0
-      - ruff==0.17.8
+  - hdf5=2.2.0
+  - libcholmod=5.3.1
+  - libopenblas=0.3.34
+  - mumps-mpi=5.8.2
+  - openmpi=5.0.11
+  # Firedrake compiles its kernels as it runs. GCC 15 gets some wrong: see docs/install.md.
+  - gcc=14.4.0
+  - gfortran=14.4.0
+  - gxx=14.4.0
+  - sysroot_linux-64=2.28
+  - cmake=4.4.4
+  - ninja=1.13.2
+  - pkg-config=0.29.2
+variables:
+  PYTHONNOUSERSITE: "1" # or packages in ~/.local would take the place of these

@@ -1,40 +1,20 @@
 #!/usr/bin/env bash
-# Build the locked environment in the folder $1. `./run` calls this.
-# A finished step leaves a stamp in $1/done, so an interrupted install continues where it stopped.
+# Build the locked environment. An interrupted build continues at the step where it stopped.
+#
+#     setup/install.sh                 finish the active conda environment, made from environment.yml
+#     setup/install.sh ROUTE FOLDER    make a whole build by conda or by apt, as ./run does
 set -euo pipefail
+source "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")/builds.sh"
+checkout=$(dirname "$setup")
 
-prefix=$1
-here=$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")
-lock=$here/requirements.lock
-log=$prefix/install.log
-export PATH=$prefix/venv/bin:$PATH PIP_DISABLE_PIP_VERSION_CHECK=1
-unset PYTHONPATH
-
-say() { printf 'sglib: %s\n' "$*"; }
-
-missing_packages() {
-    while read -r package; do
-        dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' ||
-            printf '%s ' "$package"
-    done <"$here/apt.txt"
+explain_conda() {
+    say "with micromamba, mamba or conda on the path, ./run needs no root. To get one, see"
+    echo "  https://conda-forge.org/download/ or https://mamba.readthedocs.io"
 }
 
-# Ask for sudo's password now, since a step's output goes to the log.
-obtain_root() {
-    if ! command -v apt-get >/dev/null; then
-        say "./run installs on Debian 12 and 13. Elsewhere, see docs/install.md."
-        exit 1
-    fi
-    as_root=()
-    packages=$(missing_packages)
-    if [ -z "$packages" ] || [ "$(id -u)" -eq 0 ]; then return; fi
-    if command -v sudo >/dev/null && sudo -v; then
-        as_root=(sudo)
-    else
-        say "system packages are missing. Have an administrator run this, then try again:"
-        echo "  apt-get update && apt-get install --no-install-recommends $packages"
-        exit 1
-    fi
+install_build_tools() {
+    pip install -c "$lock" -U setuptools wheel Cython pkgconfig pybind11 petsctools \
+        firedrake-rtree rtree scikit-build-core "$@"
 }
 
 # Isolated builds would recompile mpi4py, and pip's cache holds wheels linked to other folders.
@@ -43,44 +23,7 @@ compile() {
 }
 
 compile_against_petsc() {
-    PETSC_DIR=$(python -m petsc --prefix) CFLAGS="-O1 -g0" CXXFLAGS="-O1 -g0" compile "$@"
-}
-
-step_apt() {
-    [ -n "$packages" ] || return 0
-    local apt=("${as_root[@]}" env DEBIAN_FRONTEND=noninteractive)
-    "${apt[@]}" dpkg --configure -a  # finish whatever an interruption left half done
-    "${apt[@]}" apt-get update
-    # shellcheck disable=SC2086
-    "${apt[@]}" apt-get install -y --no-install-recommends $packages
-}
-
-step_tools() {
-    /usr/bin/python3 -m venv --clear "$prefix/venv"
-    pip install -c "$lock" -U pip setuptools wheel patchelf Cython numpy mpi4py pkgconfig \
-        pybind11 petsctools firedrake-rtree rtree scikit-build-core
-}
-
-step_petsc() {
-    local hdf5 scotch=libptesmumps.so,libptscotch.so,libptscotcherr.so
-    hdf5=/usr/lib/$(gcc -print-multiarch)/hdf5/openmpi
-    local options=(
-        --with-fortran-bindings=0 --with-x=0 COPTFLAGS=-O2 CXXOPTFLAGS=-O2 FOPTFLAGS=-O2
-        --with-hdf5-include=/usr/include/hdf5/openmpi
-        "--with-hdf5-lib=[$hdf5/libhdf5_hl.so,$hdf5/libhdf5.so]"
-        --with-mumps=1 --with-scalapack-lib=-lscalapack-openmpi
-        --with-ptscotch-include=/usr/include/scotch
-        "--with-ptscotch-lib=[$scotch,libesmumps.so,libscotch.so,libscotcherr.so]"
-        --with-metis=1 --with-suitesparse=1 --with-zlib=1
-    )
-    PETSC_CONFIGURE_OPTIONS="${options[*]}" compile petsc
-}
-
-step_bindings() {
-    compile_against_petsc petsc4py &
-    CC=mpicc HDF5_MPI=ON compile_against_petsc --no-binary h5py h5py
-    compile_against_petsc libsupermesh
-    wait $!
+    PETSC_DIR=$(petsc_folder) CFLAGS="-O1 -g0" CXXFLAGS="-O1 -g0" compile "$@"
 }
 
 step_firedrake() {
@@ -88,26 +31,30 @@ step_firedrake() {
 }
 
 step_packages() {
-    pip install --no-deps -r "$lock"
+    packages_for_pip >packages.txt
+    pip install --no-deps -r packages.txt
     # sglib itself is not installed: ./run puts the calling checkout on PYTHONPATH.
     printf '#!/usr/bin/env python\nfrom sglib.cli import main\n\nraise SystemExit(main())\n' \
-        >"$prefix/venv/bin/sglib"
-    chmod +x "$prefix/venv/bin/sglib"
+        >"$environment/bin/sglib"
+    chmod +x "$environment/bin/sglib"
+}
+
+# In an environment that is made by hand, a .pth file does the work of ./run.
+step_link() {
+    python - "$checkout" <<'PYTHON'
+import sys
+import sysconfig
+from pathlib import Path
+
+checkout = sys.argv[1]
+activate = f"import runpy; runpy.run_path({checkout + '/setup/activate.py'!r})"
+Path(sysconfig.get_path("purelib"), "sglib.pth").write_text(f"{checkout}\n{activate}\n")
+PYTHON
 }
 
 step_check() {
-    python -c 'import firedrake as fd; assert fd.assemble(1 * fd.dx(fd.UnitSquareMesh(1, 1))) > 0'
+    PYTHONPATH=$checkout python -m sglib check
 }
-
-steps=(
-    "apt:system packages"
-    "tools:Python build tools"
-    "petsc:PETSc (the longest step)"
-    "bindings:petsc4py, h5py and libsupermesh"
-    "firedrake:Firedrake"
-    "packages:Python packages"
-    "check:a first Firedrake form"
-)
 
 # Run step $1, labelled $2, with its output in the log and a heartbeat on the terminal.
 run_step() {
@@ -115,7 +62,7 @@ run_step() {
     say "$2"
     printf '\n==== %s\n' "$2" >>"$log"
     set -m  # a process group of its own, so that an interruption stops the compilers too
-    (cd "$prefix" && "step_$1") >>"$log" 2>&1 </dev/null &
+    (cd "$build" && "step_$1") >>"$log" 2>&1 </dev/null &
     job=$!
     set +m
     local next=60
@@ -133,21 +80,52 @@ run_step() {
         say "step '$1' failed. The full log is $log. Run the command again to continue."
         exit 1
     fi
-    touch "$prefix/done/$1"
+    printf '==== %s s\n' $((SECONDS - started)) >>"$log"
+    cp "$lock" "$build/done/$1"
 }
 
-mkdir -p "$prefix/done"
-exec 9>"$prefix/lock"
-flock -n 9 || { say "waiting for another install into $prefix"; flock 9; }
-[ ! -e "$prefix/done/check" ] || exit 0
+last_steps=("packages:Python packages")
+if [ $# -eq 2 ]; then
+    route=$1
+    build=$2
+    environment=$build/venv
+elif [ $# -eq 0 ] && compgen -G "${CONDA_PREFIX:-}/conda-meta/petsc4py-*" >/dev/null; then
+    route=conda
+    build=$CONDA_PREFIX/share/sglib
+    environment=$CONDA_PREFIX
+    mkdir -p "$build/done"
+    touch "$build/done/conda"
+    rm -f "$build/done/link" "$build/done/check"  # the checkout may have moved
+    rm -f "$environment"/lib/python*/site-packages/sglib.pth
+    last_steps+=("link:this checkout's sglib")
+else
+    say "first make a conda environment from environment.yml, and activate it. Or use ./run."
+    exit 2
+fi
+source "$setup/$route.sh"
+steps+=("${last_steps[@]}" "check:sglib check")
+log=$build/install.log
+
+[ -e "$build/done/$route" ] || check_the_machine
+mkdir -p "$build/done"
+exec 9>"$build/lock"
+if ! flock -n 9; then
+    say "waiting for another install into $build"
+    flock 9 || true  # some clusters' file systems have no locks
+fi
+if is_current "$build"; then exit 0; fi
+has_todays_packages "$build" || rm -f "$build/done/packages" "$build/done/check"
+
+enter "$environment"
+export PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_USER=0
+unset PYTHONPATH
 job=
 trap '[ -z "$job" ] || kill -- "-$job" 2>/dev/null
       say "interrupted. Run the command again to continue."; exit 130' INT TERM HUP
 
-say "building the environment in $prefix. This happens once; the log is install.log there."
-[ -e "$prefix/done/apt" ] || obtain_root
+say "building the environment in $build, by $route. This happens once; the log is install.log there."
 for i in "${!steps[@]}"; do
     name=${steps[i]%%:*}
-    [ -e "$prefix/done/$name" ] || run_step "$name" "[$((i + 1))/${#steps[@]}] ${steps[i]#*:}"
+    [ -e "$build/done/$name" ] || run_step "$name" "[$((i + 1))/${#steps[@]}] ${steps[i]#*:}"
 done
 say "ready after $((SECONDS / 60)) min $((SECONDS % 60)) s"

@@ -1,15 +1,32 @@
 import json
-import os
 import re
 import shutil
 import subprocess
+import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 import yaml
 from helpers import ROOT, python
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
+
+LOCK = ROOT / "setup" / "requirements.lock"
+CONDA_TOOLS = ["micromamba", "mamba", "conda"]
+# All that ./run may ask of a machine.
+SHELL_TOOLS = "bash sh env cat chmod cp dirname flock grep id ln mkdir readlink realpath rm"
+SHELL_TOOLS += " sha256sum sleep tail touch true uname"
+# It makes an environment whose pip and python only note how they are called.
+FAKE_CONDA = """
+echo "$0 $*" >>"$CALLS"
+mkdir -p "$5/bin"
+for name in pip python; do cp "${0%/*}/../fake" "$5/bin/$name"; done
+"""
+FAKE_PROGRAM = """#!/bin/sh
+echo "${0##*/} $*" >>"$CALLS"
+case "$*" in *"${BROKEN:-nothing is broken}"*) echo it broke; exit 9 ;; esac
+"""
 
 
 def pins(lines):
@@ -18,18 +35,26 @@ def pins(lines):
 
 
 @pytest.mark.quick
-def test_conda_gets_the_locked_versions_of_all_that_sglib_needs():
-    locked = pins((ROOT / "setup" / "requirements.lock").read_text().splitlines())
-    *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
-    listed = pins([*conda, *pip["pip"]])
+def test_conda_has_exact_versions_from_conda_forge_and_they_are_the_locks():
+    environment = yaml.safe_load((ROOT / "environment.yml").read_text())
+    listed = pins(environment["dependencies"])
+    locked = pins(LOCK.read_text().splitlines())
+    assert environment["channels"] == ["conda-forge", "nodefaults"]
+    assert len(listed) == len(environment["dependencies"])
+    shared = listed.keys() & locked.keys() - {"pip"}
+    assert shared == {"mpi4py", "numpy", "petsc", "petsc4py"}
+    assert all(listed[name] == locked[name] for name in shared)
+
+
+@pytest.mark.quick
+def test_every_dependency_has_a_lower_bound_that_the_lock_meets():
+    locked = pins(LOCK.read_text().splitlines())
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    needed = [
-        Requirement(line)
-        for line in project["dependencies"] + project["optional-dependencies"]["dev"]
-    ]
-    assert listed.items() <= locked.items()
-    for requirement in needed:
-        assert listed[canonicalize_name(requirement.name)] in requirement.specifier
+    for line in project["dependencies"]:
+        assert ">=" in line
+    for line in project["dependencies"] + project["optional-dependencies"]["dev"]:
+        requirement = Requirement(line)
+        assert locked[canonicalize_name(requirement.name)] in requirement.specifier
 
 
 def copy_checkout(target):
@@ -43,56 +68,196 @@ def copy_checkout(target):
     )
 
 
-def fake_tools(folder, **scripts):
-    """A PATH on which these commands are replaced."""
-    folder.mkdir()
-    for name, body in scripts.items():
-        (folder / name.replace("_", "-")).write_text(f"#!/bin/sh\n{body}\n")
-        (folder / name.replace("_", "-")).chmod(0o755)
-    return f"{folder}:{os.environ['PATH']}"
+def write_script(path, body):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.unlink(missing_ok=True)  # it may be a link to the real program
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)
 
 
-def run(checkout, *command, cwd=None, **env):
-    return subprocess.run(
-        [checkout / "run", *command], env=os.environ | env, cwd=cwd, capture_output=True, text=True
-    )
+class Machine:
+    """An x86-64 machine with a shell, a checkout's installer, and only the programs it is given."""
+
+    def __init__(self, folder):
+        self.bin = folder / "bin"
+        self.home = folder / "the builds"
+        self.checkout = folder / "a checkout"
+        self.log = folder / "calls"
+        self.bin.mkdir()
+        for name in SHELL_TOOLS.split():
+            (self.bin / name).symlink_to(shutil.which(name))
+        shutil.copytree(ROOT / "setup", self.checkout / "setup")
+        for name in ("run", "environment.yml"):
+            shutil.copy(ROOT / name, self.checkout)
+        write_script(folder / "fake", FAKE_PROGRAM)
+        self.give(uname="echo x86_64", sleep=f"exec {shutil.which('sleep')} 0.01")
+
+    def give(self, **scripts):
+        for name, body in scripts.items():
+            write_script(self.bin / name.replace("_", "-"), body)
+
+    def run(self, *command, script="run", **variables):
+        self.log.write_text("")
+        given = {"PATH": self.bin, "SGLIB_HOME": self.home, "CALLS": self.log} | variables
+        command = [self.checkout / script, *command]
+        return subprocess.run(command, env=given, capture_output=True, text=True)
+
+    @property
+    def calls(self):
+        return self.log.read_text()
+
+
+@pytest.fixture
+def machine(tmp_path):
+    return Machine(tmp_path)
+
+
+def on_debian(machine, **scripts):
+    debian = {
+        "id": "echo 0",
+        "dpkg": "",
+        "dpkg_query": "exit 1",
+        "apt_get": "echo no mirror; exit 9",
+    }
+    machine.give(**debian | scripts)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("tool", CONDA_TOOLS)
+def test_a_conda_tool_builds_from_environment_yml_and_the_build_ends_with_the_check(machine, tool):
+    on_debian(machine, **{tool: FAKE_CONDA})
+    process = machine.run("sh", "-c", "echo $VIRTUAL_ENV $OMP_NUM_THREADS", OMP_NUM_THREADS="3")
+    (build,) = machine.home.iterdir()
+    assert process.stdout == f"{build}/venv 3\n"
+    first, *_, last = machine.calls.splitlines()
+    assert re.fullmatch(f".*/{tool} env create .* --file .*/environment.yml", first)
+    assert last == "python -m sglib check"
+    assert pins(LOCK.read_text().splitlines()).keys() - pins(
+        (build / "packages.txt").read_text().splitlines()
+    ).keys() == {"petsc", "pip"}
+
+    (machine.bin / tool).unlink()
+    assert (machine.run("true").returncode, machine.calls) == (0, "")
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("broken", "step", "done"),
+    [("h5py", "compiled", "Cython"), ("sglib check", "check", "packages.txt")],
+)
+def test_a_failed_conda_build_runs_nothing_and_goes_on_where_it_stopped(
+    machine, broken, step, done
+):
+    machine.give(mamba=FAKE_CONDA)
+    failed = machine.run("sh", "-c", "echo ran", BROKEN=broken)
+    assert (failed.returncode, failed.stdout) == (1, "")
+    assert re.search(f"it broke.*step '{step}' failed", failed.stderr, re.S)
+    assert done in machine.calls
+
+    assert machine.run("sh", "-c", "echo ran").stdout == "ran\n"
+    assert broken in machine.calls
+    assert done not in machine.calls
+    assert "env create" not in machine.calls
+
+
+@pytest.mark.quick
+def test_a_new_package_needs_no_new_build_but_a_new_firedrake_does(machine):
+    machine.give(conda=FAKE_CONDA)
+    machine.run("true")
+    lock = machine.checkout / "setup" / "requirements.lock"
+    lock.write_text(lock.read_text() + "another==1.0\n")
+    machine.run("true")
+    assert machine.calls == "pip install --no-deps -r packages.txt\npython -m sglib check\n"
+    lock.write_text(lock.read_text().replace("\nfiredrake==", "\nfiredrake==1"))
+    machine.run("true")
+    assert len(list(machine.home.iterdir())) == 2
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("suits", [True, False])
+def test_a_build_of_an_earlier_release_goes_on_being_used_if_it_suits(machine, suits):
+    earlier = machine.home / "0123456789ab"
+    for step in ("apt", "tools", "petsc", "bindings", "firedrake", "packages", "check"):
+        write_script(earlier / "done" / step, "")
+    write_script(earlier / "venv" / "bin" / "pip", "")
+    write_script(earlier / "venv" / "bin" / "python", f"exit {int(not suits)}")
+    on_debian(machine, micromamba=FAKE_CONDA)
+    process = machine.run("sh", "-c", "echo $VIRTUAL_ENV")
+    assert process.returncode == 0
+    assert (process.stdout == f"{earlier}/venv\n") == suits
+
+
+@pytest.mark.quick
+def test_with_no_conda_and_no_apt_it_says_how_to_get_conda(machine):
+    for choice in ("", "conda", "apt"):
+        process = machine.run("true", SGLIB_INSTALL=choice)
+        assert process.returncode == 1
+        assert "conda-forge.org/download" in process.stderr
+    assert not machine.home.exists()
+
+
+@pytest.mark.quick
+def test_the_user_may_choose_the_route(machine):
+    on_debian(machine, conda=FAKE_CONDA)
+    assert machine.run("true").returncode == 0
+    assert "step 'apt' failed" in machine.run("true", SGLIB_INSTALL="apt").stderr
+    refused = machine.run("true", SGLIB_INSTALL="pip")
+    assert refused.returncode == 2
+    assert "must be conda or apt" in refused.stderr
+
+
+@pytest.mark.quick
+def test_without_root_the_apt_line_is_printed_and_conda_is_offered(machine):
+    on_debian(machine, id="echo 1000", sudo="exit 1")
+    process = machine.run("true")
+    assert process.returncode == 1
+    assert re.search("apt-get install .* gfortran.*needs no root", process.stderr, re.S)
+    machine.give(micromamba=FAKE_CONDA)
+    assert machine.run("true").returncode == 0
+
+
+@pytest.mark.quick
+def test_a_failed_apt_step_is_named_and_finished_steps_are_not_repeated(machine):
+    on_debian(machine, pip="exit 9")
+    first = machine.run("true")
+    assert "step 'apt' failed" in first.stderr
+    (log,) = machine.home.glob("*/install.log")
+    assert "no mirror" in log.read_text()
+    for step in ("apt", "tools"):
+        (log.parent / "done" / step).touch()
+    machine.give(conda=FAKE_CONDA)
+    second = machine.run("true")
+    assert (second.returncode, second.stdout) == (1, "")
+    assert "step 'petsc' failed" in second.stderr
+    assert "sglib: [1/7]" not in second.stderr
+
+
+@pytest.mark.quick
+def test_by_hand_only_an_environment_from_environment_yml_is_finished(machine, tmp_path):
+    prefix = tmp_path / "environment"
+    for name in ("pip", "python"):
+        write_script(prefix / "bin" / name, FAKE_PROGRAM)
+    assert machine.run(script="setup/install.sh", CONDA_PREFIX=prefix).returncode == 2
+    write_script(prefix / "conda-meta" / "petsc4py-3.26.0-0.json", "")
+    assert machine.run(script="setup/install.sh", CONDA_PREFIX=prefix).returncode == 0
+    assert machine.calls.endswith(f"python - {machine.checkout}\npython -m sglib check\n")
+
+
+@pytest.mark.quick
+def test_an_environment_that_was_not_activated_finds_its_compiler():
+    script = f"import os, runpy; runpy.run_path({str(ROOT / 'setup' / 'activate.py')!r})\n"
+    script += "print(os.environ['PATH'], os.environ['OMPI_CC'], os.environ['OMP_NUM_THREADS'])"
+    variables = {"PATH": "/nowhere", "OMP_NUM_THREADS": "3"}
+    found = subprocess.check_output([sys.executable, "-c", script], env=variables, text=True)
+    assert found == f"{Path(sys.prefix, 'bin')}:/nowhere gcc 3\n"
 
 
 def test_a_second_checkout_reuses_the_environment_and_runs_its_own_code(tmp_path):
     other = copy_checkout(tmp_path / "other checkout")
     (other / "sglib" / "version.py").write_text('__version__ = "other"')
-    process = run(other, "sglib", "--version", cwd=ROOT)
+    command = [other / "run", "sglib", "--version"]
+    process = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert (process.stdout, process.stderr) == ("sglib other\n", "")
-
-
-def test_without_root_the_apt_line_is_printed(tmp_path):
-    path = fake_tools(
-        tmp_path / "bin", id="echo 1000", sudo="exit 1", dpkg_query="exit 1", apt_get="exit 9"
-    )
-    process = run(ROOT, "true", PATH=path, SGLIB_HOME=str(tmp_path))
-    assert process.returncode == 1
-    assert re.search("apt-get install .* gfortran", process.stderr)
-
-
-def test_a_failed_step_is_named_and_finished_steps_are_not_repeated(tmp_path):
-    path = fake_tools(
-        tmp_path / "bin",
-        id="echo 0",
-        dpkg="",
-        dpkg_query="exit 1",
-        apt_get="echo no mirror; exit 9",
-        pip="exit 9",
-    )
-    first = run(ROOT, "true", PATH=path, SGLIB_HOME=str(tmp_path))
-    assert "step 'apt' failed" in first.stderr
-    (log,) = tmp_path.glob("*/install.log")
-    assert "no mirror" in log.read_text()
-    for step in ("apt", "tools"):
-        (log.parent / "done" / step).touch()
-    second = run(ROOT, "true", PATH=path, SGLIB_HOME=str(tmp_path))
-    assert (second.returncode, second.stdout) == (1, "")
-    assert "step 'petsc' failed" in second.stderr
-    assert "sglib: [1/7]" not in second.stderr
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -2,6 +2,7 @@
 
 import math
 import os
+import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -96,8 +97,10 @@ def from_weather(
     basin, units = weather.basin, weather.units
     lengths = basin.bounds.lengths * np.where(np.arange(basin.dim) < h, 1, 4)  # ψ bends most there
     cells = np.rint(lengths * (_CELLS[basin.dim] / lengths.prod()) ** (1 / basin.dim)).astype(int)
-    defaults = {"transfer": "parcels", "scheme": "rk4", "n": np.maximum(cells, 6).tolist()}
+    defaults: dict[str, Any] = {"transfer": "parcels", "scheme": "rk4"}
+    defaults["n"] = np.maximum(cells, 6).tolist()
     defaults |= {"parcels": _PARCELS[basin.dim], "dt": duration("dt", "1 hour", units)}
+    defaults["cells"] = {}
     given: dict[str, Any] = {"domain": None, "eps": eps, "t_end": t_end, "name": path.stem}
     air = weather.air(km)
     return Problem(
@@ -118,7 +121,10 @@ def _source(field: Any) -> tuple[Path, bytes | None]:
     packing = ("scale_factor", "add_offset", "_FillValue", "missing_value")  # if it is undecoded
     for part in dataset.variables.values():
         part.attrs = {k: v for k, v in part.attrs.items() if isinstance(v, str) or k in packing}
-    return Path(name), bytes(dataset.to_netcdf(engine="netcdf4"))
+    with tempfile.TemporaryDirectory() as folder:  # only a recent xarray can write one to memory
+        file = Path(folder, "field.nc")
+        dataset.to_netcdf(file, engine="netcdf4")
+        return Path(name), file.read_bytes()
 
 
 def _read(
