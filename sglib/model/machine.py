@@ -2,6 +2,7 @@
 
 import math
 import os
+import resource
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePath
@@ -13,14 +14,28 @@ _RANKS = {"OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_LOCAL_SIZE", "PMI_SIZE": "MPI
 
 
 def machine_memory() -> float:
-    """The machine's memory in bytes, or the least limit of its container or its batch job."""
+    """The machine's memory in bytes, or the least limit of its container, job or shell."""
     limits = [float(psutil.virtual_memory().total)]
     for file in _limit_files():
         with suppress(OSError, ValueError):  # "max" is no limit
             limits.append(float(file.read_text()))
     with suppress(KeyError, ValueError):  # Slurm may hold a job to this without a control group
         limits.append(float(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or math.inf)
+    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):  # ulimit -v and -d
+        each_process, _ = resource.getrlimit(kind)
+        if each_process != resource.RLIM_INFINITY:
+            limits.append(float(each_process) * _ranks_here())
     return min(limits)
+
+
+def _ranks_here() -> float:
+    """How many of the run's ranks are on this machine."""
+    for here in _RANKS.values():
+        with suppress(KeyError, ValueError):
+            return max(int(os.environ[here]), 1)
+    with suppress(KeyError, ValueError):
+        return max(int(os.environ["SLURM_STEP_NUM_TASKS"]) / machines(), 1)
+    return 1
 
 
 def _limit_files() -> Iterator[Path]:

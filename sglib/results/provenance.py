@@ -13,7 +13,9 @@ from pathlib import Path
 from ..version import __version__
 
 PACKAGE = Path(__file__).parents[1]
-_LIBRARIES = ("firedrake", "petsc4py", "pyadjoint-ad", "numpy", "scipy", "sympy")
+SOURCE_SUFFIXES = (".py", ".c")  # of the files that can change a result
+_LIBRARIES = ["firedrake", "fenics-ufl", "firedrake-fiat", "petsc4py", "pyadjoint-ad"]
+_LIBRARIES += ["numpy", "scipy", "sympy"]
 _OPTIONS = re.compile(r"""-options_file(?:_yaml)?\s+("[^"]*"|'[^']*'|\S+)""")
 
 
@@ -34,8 +36,9 @@ def versions() -> dict[str, str]:
 def code_hash() -> str:
     """Changes whenever sglib's source or a numerical library's version does."""
     digest = hashlib.sha256(repr(versions()).encode())
-    for source in sorted(PACKAGE.rglob("*.py")):
-        digest.update(source.read_bytes())
+    for source in sorted(PACKAGE.rglob("*")):
+        if source.suffix in SOURCE_SUFFIXES:
+            digest.update(source.read_bytes())
     return digest.hexdigest()[:16]
 
 

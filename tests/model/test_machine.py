@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import pytest
 
@@ -43,3 +45,19 @@ def test_the_least_limit_of_any_control_group_counts(tmp_path, monkeypatch, grou
     assert machine.machine_memory() == 1e9
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "512")
     assert machine.machine_memory() == 2**29
+
+
+@pytest.mark.parametrize("flag", ["-v", "-d"])
+def test_a_shells_limit_refuses_a_run_that_would_pass_it(flag):
+    command = f'ulimit {flag} 2000000; "$0" -m sglib solve ellipse --eps 0 --parcels 1000000'
+    process = subprocess.run(
+        ["bash", "-c", command, sys.executable], capture_output=True, text=True
+    )
+    assert process.returncode == 2
+    assert "needs about 3 GB of memory and the machine has 2 GB" in process.stderr
+
+
+def test_each_rank_has_that_limit_to_itself(monkeypatch):
+    monkeypatch.setattr(machine.resource, "getrlimit", lambda kind: (10**8, 10**9))
+    monkeypatch.setenv("OMPI_COMM_WORLD_LOCAL_SIZE", "4")
+    assert machine.machine_memory() == 4e8

@@ -178,3 +178,16 @@ def test_petscs_options_are_part_of_a_runs_key(tmp_path, monkeypatch):
         (tmp_path / file).write_text("-sglib_ksp_rtol 0.5\n-options_file mine")
         paths.append(sweeps._Job(RUN).path)
     assert len(set(paths)) == len(paths)
+
+
+@pytest.mark.quick
+def test_every_source_that_can_change_a_result_is_in_the_stores_key(tmp_path, monkeypatch):
+    package = shutil.copytree(provenance.PACKAGE, tmp_path / "sglib")
+    monkeypatch.setattr(provenance, "PACKAGE", package)
+    kinds = {path.suffix: path for path in package.rglob("*.*")}
+    keys = {provenance.code_hash()}
+    for suffix in kinds.keys() - {".pyc", ".pyi", ".html"}:
+        kinds[suffix].write_text(kinds[suffix].read_text() + "\n")
+        assert provenance.code_hash() not in keys, suffix
+        keys.add(provenance.code_hash())
+    assert len(keys) >= 3
