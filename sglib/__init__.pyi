@@ -2,8 +2,10 @@
 from . import fem as fem
 from .errors import ConvergenceError as ConvergenceError, InputError as InputError
 from .errors import ResolutionWarning as ResolutionWarning
+from .errors import UnusedSettingWarning as UnusedSettingWarning
 from .flow.extrapolation import Extrapolation as Extrapolation, extrapolate as extrapolate
-from .flow.simulation import Level as Level, Simulation as Simulation
+from .flow.level import Level as Level
+from .flow.simulation import Simulation as Simulation
 from .galerkin.branch import folds as folds, follow_branch as follow_branch
 from .model.basins import Box as Box, Ellipse as Ellipse, Polygon as Polygon
 from .model.cases import elliptical_patch as elliptical_patch, orbit as orbit

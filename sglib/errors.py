@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import warnings
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from numbers import Integral, Real
@@ -26,6 +27,18 @@ class ConvergenceError(RuntimeError):
 
 class ResolutionWarning(UserWarning):
     """The run continues, but its box or mesh may be too small for the flow."""
+
+
+class UnusedSettingWarning(UserWarning):
+    """Something that the user has set has no effect here."""
+
+
+def warn_unused(what: str, why: str) -> None:
+    """Say that the setting `what` has no effect, and `why`.
+
+    This is for what a release has accepted, and so cannot be refused. Refuse anything else.
+    """
+    warnings.warn(f"{what} is not used: {why}", UnusedSettingWarning, stacklevel=3)
 
 
 def exit_code(error: BaseException) -> int:

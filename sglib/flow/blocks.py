@@ -40,6 +40,7 @@ class Value:
 class ArrayBlock(Block):
     """A block that is defined by a map between arrays, and by that map's adjoint."""
 
+    linear = False  # if so, its adjoint needs none of its inputs' values
     _replayed = True  # whether the last replay, if any, got past this block
 
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
@@ -85,6 +86,10 @@ class ArrayBlock(Block):
     def prepare_evaluate_adj(self, inputs: list, seeds: list, wanted: list) -> Sequence[Any]:
         if not self._replayed:
             raise InputError("the last replay failed, so the tape has no gradient: replay it again")
+        # pyadjoint puts the Function's last value in the place of one that it has dropped.
+        dropped = any(variable.checkpoint is None for variable in self.get_dependencies())
+        if dropped and not self.linear:
+            raise InputError("the tape has dropped values that the gradient needs: replay it first")
         self.wanted = [index for index, _ in wanted]  # the inputs that depend on a control
         with together(seeds[0].comm):
             return self.backward(owned(seeds[0]), *map(owned, inputs))
@@ -104,6 +109,8 @@ class ArrayBlock(Block):
 
 class CopyBlock(ArrayBlock):
     """The identity."""
+
+    linear = True
 
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
         return inputs[0]
@@ -129,6 +136,26 @@ class MapBlock(ArrayBlock):
     def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
         found = self._adjoint(seed, *inputs)
         return found if len(inputs) > 1 else [found]
+
+
+class EpsBlock(ArrayBlock):
+    """The user's ε → the inversion's. `checked` refuses a wrong one, and divides it by `unit`."""
+
+    def __init__(self, checked: Callable[[float], float], unit: float):
+        super().__init__()
+        self._checked = checked
+        self._unit = unit
+
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        return np.array(self._checked(inputs[0].item()))
+
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+        (eps,) = self.get_dependencies()
+        if eps.is_control_dependent and inputs[0].item() == 0:
+            raise InputError(
+                "a run at eps = 0 has no derivative in eps: take the gradient at a positive eps"
+            )
+        return [seed / self._unit]
 
 
 class InitialBlock(ArrayBlock):

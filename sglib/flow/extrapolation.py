@@ -21,7 +21,7 @@ from ..reading.problem_file import override
 from ..results.limit import tables
 from ..results.result import Result, figures
 from ..results.storage import write_text
-from .resuming import in_stored_box, stored_problem
+from .resuming import in_stored_box, stored_run
 from .simulation import Simulation, checked
 
 TOLERANCE = 1e-6  # Newton's, unless one is given: the limit is far less certain than this
@@ -122,7 +122,7 @@ class _Runner:
     def stored(self, folder: str) -> dict[str, Any]:
         """The problem of a run that is to be resumed."""
         resumes = self.out and self.options.get("resume")
-        return stored_problem(self.out / folder, self.comm) if self.out and resumes else {}
+        return stored_run(self.out / folder, self.comm)["problem"] if self.out and resumes else {}
 
     def _simulation(self, problem: Problem, folder: str, **settings: Any) -> Simulation:
         return Simulation(problem, out=self.out and self.out / folder, **settings, **self.options)

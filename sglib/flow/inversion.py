@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..errors import positive
+from ..errors import positive, warn_unused
 from ..model.problem import Problem
 from ..model.scaling import Scaling
 from ..model.settings import Settings
@@ -45,8 +45,13 @@ class Inversion(ABC):
         """The same on a larger box if the next step needs one, and a guess at the state there."""
         return None
 
+    def holds(self, alpha: np.ndarray, state: np.ndarray) -> bool:
+        """Whether the next step keeps the density in the box."""
+        return True
+
     def guessed(self, guess: Snapshot | str) -> np.ndarray | None:
         """The state of the user's snapshot, or of a formula for ψ, if a guess is of any use."""
+        warn_unused("guess", "this potential finds its own start")
         return None
 
     def errors(self, alpha: np.ndarray, state: np.ndarray, t: float, eps: float) -> dict | None:

@@ -7,7 +7,8 @@ from itertools import cycle, islice
 import numpy as np
 from pyadjoint import annotate_tape
 
-from .blocks import CarryBlock, MapBlock, PotentialBlock, TransportBlock, Value
+from ..errors import InputError
+from .blocks import CarryBlock, EpsBlock, MapBlock, PotentialBlock, TransportBlock, Value
 from .inversion import Inversion
 from .tape import end_timestep
 
@@ -48,8 +49,7 @@ class Flow:
         return TimeLevel(step, t, self._alpha, (*islice(self._states, count),)[::-1])
 
     def read_eps(self) -> None:
-        checked, unit = self.inversion.checked_eps, self.inversion.eps_unit
-        block = MapBlock(lambda eps: checked(eps.item()), lambda y, _: y / unit)
+        block = EpsBlock(self.inversion.checked_eps, self.inversion.eps_unit)
         block.into(self.eps, self._users_eps)
 
     def start(self, now: TimeLevel, guess: np.ndarray | None) -> None:
@@ -71,13 +71,30 @@ class Flow:
         with self._timing("growth"):
             alpha, state = now.alpha.get(), now.psi.get()
             if (grown := self.inversion.grown(alpha, state)) is None:
+                self._confine_replays(now)
                 return self, now
             (larger, guess), before = grown, self.inversion.measure(alpha, state)[1]
             flow = Flow(larger, now.alpha, self._users_eps, self._timing)
             flow.read_eps()
             flow.start(now := flow.level(now.step, now.t), guess)
             larger.jumps += larger.measure(alpha, now.psi.get())[1] - before
+            flow._confine_replays(now)
             return flow, now
+
+    def _confine_replays(self, now: TimeLevel) -> None:
+        """A replay keeps the recorded box, so it must stop where the density would leave that."""
+        if not annotate_tape() or not self.inversion.holds(now.alpha.get(), now.psi.get()):
+            return
+
+        def confined(alpha: np.ndarray, state: np.ndarray) -> np.ndarray:
+            if not self.inversion.holds(alpha, state):
+                raise InputError(
+                    f"after t = {now.t:g} the replayed flow leaves the box that was recorded: "
+                    "record it again at these values, or give a domain that holds it"
+                )
+            return alpha
+
+        MapBlock(confined, lambda seed, *_: [seed]).into(now.alpha, now.alpha, now.psi)
 
     def carry(self, alpha: Value, potentials: Sequence[Value], t: float) -> Value:
         with self._timing("transport"):

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, quote
+from ..errors import InputError, quote, warn_unused
 from ..model.basins import described
 from ..model.problem import Problem
+from ..model.settings import defaults_for_cells
 from ..numerics.parallel import extremes
 from ..numerics.shards import on_first_rank
 from ..results.result import RESULT_FILE, RUN_FILE
@@ -24,17 +25,26 @@ _START = ("density", "geopotential", "fingerprint")  # describe what a checkpoin
 _SAME = 1e-9  # how far the initial density may have moved, over its peak
 
 
-def stored_problem(folder: str | os.PathLike[str], comm: Any) -> dict[str, Any]:
-    """How the run in the folder describes its problem, or nothing if it has no run to be read."""
+def stored_run(folder: str | os.PathLike[str], comm: Any) -> dict[str, Any]:
+    """The `problem` and `settings` of the run in the folder. They are empty if none can be read."""
 
     def read() -> dict[str, Any]:
         with suppress(InputError):
-            return read_header(Path(folder, CHECKPOINT_FILE), "checkpoint")["problem"]
+            return read_header(Path(folder, CHECKPOINT_FILE), "checkpoint")
         with suppress(InputError):
-            return read_record(Path(folder, RUN_FILE))["problem"]
-        return {}
+            return read_record(Path(folder, RUN_FILE))
+        return {"problem": {}, "settings": {}}
 
     return comm.bcast(on_first_rank(comm, read))
+
+
+def with_stored_scheme(problem: Problem, stored: dict[str, Any]) -> Problem:
+    """At ε = 0, release 0.3.0 took RK4 whatever the problem asked for. Such a run goes on so."""
+    own = defaults_for_cells(problem)
+    if problem.eps == 0 and own.get("scheme") == "paper" and stored.get("scheme") == "rk4":
+        warn_unused("the problem's scheme = 'paper'", "the run that it resumes has 'rk4'")
+        return problem.changed(defaults={**problem.defaults, "cells": {**own, "scheme": "rk4"}})
+    return problem
 
 
 def in_stored_box(problem: Problem, stored: dict[str, Any]) -> Problem:

@@ -11,7 +11,7 @@ import pandas as pd
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
-from ..errors import InputError, choice, quote
+from ..errors import InputError, choice, quote, warn_unused
 from ..model.problem import Problem, digest
 from ..model.settings import NAMES, Settings
 from ..numerics.assembly import fill
@@ -20,12 +20,13 @@ from ..numerics.lattice import Field
 from ..numerics.parallel import together
 from ..numerics.shards import Holders, on_first_rank
 from ..reading.problem_file import override
-from ..results.result import Result, made
+from ..results.result import Result
 from ..results.snapshot import Snapshot
 from .diagnostics import Diagnostics
+from .level import Level
 from .progress import iteration_counter, progress_bar
 from .recorder import Recorder
-from .resuming import in_stored_box, stored_problem
+from .resuming import in_stored_box, stored_run, with_stored_scheme
 from .stepper import Stepper
 
 
@@ -35,35 +36,17 @@ def checked(problem: Any) -> Problem:
     return problem
 
 
-class Level:
-    """The flow at one time level. Read it before the next step; what it gives is a copy."""
-
-    def __init__(self, stepper: Stepper):
-        self.step, self.t = stepper.step, stepper.t
-        self._stepper, self._changes = stepper, stepper.changes
-
-    @property
-    def _current(self) -> Stepper:
-        if self._changes != self._stepper.changes:
-            raise InputError(
-                f"the flow has moved on from the level at t = {self.t:g}: keep level.alpha, "
-                "level.psi or level.snapshot() in the callback, and not the level itself"
-            )
-        return self._stepper
-
-    def _function(self, name: str) -> Any:
-        functions = self._current.functions
-        return made(name, functions.get(name, self._stepper) if name in functions.names else None)
-
-    alpha = property(lambda self: self._function("alpha"))
-    psi = property(lambda self: self._function("psi"))
-    sigma = property(lambda self: self._function("sigma"), doc="D²ψ, as a UFL expression.")
-    labels = property(lambda self: self._function("labels"), doc="At ε = 0, the parcels' X.")
-    places = property(lambda self: self._function("places"), doc="Likewise their x.")
-    masses = property(lambda self: self._function("masses"), doc="And their masses.")
-
-    def snapshot(self) -> Snapshot:
-        return self._current.snapshot()
+def _warn_of_unused_output(
+    problem: Problem, out: Any, overwrite: bool, frames: int, f: float
+) -> None:
+    given = {"overwrite": overwrite, "frames": frames != 20, "f": f != 1}
+    if out is None:
+        for name in filter(given.get, given):
+            warn_unused(name, "it is for the files in out, and no such folder is given")
+    elif given["f"] and (problem.units or problem.model == "slice"):
+        warn_unused("f", "a slice, or a problem with units, has its own")
+    elif given["f"] and not problem.basin:
+        warn_unused("f", "it scales the physical fields, and a problem with no basin writes none")
 
 
 class Simulation:
@@ -107,12 +90,15 @@ class Simulation:
         with together(comm):
             self.problem = override(checked(problem), eps, t_end, boundary)
             if resume and out is not None:
-                self.problem = in_stored_box(self.problem, stored_problem(out, comm))
+                stored = stored_run(out, comm)
+                self.problem = in_stored_box(self.problem, stored["problem"])
+                self.problem = with_stored_scheme(self.problem, stored["settings"])
             self.settings = Settings.resolve(self.problem, **{name: given[name] for name in NAMES})
             parameters = {} if solver_parameters is None else solver_parameters
-            options = Options(parameters, options_prefix)
+            self._options = Options(parameters, options_prefix)
             if resume and out is None:
                 raise InputError("resume needs out, the folder of the run to continue")
+            _warn_of_unused_output(self.problem, out, overwrite, frames, f)
             recording = resume, overwrite, frames, f, comm, gather
             self._recorder = None if out is None else Recorder(out, *recording)
             self._gather = cast(Holders, choice("gather", gather, ("all", "first")))
@@ -120,7 +106,7 @@ class Simulation:
             # On several ranks PETSc frees nothing until it is told to, not even earlier runs.
             PETSc.garbage_cleanup(comm)
             with stop_annotating():
-                self.stepper = Stepper(self.problem, self.settings, comm, options)
+                self.stepper = Stepper(self.problem, self.settings, comm, self._options)
                 self._diagnostics = Diagnostics(self.stepper)
         self._watch, self._first = self._diagnostics.watch, self.stepper.first
         self._start: dict[str, str] = {}  # what a run's own alpha0 changes in its description
@@ -217,7 +203,9 @@ class Simulation:
                 kept.append(stepper.snapshot(self._gather))
             if callback:
                 with together(stepper.comm):
-                    callback(Level(stepper))
+                    level = Level(stepper)
+                    callback(level)
+                    level.refuse_edits()
             if recorder:
                 with stepper.timing("output"):
                     recorder.record(stepper, rows)
@@ -270,6 +258,7 @@ class Simulation:
         return {round(fraction * self.settings.steps) for fraction in fractions}
 
     def _result(self, rows: list, kept: list[Snapshot], setup: float, stepping: float) -> Result:
+        self._options.warn_of_unused()
         functions = self.stepper.functions
         seconds = {"setup": setup + self._unreported_setup, "stepping": stepping}
         self._unreported_setup = 0.0

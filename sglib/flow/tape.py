@@ -17,7 +17,7 @@ import numpy as np
 from pyadjoint import Block, Control, Tape, get_working_tape, no_annotations
 from pyadjoint.block_variable import BlockVariable
 
-from ..errors import InputError
+from ..errors import InputError, warn_unused
 from .blocks import ArrayBlock, CarryBlock
 
 _OWNED = fd.Function, fd.Cofunction, float
@@ -138,6 +138,20 @@ class _IsolatedTape(Tape):
 
     def copy(self) -> Tape:
         return isolate(super().copy())
+
+    def optimize_for_controls(self, controls: list[Control]) -> None:
+        if self._may_drop_blocks():
+            super().optimize_for_controls(controls)
+
+    def optimize_for_functionals(self, functionals: list[Any]) -> None:
+        if self._may_drop_blocks():
+            super().optimize_for_functionals(functionals)
+
+    def _may_drop_blocks(self) -> bool:
+        """pyadjoint would lose the stored steps, and the blocks that remake what was not stored."""
+        if self._checkpoint_manager:
+            warn_unused("optimising the tape", "its checkpoint schedule needs every block")
+        return not self._checkpoint_manager
 
     def reset_blocks(self) -> None:
         """pyadjoint calls this as a replay begins."""

@@ -29,6 +29,7 @@ from .functions import MeshFunctions
 from .wind import WindCheck
 
 _LEAST_ROOM, _NEW_ROOM = 0.03, 0.15  # between the density and the box's edge, over its width
+_OUTWARD = np.array([-1, 1])  # from the lower and the upper wall
 
 
 class MeshInversion(Inversion):
@@ -58,18 +59,27 @@ class MeshInversion(Inversion):
         other.jumps, other._has_grown = jumps, True
         return other
 
+    def _room(self, alpha: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How near the next step brings the density to each wall, and its width along each axis."""
+        reach = self.motion.reach(alpha, self.motion.psi_of(state))
+        room = (self.box.walls.T - reach) * _OUTWARD
+        room[2:] = np.inf  # nothing moves along a third axis
+        return room, np.ptp(reach, axis=1, keepdims=True)
+
+    def holds(self, alpha: np.ndarray, state: np.ndarray) -> bool:
+        room, _ = self._room(alpha, state)
+        return bool((room >= 0).all())
+
     @no_annotations
     def grown(self, alpha: np.ndarray, state: np.ndarray) -> tuple[Inversion, np.ndarray] | None:
-        box, reach = self.box, self.motion.reach(alpha, self.motion.psi_of(state))
-        outward, width = np.array([-1, 1]), np.ptp(reach, axis=1, keepdims=True)
-        room = (box.walls.T - reach) * outward
-        room[2:] = np.inf  # nothing moves along a third axis
+        box = self.box
+        room, width = self._room(alpha, state)
         if (room >= _LEAST_ROOM * width).all():
             return None
         # It grows by whole notches, so that a slightly different flow gets the very same box.
         notch = box.lengths[:, None] / 32
         more = notch * np.ceil(np.maximum(_NEW_ROOM * width - room, 0) / notch)
-        sides = box.sides + more * outward
+        sides = box.sides + more * _OUTWARD
         larger = self._on(sides, self.settings.cells_for(Box(sides), box), self.jumps)
         fields, X = self.nodal.derivatives(state), larger.nodes.coordinates
         guess = along_slope(box, X, lambda inside: map(self.nodes.locate(inside).evaluate, fields))

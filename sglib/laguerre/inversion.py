@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, warn_unused
 from ..flow.inversion import Inversion
 from ..model.support import box_round
 from ..numerics.parallel import block_of, joined
@@ -31,6 +31,10 @@ class CellInversion(Inversion):
     def __init__(self, *arguments: Any):
         super().__init__(*arguments)
         assert self.problem.basin
+        if self.problem.boundary != "neumann":
+            warn_unused(
+                f"boundary '{self.problem.boundary}'", "it is a condition on the term in eps"
+            )
         self.kernel, self.dim, self.grows = Kernel(self.problem.basin), self.box.dim, False
         given = self.kernel, self.comm, self.settings.tolerance, self.options
         self.potential = CellPotential(Weights(*given))

@@ -18,9 +18,8 @@ from ..transport.parcels import MASS
 from .newton import FAILURES, Weights
 
 U, CELL = -2, -1  # columns
-_SAME = (
-    1e-8  # labels this near, over their range and the basin's, are one: rounding hides their facet
-)
+# Labels this near, over their distance from the others, are one: rounding hides their facet.
+_SAME = 1e-8
 
 
 class CellPotential:
@@ -38,8 +37,12 @@ class CellPotential:
         """Each parcel's cell."""
         box = self.weights.box
         X = box.wrapped(X)
-        radius = _SAME * max(np.ptp(X, axis=0).max(), box.lengths.min())
+        middle = np.median(X, axis=0)
+        width = max(4 * np.median(np.abs(X - middle), axis=0).max(), box.lengths.min())
+        radius = _SAME * width
         X = box.wrapped(X + box.wraps * 2 * radius)  # for those that rounding has put across a seam
+        # Far labels are drawn in, so that they need fewer digits, and the others keep all theirs.
+        X = width * np.arcsinh((X - middle) / width)
         X, numbers = np.unique(np.rint(X / radius), axis=0, return_inverse=True)
         pairs = KDTree(X, balanced_tree=False).query_pairs(2, output_type="ndarray")
         links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(X),) * 2)
@@ -55,17 +58,25 @@ class CellPotential:
     def solve(
         self, rows: np.ndarray, t: float, eps: float, guess: np.ndarray | None = None
     ) -> np.ndarray:
-        if guess is not None:
-            return self.advance(rows, t, eps, guess)
-        rows, u = joined(self.comm, rows), self.first_guess
+        own = rows
+        rows = joined(self.comm, own)
+        u = self.first_guess
         with failures(t, rows):
-            self.numbers = self._numbered(rows[:, :MASS])
+            numbers = self._numbered(rows[:, :MASS])
+            if guess is not None and self._suits(joined(self.comm, guess), rows, numbers):
+                return self.advance(own, t, eps, guess)
+            self.numbers = numbers
             leaders, mass = self.cells_of(rows, self.numbers)
             fits = u is not None and len(u) == len(rows)
             self.weights.start(
                 rows[leaders, :MASS], mass, u[leaders] if fits and u is not None else None
             )
         return self._state(rows)
+
+    def _suits(self, state: np.ndarray, rows: np.ndarray, numbers: np.ndarray) -> bool:
+        """Whether a state is these rows' own, or has its parcels in the cells of these numbers."""
+        same_labels = np.array_equal(state[:, self.dim : U], rows[:, :MASS])
+        return same_labels or np.array_equal(state[:, CELL], numbers)
 
     def advance(
         self, rows: np.ndarray, t: float, eps: float, previous: np.ndarray, stage: int = 0

@@ -40,7 +40,7 @@ def _test3(name: str, with_basin: bool) -> Problem:
         basin=Box([(-half, half)] * 2) if with_basin else None,
         smooth=True,
         name=name,
-        defaults={"n": 120 if with_basin else 24, "dt": 0.001, "scheme": "paper"},
+        defaults={"n": 120 if with_basin else 24, "dt": 0.001, "scheme": "paper", "cells": {}},
     )
 
 
@@ -74,7 +74,7 @@ def elliptical_patch(
         density=Formula(f"{height} * {inside}", "xy"),
         basin=Ellipse((0, 0), basin),
         name="ellipse",
-        defaults={"n": 48, "dt": 0.05},
+        defaults={"n": 48, "dt": 0.05, "cells": {}},
     )
 
 

@@ -15,7 +15,7 @@ from .units import DAY, Units
 
 _NEUTRAL = 1.19967864  # κ = coth κ: a wave in a deeper channel is stable
 _SETTINGS = {"transfer": "parcels", "scheme": "rk4", "formulation": "argyris", "parcels": 4000}
-_SETTINGS |= {"n": (12, 48), "dt": 0.1728, "tolerance": 1e-6}
+_SETTINGS |= {"n": (12, 48), "dt": 0.1728, "tolerance": 1e-6, "cells": {}}
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, choice, finite, integer, positive, quote
+from ..errors import InputError, choice, finite, integer, nearest, positive, quote, warn_unused
 from .basins import Box
 from .machine import machine_memory, machines
 from .methods import CARRIERS, abilities, potential_for
@@ -29,6 +29,7 @@ TOLERANCE = 1e-10  # of Newton's method: on the error that remains, relative to 
 _LARGE, _LARGE_TOLERANCE = 15_000, 1e-6
 QUADRATURE_DEGREE = 6  # the default for α's projection. Settings hold None in its place
 _CELL_TOLERANCE = 1e-3  # on each cell's volume: a centroid then errs by that share of its cell
+_AT_ANY_EPS = ("steps", "dt", "parcels", "viscosity")  # a problem's defaults that need no mesh
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Settings:
         for name in given:
             choice("setting", name, NAMES)
         given = {name: value for name, value in given.items() if value is not None}
+        _check_defaults(problem.defaults)
         if "mesh" not in abilities(potential_for(problem.eps)):
             return MeshFree.of(problem, given)
         defaults = dict(problem.defaults)
@@ -195,12 +197,15 @@ class MeshFree(Settings):
 
     @classmethod
     def of(cls, problem: Problem, given: dict[str, Any]) -> "MeshFree":
-        """A problem's own transfer, scheme and tolerance are for its mesh, and are passed over.
-
-        Its defaults may have a table `cells`, of those that differ here.
-        """
-        usual = {**problem.defaults, "scheme": "rk4", "transfer": "parcels"}
-        get = (usual | problem.defaults.get("cells", {}) | given).get
+        """Check the `given` settings, and fill in the rest from the `problem`'s defaults."""
+        shared = {name: problem.defaults[name] for name in _AT_ANY_EPS if name in problem.defaults}
+        own = dict(defaults_for_cells(problem))
+        for name, value in list(own.items()):
+            if cls._is_for_a_mesh(name, value):
+                del own[name]
+                if name not in given:
+                    warn_unused(f"the problem's {name} = {quote(value)}", "eps = 0 has no mesh")
+        get = ({"scheme": "rk4", "transfer": "parcels"} | shared | own | given).get
         scheme = choice("scheme", get("scheme"), SCHEMES)
         for refused, what in (
             *((name in given, f"no mesh, so no {name}") for name in cls._OF_A_MESH),
@@ -213,15 +218,27 @@ class MeshFree(Settings):
                     f"eps = 0 has {what}: leave that setting out, or give a positive eps"
                 )
         count = integer("parcels", get("parcels", 2000 * (problem.dim - 1) ** 2), 16, MAX_CELLS)
-        own: dict[str, Any] = {"scheme": scheme, "transfer": "parcels", "viscosity": 0.0}
-        own |= {"steps": _steps(get, problem.t_end), "parcels": count, **cls._OF_A_MESH}
-        settings = cls(tolerance=_tolerance(given.get("tolerance", _CELL_TOLERANCE)), **own)
+        settings = cls(
+            steps=_steps(get, problem.t_end),
+            scheme=scheme,
+            transfer="parcels",
+            viscosity=0.0,
+            parcels=count,
+            tolerance=_tolerance(get("tolerance", _CELL_TOLERANCE)),
+            **cls._OF_A_MESH,
+        )
         if (needed := settings.memory(problem.dim)) > machine_memory():
             raise InputError(
                 f"this run needs about {needed / 1e9:,.0f} GB of memory and the machine has "
                 f"{machine_memory() / 1e9:.0f} GB: use fewer parcels"
             )
         return settings
+
+    @classmethod
+    def _is_for_a_mesh(cls, name: str, value: Any) -> bool:
+        if name == "transfer":
+            return value != "parcels"
+        return name in cls._OF_A_MESH or (name, value) == ("scheme", "second-order")
 
     def describe(self) -> dict[str, Any]:
         return asdict(self) | dict.fromkeys(self._OF_A_MESH)
@@ -231,6 +248,32 @@ class MeshFree(Settings):
 
     def memory(self, dim: int) -> float:
         return 3.5e8 + (3e3 if dim == 2 else 7e3) * self.unknowns(dim)
+
+
+def defaults_for_cells(problem: Problem) -> Mapping[str, Any]:
+    """The `problem`'s defaults that are meant for ε = 0, besides those that hold at any ε.
+
+    A problem whose defaults are tuned for a mesh has them in a table `cells`. Otherwise all are.
+    """
+    return problem.defaults.get("cells", problem.defaults)
+
+
+def taken_to_zero(problem: Problem) -> Problem:
+    """The `problem` at ε = 0, where its own ε is positive. Its mesh stays behind with that ε."""
+    own = defaults_for_cells(problem)
+    for name in ("scheme", "tolerance"):
+        if name in own and own[name] != "rk4":
+            why = f"it is for eps = {problem.eps:g}. Give {name} again, to have it at eps = 0"
+            warn_unused(f"the problem's {name} = {quote(own[name])}", why)
+    cells = {name: own[name] for name in _AT_ANY_EPS if name in own}
+    return problem.changed(eps=0.0, defaults={**problem.defaults, "cells": cells})
+
+
+def _check_defaults(defaults: Mapping[str, Any]) -> None:
+    known = (*NAMES, "dt", "cells")
+    for name in [*defaults, *defaults.get("cells", ())]:
+        if name not in known:
+            warn_unused(f"the problem's default {quote(name)}", nearest(name, known))
 
 
 def _steps(get: Callable, t_end: float) -> int:

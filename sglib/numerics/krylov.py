@@ -9,7 +9,7 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
-from ..errors import InputError, quote
+from ..errors import InputError, quote, warn_unused
 from .linear import Singular
 
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
@@ -22,6 +22,8 @@ class Options:
 
     parameters: Mapping[str, Any] = field(default_factory=dict)
     prefix: str = "sglib_"
+    # The full names of those that PETSc has yet to read. A solver's own options share the set.
+    unread: set[str] = field(default_factory=set, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.parameters, Mapping):
@@ -30,12 +32,22 @@ class Options:
             raise InputError(f"options_prefix must be one word, not {quote(self.prefix)}")
         object.__setattr__(self, "parameters", petsctools.flatten_parameters(self.parameters))
         object.__setattr__(self, "prefix", self.prefix.removesuffix("_") + "_")
+        self.unread.update(self.prefix + name for name in self.parameters)
 
     def of(self, name: str) -> "Options":
         """Those of another solver, which begin with its name."""
         split = (key.partition("_")[::2] + (value,) for key, value in self.parameters.items())
         own = {rest: value for first, rest, value in split if first == name}
-        return Options(own, self.prefix + name)
+        options = Options(own, self.prefix + name)
+        object.__setattr__(options, "unread", self.unread)
+        return options
+
+    def warn_of_unused(self) -> None:
+        """Warn once of each parameter that no solver has read."""
+        for name in sorted(self.unread):
+            what = f"the solver's parameter {quote(name.removeprefix(self.prefix))}"
+            warn_unused(what, "no solver of this run has read it")
+        self.unread.clear()
 
 
 class Krylov:
@@ -50,15 +62,17 @@ class Krylov:
         self._options = petsctools.OptionsManager(parameters, options_prefix=options.prefix)
         self._rhs, self._solution = matrix.createVecs()
         self._configured = False
+        self._unread = options.unread
 
     def update(self) -> None:
         """Set the preconditioner up for the matrix as it now stands."""
         try:
-            if not self._configured:
-                self._options.set_from_options(self.ksp)
             with self._options.inserted_options():
+                if not self._configured:
+                    self.ksp.setFromOptions()
                 self.ksp.setUp()
                 self.ksp.setUpOnBlocks()
+                self._unread -= set(filter(PETSc.Options().used, self._unread))
         except PETSc.Error as error:
             if error.ierr == _OUT_OF_MEMORY:
                 raise MemoryError("the solver ran out of memory: lower n or the degree") from error

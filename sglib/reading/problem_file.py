@@ -11,7 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, ResolutionWarning, choice, integer, nearest, positive, quote
+from ..errors import (
+    InputError,
+    ResolutionWarning,
+    choice,
+    integer,
+    nearest,
+    positive,
+    quote,
+    warn_unused,
+)
 from ..model import settings
 from ..model.basins import Basin, Box, Ellipse, Polygon, pairs
 from ..model.cases import CASES
@@ -68,6 +77,8 @@ def override(
     problem: Problem, eps: float | None, t_end: float | str | None, boundary: str | None = None
 ) -> Problem:
     """The problem with another ε, final time or boundary condition, where one is given."""
+    if eps is not None and checked_eps(eps, problem.basin is not None) == 0 < problem.eps:
+        problem = settings.taken_to_zero(problem)
     changes: dict[str, Any] = {"eps": eps, "t_end": t_end, "boundary": boundary}
     changes = {name: value for name, value in changes.items() if value is not None}
     return problem.changed(**changes) if changes else problem
@@ -166,6 +177,8 @@ class _ProblemFile:
 
     def solver(self, units: Units | None = None) -> dict[str, Any]:
         given = self.table("solver")
+        if "dt" in given and "steps" in given:
+            warn_unused(f"{self.path}'s solver.dt", "solver.steps is given too")
         return given | ({"dt": self.time("solver.dt", units)} if "dt" in given else {})
 
     def problem(self) -> Problem:
@@ -198,7 +211,8 @@ class _ProblemFile:
         with self.at("initial"):
             given |= self.table("initial") | {"file": self.beside(self.need("initial.file"))}
             problem = from_weather(given.pop("file"), **given)
-        defaults = {**problem.defaults, **self.solver(problem.units)}
+        own = self.solver(problem.units)
+        defaults = {**problem.defaults, **own, "cells": own}
         t_end = self.time("t_end", problem.units)
         return problem.changed(t_end=t_end, name=self.path.stem, defaults=defaults)
 

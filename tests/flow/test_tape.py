@@ -237,3 +237,16 @@ def test_parcels_go_to_the_disk_too(tmp_path, case):
             pause_annotation()
             slopes.append(reduced.derivative().dat.data_ro[0])
     assert slopes[1] == pytest.approx(slopes[0], rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
+def test_a_replay_that_leaves_the_recorded_box_is_refused():
+    run = simulation(ORBITING)
+    rows = run.initial_parcels()
+    reduced = record(lambda run, rows: square(run.run(rows).psi), run, rows, [rows])
+    near, far = rows.copy(deepcopy=True), rows.copy(deepcopy=True)
+    near.dat.data[:, 0] += 1e-3
+    far.dat.data[:, 0] += 0.5 * run.problem.domain.lengths[0]
+    assert reduced(near) == pytest.approx(square(run.run(near).psi), rel=1e-7)
+    with pytest.raises(sglib.InputError, match="leaves the box that was recorded"):
+        reduced(far)

@@ -94,3 +94,74 @@ def test_a_picture_of_a_recorded_run_is_refused_while_recording(tape):
         _ = result.alpha
     pause_annotation()
     assert fd.assemble(result.alpha * fd.dx) == pytest.approx(1, rel=0.01)
+
+
+def kinetic(simulation, rows):
+    result = simulation.run(rows)
+    wind = result.labels - result.places
+    return fd.assemble(result.masses * fd.dot(wind, wind) * (2 + result.places[0]) * fd.dx)
+
+
+def small_patch(steps=3):
+    problem = sglib.load_problem("ellipse", t_end=steps / 10)
+    return sglib.Simulation(problem, eps=0, parcels=100, steps=steps, tolerance=1e-13)
+
+
+def record(simulation, rows, control):
+    continue_annotation()
+    reduced = ReducedFunctional(kinetic(simulation, rows), Control(control))
+    pause_annotation()
+    return reduced
+
+
+def slope_of_fresh_runs(simulation, rows, parcel):
+    ends = [rows.copy(deepcopy=True) for _ in "+-"]
+    ends[0].dat.data[parcel, 0] += 1e-6
+    ends[1].dat.data[parcel, 0] -= 1e-6
+    return (kinetic(simulation, ends[0]) - kinetic(simulation, ends[1])) / 2e-6
+
+
+@pytest.mark.quick
+@pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
+@pytest.mark.parametrize("recorded", ["distinct", "first pair"])
+def test_a_replay_shares_the_cells_that_a_fresh_run_does(tape, recorded):
+    simulation = small_patch()
+    starts = {name: simulation.initial_parcels() for name in ("first pair", "second", "distinct")}
+    starts["first pair"].dat.data[1, :2] = starts["first pair"].dat.data[-1, :2]
+    starts["second"].dat.data[2, :2] = starts["second"].dat.data[50, :2]
+    reduced = record(simulation, starts[recorded], starts[recorded])
+    for rows in starts.values():
+        assert reduced(rows) == pytest.approx(kinetic(simulation, rows), rel=1e-9)
+    slope = reduced.derivative().dat.data_ro[1, 0]
+    assert slope == pytest.approx(slope_of_fresh_runs(simulation, starts["distinct"], 1), rel=1e-5)
+
+
+@pytest.mark.quick
+@pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning", "ignore::sglib.UnusedSettingWarning")
+@pytest.mark.parametrize("scheduled", [False, True])
+@pytest.mark.parametrize("change", ["optimise", "copy"])
+def test_a_tape_that_is_optimised_or_copied_gives_the_gradient_or_refuses(tape, scheduled, change):
+    simulation = small_patch(steps=8)
+    rows = simulation.initial_parcels()
+    wanted = slope_of_fresh_runs(simulation, rows, 1)
+    if scheduled:
+        tape.enable_checkpointing(Revolve(8, 3))
+    reduced = record(simulation, rows, rows)
+    if change == "optimise":
+        reduced.optimize_tape()
+    else:
+        reduced.tape = tape.copy()
+    if scheduled and change == "copy":
+        with pytest.raises(sglib.InputError, match="replay it first"):
+            reduced.derivative()
+        reduced(rows)
+    assert reduced.derivative().dat.data_ro[1, 0] == pytest.approx(wanted, rel=1e-5)
+
+
+@pytest.mark.quick
+@pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
+def test_eps_is_no_control_at_eps_0(tape):
+    simulation = small_patch()
+    reduced = record(simulation, None, simulation.eps)
+    with pytest.raises(sglib.InputError, match="no derivative in eps"):
+        reduced.derivative()

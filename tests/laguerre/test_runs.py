@@ -260,7 +260,7 @@ def test_what_needs_a_mesh_or_a_basin_is_refused():
 
 
 @pytest.mark.quick
-def test_a_file_may_say_eps_0_and_its_mesh_is_passed_over(tmp_path, capsys, monkeypatch):
+def test_a_file_may_say_eps_0_and_still_have_a_mesh(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", ["sglib"])
     (file := tmp_path / "a.toml").write_text(SLICE.read_text().replace("eps = 0.005", "eps = 0"))
     assert main(["solve", str(file), "--parcels", "300", "--json"]) == 0
@@ -280,3 +280,15 @@ def test_long_steps_and_few_parcels_draw_their_warnings():
         long, few = run("ellipse", parcels=500, steps=2), run(jet, parcels=64)
     assert any("raise steps" in message for message in long.warnings)
     assert any("raise parcels" in message for message in few.warnings)
+
+
+@pytest.mark.quick
+@pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
+@pytest.mark.parametrize("far", [1e3, 3e6])
+def test_far_labels_share_a_cell_only_with_their_like(far):
+    simulation = sglib.Simulation(sglib.load_problem("ellipse"), eps=0, parcels=2000)
+    rows = simulation.initial_parcels()
+    rows.dat.data[:2, :2] = [[far, 0], [far * (1 + 1e-12), 0]]
+    places = simulation.solve_initial(rows).final.parcels.x
+    assert len(np.unique(places, axis=0)) == len(places) - 1
+    assert places[0, 0] == places[1, 0] == places[:, 0].max()

@@ -1,0 +1,63 @@
+"""`Level`: what a run's callback sees of each time level."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl.algorithms import extract_coefficients
+
+from ..errors import InputError
+from ..numerics.assembly import owned
+from ..results.result import made
+from ..results.snapshot import Snapshot
+from .stepper import Stepper
+
+
+class Level:
+    """The flow at one time level. Read it before the next step.
+
+    What it gives is a copy, which may be kept. An edit could not reach the flow, so it is refused.
+    """
+
+    def __init__(self, stepper: Stepper):
+        self.step = stepper.step
+        self.t = stepper.t
+        self._stepper = stepper
+        self._changes = stepper.changes
+        self._given: list[tuple[str, fd.Function, np.ndarray]] = []
+
+    @property
+    def _current(self) -> Stepper:
+        if self._changes != self._stepper.changes:
+            raise InputError(
+                f"the flow has moved on from the level at t = {self.t:g}: keep level.alpha, "
+                "level.psi or level.snapshot() in the callback, and not the level itself"
+            )
+        return self._stepper
+
+    def _function(self, name: str) -> Any:
+        functions = self._current.functions
+        found = made(name, functions.get(name, self._stepper) if name in functions.names else None)
+        for function in extract_coefficients(found):
+            self._given.append((name, function, owned(function)))
+        return found
+
+    alpha = property(lambda self: self._function("alpha"))
+    psi = property(lambda self: self._function("psi"))
+    sigma = property(lambda self: self._function("sigma"), doc="D²ψ, as a UFL expression.")
+    labels = property(lambda self: self._function("labels"), doc="At ε = 0, the parcels' X.")
+    places = property(lambda self: self._function("places"), doc="Likewise their x.")
+    masses = property(lambda self: self._function("masses"), doc="And their masses.")
+
+    def snapshot(self) -> Snapshot:
+        return self._current.snapshot()
+
+    def refuse_edits(self) -> None:
+        """Raise InputError if any Function that this level has given has been changed."""
+        for name, function, values in self._given:
+            if not np.array_equal(function.dat.data_ro, values, equal_nan=True):
+                raise InputError(
+                    f"the callback has changed level.{name}, which is a copy, so the flow would "
+                    "not change. To change the flow, start a run from your own alpha0. To work "
+                    f"on the values, take level.{name}.copy(deepcopy=True)"
+                )
