@@ -11,7 +11,7 @@ import sglib
 from sglib.model.settings import Settings
 
 WIND = 0.1  # a run is right if its wind is off by no more than this, at the start and at the end
-ADVICE = ("lower eps", "raise parcels", *(f"raise n along {axis}" for axis in "xyz"))
+ADVICE = ("lower eps", "raise parcels", "raise steps", *(f"raise n along {axis}" for axis in "xyz"))
 
 
 @dataclass(frozen=True)
@@ -23,16 +23,16 @@ class Jet:
     wind: Callable[[np.ndarray, float], np.ndarray]
 
 
-def _spread(random: np.random.Generator, low: float, high: float) -> float:
+def spread(random: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
 
-def _channel(random: np.random.Generator, dim: int) -> tuple[sglib.Box, Callable, Callable]:
+def channel(random: np.random.Generator, dim: int) -> tuple[sglib.Box, Callable, Callable]:
     """One or two steady jets along a channel of half-width 1. In 3-D they grow with height."""
     along, count = int(random.integers(2)), random.integers(1, 3)
-    across, length = 1 - along, 2 * _spread(random, 1, 50)
+    across, length = 1 - along, 2 * spread(random, 1, 50)
     axis, width = random.uniform(-0.5, 0.5, count), random.uniform(0.2, 0.8, count)
-    speed = random.choice([-1, 1], count) * width * _spread(random, 0.1, 0.9) / count / (dim - 1)
+    speed = random.choice([-1, 1], count) * width * spread(random, 0.1, 0.9) / count / (dim - 1)
 
     def growth(x: np.ndarray) -> np.ndarray:
         return 1 - x[:, 2:].sum(axis=1) / 2
@@ -49,15 +49,13 @@ def _channel(random: np.random.Generator, dim: int) -> tuple[sglib.Box, Callable
     return sglib.Box(sides, ["xy"[along]]), geopotential, wind
 
 
-def _slice(random: np.random.Generator) -> tuple[sglib.Box, Callable, Callable]:
+def eady_wave(random: np.random.Generator) -> tuple[sglib.Box, Callable, Callable]:
     """No jet across a slice is steady. So this is Eady's wave, small enough for linear theory."""
-    length = 2 * _spread(random, 1, 50)
+    length = 2 * spread(random, 1, 50)
     k, theory = 2 * np.pi / length, sglib.EadyWave(2 / length)
     even, odd = theory.coefficients * np.array([1, 1 if theory.stable else 1j])
     rate = -1j * np.pi * theory.speed + theory.growth_rate
-    size = _spread(random, 0.01, 0.04) / (
-        k * max(k, 1) * np.hypot(abs(even), abs(odd)) * np.cosh(k)
-    )
+    size = spread(random, 0.01, 0.04) / (k * max(k, 1) * np.hypot(abs(even), abs(odd)) * np.cosh(k))
 
     def wave(x: np.ndarray, t: float) -> np.ndarray:
         profile = even * np.cosh(k * x[:, 1]) + odd * np.sinh(k * x[:, 1])
@@ -75,13 +73,13 @@ def draw(seed: int) -> Jet:
     random = np.random.default_rng([seed, 1])
     kind = random.choice(["channel", "slice", "solid"], p=[0.6, 0.35, 0.05])
     dim, model = 2 + (kind == "solid"), "slice" if kind == "slice" else "standard"
-    basin, geopotential, wind = _slice(random) if kind == "slice" else _channel(random, dim)
-    scale = _spread(random, 1e-4, 1e6) if random.random() < 0.5 else 1.0
+    basin, geopotential, wind = eady_wave(random) if kind == "slice" else channel(random, dim)
+    scale = spread(random, 1e-4, 1e6) if random.random() < 0.5 else 1.0
     steps = int(random.integers(2, 9 if dim == 2 else 4))
     problem = sglib.Problem(
         None,  # type: ignore[arg-type]
-        scale**2 * _spread(random, 1e-4, 2e-2),
-        steps * _spread(random, 0.05, 0.3),
+        scale**2 * spread(random, 1e-4, 2e-2),
+        steps * spread(random, 0.05, 0.3),
         basin=basin.moved(np.zeros(dim), 1 / scale),
         geopotential=lambda x: scale**2 * geopotential(x / scale),
         model=model,
@@ -102,13 +100,16 @@ def errors(jet: Jet) -> tuple[list[float], list[str]]:
 
     Each is the greatest of three errors: in `rms_v`; in the mean square of the physical wind over
     the inner 80% of the basin's width; and in that where the wind is within a tenth of its peak.
+    At ε = 0 the parcels' own wind is a fourth.
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sglib.ResolutionWarning)
         result = sglib.Simulation(jet.problem, progress=False, **jet.settings).run(snapshots=[0])
-    assert jet.problem.basin
-    box = jet.problem.basin.bounds
+    basin = jet.problem.basin
+    assert basin
+    box = basin.bounds
     everywhere = box.grid(79 if box.dim == 2 else 19).reshape(-1, box.dim)
+    everywhere = everywhere[basin.contains(everywhere)]
     x = box.centroid + np.where(box.wraps, 1, 0.8) * (everywhere - box.centroid)
 
     def error(snapshot: sglib.Snapshot, rms: float) -> float:
@@ -116,11 +117,23 @@ def errors(jet: Jet) -> tuple[list[float], list[str]]:
         ours = (sglib.physical_fields(snapshot, x)["dual_point"] - x)[:, : exact.shape[1]]
         speed, gap = np.linalg.norm([exact, ours - exact], axis=2)
         regions = speed >= 0, speed >= 0.9 * speed.max()
-        shares = [np.linalg.norm(gap[where]) / np.linalg.norm(speed[where]) for where in regions]
+        shares = [float(np.linalg.norm(gap[at]) / np.linalg.norm(speed[at])) for at in regions]
+        if not jet.problem.eps:
+            shares.append(_parcels_error(jet, snapshot))
         return float(max(abs(rms / np.sqrt(squares.sum(axis=1).mean()) - 1), *shares))
 
     rms = result.diagnostics.rms_v
     return [error(result.snapshots[0], rms[0]), error(result.final, rms.iloc[-1])], result.warnings
+
+
+def _parcels_error(jet: Jet, snapshot: sglib.Snapshot) -> float:
+    """That of the parcels' own wind, over the inner 80% of the basin's width."""
+    basin, parcels = snapshot.basin, snapshot.parcels
+    assert basin and parcels
+    inner = basin.contains(basin.centroid + (parcels.x - basin.centroid) / 0.8)
+    exact = jet.wind(parcels.x[inner], snapshot.t)
+    ours = (parcels.X - parcels.x)[inner, : exact.shape[1]]
+    return float(np.linalg.norm(ours - exact) / np.linalg.norm(exact))
 
 
 def advised(jet: Jet, advice: str) -> Jet:
@@ -130,19 +143,22 @@ def advised(jet: Jet, advice: str) -> Jet:
     settings = Settings.resolve(jet.problem, **jet.settings)
     cells, count = settings.cells(jet.problem.dim), settings.parcels
     assert count
+    if advice == "raise steps":
+        return replace(jet, settings=jet.settings | {"steps": 3 * settings.steps})
     if advice == "raise parcels":
         return replace(jet, settings=jet.settings | {"parcels": 4 * count})
     finer = cells * (1 + (np.arange(len(cells)) == "xyz".index(advice[-1])))
     return replace(jet, settings=jet.settings | {"n": finer.tolist(), "parcels": 2 * count})
 
 
-def examine(seed: int) -> dict[str, Any]:
+def examine(seed: int, draw: Callable[[int], Jet] = draw) -> dict[str, Any]:
     """What becomes of one problem, and whether the remedy for its wind then lessens the error."""
     jet = draw(seed)
     both, messages = errors(jet)
     error, warns = max(both), "warns" if messages else "silent"
     row = {"outcome": f"{'right' if error <= WIND else 'wrong'}, {warns}", "drift": error / WIND}
-    named = [a for message in messages for a in ADVICE if "wind" in message and a in message]
+    diagnosed = [message for message in messages if "Most likely" in message]
+    named = [advice for message in diagnosed for advice in ADVICE if advice in message]
     if named and error > WIND:
         try:
             after = max(errors(advised(jet, named[0]))[0])

@@ -2,7 +2,8 @@
 
 ./run python benchmarks/survey.py [COUNT [FIRST_SEED]]
 
-It draws so many densities on the mesh, and so many geopotentials on parcels (`jets.py`).
+It draws so many densities on the mesh, so many geopotentials on parcels (`jets.py`), and so many
+weak flows with long steps (`weak.py`).
 """
 
 import multiprocessing
@@ -17,6 +18,7 @@ from typing import Any
 import jets
 import numpy as np
 import pandas as pd
+import weak
 
 import sglib
 from sglib.results import provenance
@@ -126,6 +128,7 @@ def _on_the_mesh(seed: int) -> dict[str, Any]:
 FAMILIES: dict[str, Callable[[int], dict[str, Any]]] = {
     "mesh": _on_the_mesh,
     "parcels": jets.examine,
+    "weak flows": partial(jets.examine, draw=weak.draw),
 }
 
 

@@ -32,9 +32,9 @@ class Diagnostics:
         row |= {"invariant": invariant, "rms_v": rms}
         if check and stepper.step == 0 and given and not given.instability:
             self.watch.check_start(check(stepper).at_start(given, rms))
+        self.watch.check(row, sample)
         if check and stepper.step == stepper.settings.steps and self.problem.basin:
             self.watch.check_end(check(stepper).grain(sample), stepper.t)
-        self.watch.check(row, sample)
         row["invariant"] -= self._heights(row)  # only now, since it can drown the drift
         for axis in box.periodic:  # a circle has no middle
             row |= {k: np.nan for k in row if re.fullmatch(f"(centre|covariance)_.?{axis}.?", k)}

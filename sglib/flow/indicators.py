@@ -12,6 +12,12 @@ from ..model.problem import Problem
 from ..model.settings import ORDERS, Settings
 from ..numerics.parallel import total
 from ..transport.carrier import Sample
+from .step_error import StepError
+from .wind import CALM
+
+# Sheared cells take energy from a weak wind, mostly where it is strongest. The wind's error
+# there is up to about so many times the share of its energy that it has lost.
+_LOSS = 2.5
 
 
 @dataclass(frozen=True)
@@ -20,13 +26,25 @@ class Indicators:
 
     orbit: float  # the centre's distance from its exact orbit, over the radius
     mass: float  # the change of mass
-    energy: float  # the change of energy, over the kinetic energy at the start
+    energy: float  # the change of energy, over the flow's own kinetic energy
     invariant: float  # likewise that of the invariant, or NaN if the flow has none
     steered: float  # the part of `orbit` that comes of ∇ψ's mean missing the basin's centroid
     stepped: float  # an estimate of the drift that the time scheme alone has made
+    slack: Mapping[str, float]  # a strong flow's measure of each drift, over this flow's
+    wind_by_steps: float = 0.0  # an estimate of the error that the steps leave in the parcels' wind
+    wind_by_cells: float = 0.0  # and of that which shows in the energy of a plane's cells
     misfit: float = 0.0  # how far ∇ψ's mean or spread is from the basin's, over that spread
     edge: float = 0.0  # the share of the mass at the edge of the box
     outside: float = 0.0  # the share that parcels have taken beyond it
+
+
+def _wind_by_cells(gain: float, by_steps: float) -> float:
+    """The wind's error in a plane, where the exact flow keeps its kinetic energy.
+
+    `gain` is the share by which the centroids' has risen, and `by_steps` the steps' part in that.
+    """
+    too_strong = math.sqrt(abs(1 + gain)) - 1
+    return max(too_strong, _LOSS * (by_steps - gain))
 
 
 class Estimator:
@@ -40,8 +58,12 @@ class Estimator:
         self.cells = settings.cells(problem.dim)
         self.centroid, self.dt = basin.centroid, problem.t_end / settings.steps
         self.basin = basin
-        # A flow that is centred on its basin has no orbit, and little energy, to measure by.
-        self.least_radius = np.sqrt(basin.area / basin.bounds.lengths[2:].prod()) / 5
+        self._parcels_error = None
+        if settings.parcels:
+            self._parcels_error = StepError(problem, settings, comm)
+        width = np.sqrt(basin.area / basin.bounds.lengths[2:].prod())
+        self.strong_wind = width / 5
+        self.least_wind = CALM * width  # air at rest has only rounding to measure by
 
     @cached_property
     def spread(self) -> np.ndarray:
@@ -76,10 +98,19 @@ class Estimator:
         if sample.hessian is not None:
             past["stepped"] += self._step_error(t - past["t"], sample, share)
         past["t"] = t
+        past.setdefault("wind_by_steps", 0.0)
+        if self._parcels_error:
+            step = int(row["step"])
+            past["wind_by_steps"] += self._parcels_error.added(step, sample, self.least_wind)
 
         start = complex(past["x"], past["y"])
-        radius = max(abs(start), self.least_radius)
-        least_kinetic = max(past["kinetic"], self.least_radius**2 / 2)
+        wind = max(math.sqrt(2 * past["kinetic"]), self.least_wind)
+        least_kinetic = wind**2 / 2
+        # A flow that is centred on its basin has no orbit, so its wind stands for the radius.
+        radius = max(abs(start), min(wind, self.strong_wind))
+        weakness = max(self.strong_wind / wind, 1) ** 2
+        slack = {"orbit": max(self.strong_wind / radius, 1), "mass": 1}
+        slack |= {"energy": weakness, "invariant": weakness}
         drift = abs(energy - past["energy"]) / least_kinetic
         found = Indicators(
             orbit=abs(arm * turn - start) / radius if self.orbits else 0.0,
@@ -88,9 +119,15 @@ class Estimator:
             invariant=abs(row["invariant"] - past["invariant"]) / past["mass"] / least_kinetic,
             steered=abs(complex(past["steered_x"], past["steered_y"])) / radius,
             stepped=past["stepped"],
+            slack=slack,
+            wind_by_steps=past["wind_by_steps"],
         )
         if sample.hessian is None:  # cells fill their basin, and have no box to leave
-            return found
+            if self.horizontal < box.dim:
+                return found
+            gain = (energy - past["energy"]) / least_kinetic
+            by_steps = (row["invariant"] - past["invariant"]) / past["mass"] / least_kinetic
+            return replace(found, wind_by_cells=_wind_by_cells(gain, by_steps))
         spread = np.sqrt(np.maximum(mean(x**2) - offset**2, 0))
         misfit = np.maximum(np.abs(offset), np.abs(spread - self.spread)) / self.spread
         found = replace(found, misfit=misfit.max(where=~box.wraps, initial=0))

@@ -24,6 +24,9 @@ MISFIT = 0.35  # how far the fluid may be from filling its basin
 # How far each invariant may drift. Even a perfect run keeps the energy only as ε → 0.
 DRIFTS = {"orbit": 0.05, "mass": 0.01, "invariant": 0.1, "energy": 0.25}
 PARCEL_DRIFTS = DRIFTS | {"invariant": 0.02}
+# A weaker flow may drift as far in all, until that is so large a share of its own wind or energy.
+WEAK_DRIFTS = {"orbit": 0.09, "invariant": 0.18, "energy": 1.0}
+STEPPED_WIND = 0.09  # how far the time steps alone may put the wind off
 
 _SYMPTOMS = {
     "orbit": "the centre of mass is off its exact orbit by {:.1%} of the radius",
@@ -42,8 +45,15 @@ _REMEDIES = {
 }
 
 
+def _roughly(size: float) -> str:
+    """An estimate of a wind's error. Past the wind's own size it means nothing more."""
+    return f"about {size:.0%}" if size < 1 else "100% or more"
+
+
 class Watch:
     """Watches a run, and warns once of each kind of trouble."""
+
+    _last: Indicators  # of the latest level
 
     def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm):
         self.problem, self.settings = problem, settings
@@ -66,19 +76,33 @@ class Watch:
 
     def check_start(self, error: WindError) -> None:
         """Hear how far the first solve is from the given wind, before its `check`."""
-        self.memory["wind"], cause = error.smooth, error.cause
-        self._check_wind(
-            "the first solve's wind is off the given geopotential's by", error.size, cause
-        )
-        self._check_wind(f"by t = {error.ahead:g} the wind may be off by about", error.later, cause)
+        self.memory["wind"] = error.smooth
+        self.memory["at_rest"] = error.at_rest
+        now = f"the first solve's wind is off the given geopotential's by {error.size:.0%}"
+        self._check_wind(now, error.size, error.cause)
+        later = f"by t = {error.ahead:g} the wind may be off by {_roughly(error.later)}"
+        self._check_wind(later, error.later, error.cause)
 
     def check_end(self, grain: WindError, t: float) -> None:
-        size = math.hypot(grain.size, self.memory.get("wind", 0))
-        self._check_wind(f"at t = {t:g} the wind is off by about", size, grain.cause)
+        """Hear of the `grain` at the final time `t`, after that level's `check`."""
+        if self._at_rest:
+            return
+        found = self._last
+        size = math.hypot(grain.size, self.memory.get("wind", 0), found.wind_by_cells)
+        cause = grain.cause
+        if found.wind_by_steps > min(size / 2, STEPPED_WIND):  # long steps make grain too
+            size = max(size, found.wind_by_steps)
+            cause = "step"
+        self._check_wind(f"at t = {t:g} the wind is off by {_roughly(size)}", size, cause)
 
-    def _check_wind(self, words: str, size: float, cause: str) -> None:
+    @property
+    def _at_rest(self) -> bool:
+        """Whether the air was given no wind, and so has none to measure an error by."""
+        return bool(self.memory.get("at_rest"))
+
+    def _check_wind(self, symptom: str, size: float, cause: str) -> None:
         if size > WIND:
-            self._warn("wind", f"{words} {size:.0%}. Most likely {_REMEDIES[cause]}")
+            self._warn("wind", f"{symptom}. Most likely {_REMEDIES[cause]}")
 
     def _check_mesh(self, row: Mapping[str, float], sample: Sample) -> None:
         """With no given wind to go by, the mesh is judged by its nodes along each axis."""
@@ -101,8 +125,9 @@ class Watch:
         found, at = self._estimator.read(row, sample, self.memory), f"at t = {row['t']:g}"
         if row["step"] == 0 and "wind" not in self.memory and self._eps:
             self._check_mesh(row, sample)
-        limits = PARCEL_DRIFTS if self.settings.parcels else DRIFTS
-        drifted = [name for name, limit in limits.items() if getattr(found, name) > limit]
+        drifted = [
+            name for name, limit in self._limits(found).items() if getattr(found, name) > limit
+        ]
         if found.outside > OUTSIDE_MASS:
             self._warn(
                 "edge",
@@ -133,6 +158,20 @@ class Watch:
             symptom = _SYMPTOMS[name].format(getattr(found, name))
             cause = self._cause_of(name, found)
             self._warn("drift", f"{at} {symptom}. Most likely {_REMEDIES[cause]}")
+        if found.wind_by_steps > STEPPED_WIND and not self._at_rest:
+            symptom = f"the steps have put the wind off by {_roughly(found.wind_by_steps)}"
+            self._warn("drift", f"{at} {symptom}. Most likely {_REMEDIES['step']}")
+        self._last = found
+
+    def _limits(self, found: Indicators) -> dict[str, float]:
+        """How far each invariant may drift in a flow as strong as this."""
+        strong = PARCEL_DRIFTS if self.settings.parcels else DRIFTS
+        # A slice's shear is strong, and steps change its energy by far more than a weak wave has.
+        ceilings = {} if self.problem.model == "slice" or self._at_rest else WEAK_DRIFTS
+        return {
+            name: min(limit * found.slack[name], ceilings.get(name, math.inf))
+            for name, limit in strong.items()
+        }
 
     def _cause_of(self, symptom: str, found: Indicators) -> str:
         """Which of ε, the step and the mesh is large enough to explain this drift."""

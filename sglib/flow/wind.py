@@ -10,7 +10,7 @@ from ..numerics.parallel import extremes, total
 
 _INNER = 0.8  # the share of the basin's width that is clear of ε's layer at the walls
 _CORE = 0.9  # of the strongest wind: a jet's core is where it blows harder than this
-_CALM = 1e-6  # a wind under this share of the basin's width is none
+CALM = 1e-6  # a wind under this share of the basin's width is none
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class WindError:
     smooth: float = 0.0  # how far it would be off with no grain
     later: float = 0.0  # and how far it will be by the time `ahead`
     ahead: float = 0.0
+    at_rest: bool = False  # whether the air was given no wind at all
 
 
 class Probes:
@@ -37,7 +38,7 @@ class Probes:
         speed = np.linalg.norm(self.wind, axis=1) * (self.inner != 0)
         peak = extremes(comm, speed)[1]
         self.core = weights * (speed >= _CORE * peak)
-        self.calm = peak <= _CALM * basin.bounds.lengths[: self.h].min()
+        self.calm = peak <= CALM * basin.bounds.lengths[: self.h].min()
 
     def rms(self, vectors: np.ndarray, weights: np.ndarray) -> float:
         weighted, whole = total(self.comm, [weights @ (vectors**2).sum(axis=1), weights.sum()])

@@ -47,7 +47,7 @@ class WindCheck:
         labels = P.gradient(known)
         probes = Probes(self.problem, self.comm, known, labels - known, np.ones(len(x)))
         if probes.calm:
-            return WindError(0.0, "")
+            return WindError(0.0, "", at_rest=True)
         curvature = P.hessian(x)
 
         def at_fixed_places(moves: np.ndarray) -> np.ndarray:

@@ -11,37 +11,37 @@ from ..model.geopotential import Geopotential
 from ..transport.carrier import Sample
 
 _PROBES = 200
+_FIT = 1.05  # the smooth field is fitted to the parcels, so it follows a little of their grain
 
 
 class WindCheck:
     def __init__(self, stepper: Stepper):
-        self.problem, self.given = stepper.problem, stepper.given
+        self.problem = stepper.problem
         self.snapshot: Any = stepper.snapshot()
 
-    def _off(self, x: np.ndarray, X: np.ndarray, weights: np.ndarray) -> float:
-        """How far the smooth field of labels is from some of these."""
+    def _smooth(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of these places are probed, and the smooth field of labels there."""
         some = np.random.default_rng(0).permutation(len(x))[:_PROBES]
-        x, X = x[some], X[some]
-        probes = Probes(self.problem, MPI.COMM_SELF, x, X - x, weights[some])
-        return 0.0 if probes.calm else probes.share(self.snapshot.air_at(x)[0] - X)
+        return some, self.snapshot.air_at(x[some])[0]
 
-    def _at_rest(self) -> bool:
-        """Air that was given no wind has only the grain's."""
-        if (P := self.given) is None:
-            return False
-        weights = np.ones(len(P.points))
-        return Probes(self.problem, MPI.COMM_SELF, P.points, P.labels - P.points, weights).calm
+    def _off(self, x: np.ndarray, X: np.ndarray, other: np.ndarray, weights: np.ndarray) -> float:
+        """How far the `other` labels at the places x are from X, as a share of X's wind."""
+        probes = Probes(self.problem, MPI.COMM_SELF, x, X - x, weights)
+        return 0.0 if probes.calm else probes.share(other - X)
 
     def at_start(self, P: Geopotential, rms_wind: float) -> WindError:
         """Each parcel has P's own wind, but too few of them miss what lies between."""
-        if self._at_rest():
-            return WindError(0.0, "")
-        off = self._off(P.points, P.labels, np.ones(len(P.points)))
+        weights = np.ones(len(P.points))
+        if Probes(self.problem, MPI.COMM_SELF, P.points, P.labels - P.points, weights).calm:
+            return WindError(0.0, "", at_rest=True)
+        some, smooth = self._smooth(P.points)
+        off = self._off(P.points[some], P.labels[some], smooth, weights[some])
         return WindError(max(off, missed_in_all(self.problem, rms_wind)), "cells")
 
     def grain(self, sample: Sample) -> WindError:
         """Where the parcels disagree with their own smooth field, one or the other is wrong."""
         cells = self.snapshot.parcels
-        return WindError(
-            0.0 if self._at_rest() else self._off(cells.x, cells.X, cells.mass), "cells"
-        )
+        # The smooth wind has the jet's core. The parcels' own is strongest where it is most wrong.
+        some, smooth = self._smooth(cells.x)
+        off = self._off(cells.x[some], smooth, cells.X[some], cells.mass[some])
+        return WindError(_FIT * off, "cells")

@@ -1,7 +1,9 @@
 import json
+import re
 import warnings
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import survey
 from helpers import python, simulation
@@ -103,3 +105,66 @@ def test_a_resumed_run_warns_as_the_unbroken_one(write, tmp_path, stop):
 @pytest.mark.parametrize("seed", range(5))
 def test_a_few_of_the_surveys_problems(seed):
     assert survey.examine(seed)["outcome"] in ("right, silent", "right, warns", "wrong, warns")
+
+
+def turning(speed, t_end, scale=1.0):
+    """A uniform wind in a closed basin, which turns once in the time 2π."""
+    return sglib.Problem(
+        None,
+        0,
+        t_end,
+        basin=sglib.Box([(-scale, scale)] * 2),
+        geopotential=lambda x: (x**2).sum(axis=1) / 2 + speed * scale * x[:, 0],
+    )
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(("speed", "scale"), [(1e-1, 1.0), (1e-2, 1e5)])
+@pytest.mark.parametrize(("scheme", "t_end", "steps"), [("rk4", 24, 20), ("paper", 4, 30)])
+def test_a_long_step_is_named_and_sized_however_weak_the_flow(speed, scale, scheme, t_end, steps):
+    def run(steps):
+        problem = turning(speed, t_end, scale)
+        return sglib.Simulation(problem, parcels=1000, steps=steps, scheme=scheme).run()
+
+    long = run(steps)
+    x, y = long.summary()["centre"]
+    error = abs(complex(x, y) / (speed * scale) - np.exp(1j * t_end))
+    assert 0.2 < error < 0.5
+    assert [message.endswith("raise steps") for message in long.warnings] == [True, True]
+    said = re.search(r"the wind is off by about (\d+)%", long.warnings[-1])
+    assert int(said[1]) / 100 == pytest.approx(error, rel=0.3)
+    assert run(4 * steps).warnings == []
+
+
+@pytest.mark.quick
+def test_an_error_of_phase_that_no_invariant_shows_is_told_after_resuming_too(tmp_path):
+    problem = sglib.elliptical_patch((1, 1), (1.02, 0.98)).changed(t_end=30)
+    options = {"eps": 0, "parcels": 600, "steps": 28, "tolerance": 1e-10}
+    unbroken = sglib.Simulation(problem, **options).run()
+    assert "the steps have put the wind off" in unbroken.warnings[0]
+
+    with pytest.raises(ZeroDivisionError):
+        run = sglib.Simulation(problem, **options, out=tmp_path, frames=7)
+        run.run(callback=lambda level: 1 / (6 - level.step))
+    resumed = sglib.Simulation(problem, **options, out=tmp_path, frames=7, resume=True).run()
+    assert resumed.warnings == unbroken.warnings
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("scheme", ["rk4", "paper"])
+def test_air_at_rest_is_silent(scheme):
+    run = sglib.Simulation(turning(0, 6), parcels=400, steps=30, scheme=scheme)
+    assert run.run().warnings == []
+
+
+def test_a_weak_flow_at_a_positive_eps_is_told_of_its_long_step():
+    problem = replace(turning(0.02, 3), domain=sglib.Box([(-2, 2)] * 2), eps=1e-3, grows=False)
+    options = {"n": 12, "transfer": "parcels", "scheme": "paper", "steps": 10}
+    assert any(
+        "raise steps" in message for message in simulation(problem, **options).run().warnings
+    )
+
+
+@pytest.mark.parametrize("seed", [0, 1, 17, 112, 140, 206, 244])
+def test_a_few_of_the_surveys_weak_flows(seed):
+    assert survey.examine(seed, "weak flows")["outcome"] in ("right, silent", "wrong, warns")
