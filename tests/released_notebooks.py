@@ -12,7 +12,7 @@ from pathlib import Path
 
 from sglib.suite.reproduce import reproduce
 
-RELEASES = ("f6b8612", "5f4ee32")  # 0.1.0 and 0.2.0
+RELEASES = ("f6b8612", "5f4ee32", "fb63455")  # 0.1.0, 0.2.0 and 0.3.0
 ROOT = Path(__file__).parents[1]
 
 

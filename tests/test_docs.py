@@ -15,7 +15,18 @@ def examples(page):
     return re.findall(r"^```(python|toml|sh)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def released_pages():
+    """Those of the last release whose examples are not today's, and so must be run besides."""
+    today = [examples(page) for page in PAGES]
+    pages = sorted((ROOT / "tests" / "stored" / "3" / "manual").glob("*.md"))
+    return [page for page in pages if examples(page) not in today]
+
+
+@pytest.mark.parametrize(
+    "page",
+    [*filter(examples, PAGES), *released_pages()],
+    ids=lambda page: page.name if page in PAGES else f"released {page.name}",
+)
 def test_the_examples_run(page, tmp_path):
     names = iter([*re.findall(r"this as `(\w+\.toml)`", page.read_text()), "unnamed.toml"])
     for language, text in examples(page):

@@ -5,12 +5,16 @@ import inspect
 import json
 import pickle
 import re
+import shutil
 from importlib import import_module
 from pkgutil import resolve_name
 
 import firedrake as fd
 import numpy as np
+import pandas as pd
 import pytest
+import record_release
+import xarray as xr
 from helpers import ROOT, python, simulation
 
 import sglib
@@ -18,10 +22,11 @@ from sglib.numerics.forms import reduced_jacobian
 from sglib.numerics.lattice import Lattice
 
 STORED = ROOT / "tests" / "stored" / "1"
+LAST = ROOT / "tests" / "stored" / "3"
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize(("release", "count"), [("1", 300), ("2", 150)])
+@pytest.mark.parametrize(("release", "count"), [("1", 300), ("2", 150), ("3", 280)])
 def test_every_released_name_takes_its_released_arguments(release, count):
     lines = (STORED.parent / release / "interface.txt").read_text().splitlines()[1:]
     assert len(lines) > count
@@ -40,6 +45,53 @@ def test_every_released_name_takes_its_released_arguments(release, count):
             assert not isinstance(default, ast.Constant) or parameter.default == default.value, line
         for added in new.values():
             assert added.default is not added.empty or added.kind.name.startswith("VAR"), line
+
+
+@pytest.mark.quick
+def test_every_released_flag_keeps_its_default():
+    today = record_release.flags()
+    for command, flags in json.loads((LAST / "flags.json").read_text()).items():
+        assert flags.items() <= today[command].items()
+
+
+@pytest.mark.quick
+def test_every_released_notebook_keeps_its_parameters():
+    today = record_release.notebook_parameters()
+    for notebook, parameters in json.loads((LAST / "parameters.json").read_text()).items():
+        assert set(parameters) <= set(today[notebook])
+
+
+@pytest.mark.quick
+@pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning", "ignore::sglib.UnusedSettingWarning")
+@pytest.mark.parametrize(("name", "tolerance"), [("cells", 1e-5), ("parcels", 1e-8)])
+def test_a_run_of_format_3_resumes_to_its_released_result(tmp_path, name, tolerance):
+    """The cells' file asks for a scheme and a tolerance that its release did not use."""
+    released = sglib.load_result(LAST / name)
+    folder = shutil.copytree(LAST / name, tmp_path / name, ignore=lambda *_: ["result.npz"])
+    problem, steps = sglib.load_problem(folder / "problem.toml"), []
+    resumed = sglib.Simulation(problem, out=folder, resume=True).run(
+        callback=lambda level: steps.append(level.step)
+    )
+    assert steps == [2, 3]
+    pd.testing.assert_frame_equal(resumed.diagnostics, released.diagnostics, atol=tolerance)
+    np.testing.assert_allclose(resumed.final.parcels.X, released.final.parcels.X, atol=tolerance)
+    if name == "cells":
+        old, new = (xr.load_dataset(f / "history.nc") for f in (LAST / name, folder))
+        xr.testing.assert_identical(new.isel(time=slice(3)), old)
+        last = new.isel(time=3, x=20, y=20)
+        wind = released.physical_fields([[last.x, last.y]])["geostrophic_wind"]
+        np.testing.assert_allclose(wind, [[last.u, last.v]], atol=1e-4)
+
+
+@pytest.mark.quick
+def test_a_run_starts_from_a_released_physical_file(tmp_path):
+    released = sglib.load_result(LAST / "cells")
+    text = (LAST / "cells" / "problem.toml").read_text()
+    text = re.sub("geopotential = .*", f"file = '{LAST / 'cells' / 'physical.nc'}'", text)
+    (tmp_path / "again.toml").write_text(text)
+    start = sglib.load_problem(tmp_path / "again.toml").initial
+    wind = np.sqrt(((start.labels - start.points) ** 2).sum(axis=1).mean())
+    assert wind == pytest.approx(released.summary()["rms_v"], rel=0.02)
 
 
 @pytest.mark.quick
