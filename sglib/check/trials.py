@@ -12,8 +12,8 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
-from .. import compiler as kernel_compiler
 from .. import fem
+from ..fem import compiler as kernel_compiler
 from ..fem.quadrature import symmetric_rule
 from ..flow.simulation import Simulation
 from ..model.basins import Box

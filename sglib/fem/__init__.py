@@ -4,7 +4,7 @@ You own the mesh, the solver's options and the loop. docs/fem.md shows how. The 
 on these forms, and none of it is loaded here.
 """
 
-from .. import compiler
+from . import compiler
 from .potential import initial_state, potential_space, residual, solver, split, velocity
 from .transport import SemiLagrangian
 

@@ -205,6 +205,8 @@ class MeshFree(Settings):
                 del own[name]
                 if name not in given:
                     warn_unused(f"the problem's {name} = {quote(value)}", "eps = 0 has no mesh")
+        if "dt" in own and "steps" not in own:
+            shared.pop("steps", None)
         get = ({"scheme": "rk4", "transfer": "parcels"} | shared | own | given).get
         scheme = choice("scheme", get("scheme"), SCHEMES)
         for refused, what in (
@@ -260,13 +262,13 @@ def defaults_for_cells(problem: Problem) -> Mapping[str, Any]:
 
 def taken_to_zero(problem: Problem) -> Problem:
     """The `problem` at ε = 0, where its own ε is positive. Its mesh stays behind with that ε."""
-    own = defaults_for_cells(problem)
-    for name in ("scheme", "tolerance"):
-        if name in own and own[name] != "rk4":
-            why = f"it is for eps = {problem.eps:g}. Give {name} again, to have it at eps = 0"
+    own = problem.defaults
+    usual = {"scheme": "rk4", "tolerance": _CELL_TOLERANCE}
+    for name, value in usual.items():
+        if "cells" not in own and own.get(name, value) != value:
+            why = f"it is for eps = {problem.eps:g}. Those for eps = 0 go in the table cells"
             warn_unused(f"the problem's {name} = {quote(own[name])}", why)
-    cells = {name: own[name] for name in _AT_ANY_EPS if name in own}
-    return problem.changed(eps=0.0, defaults={**problem.defaults, "cells": cells})
+    return problem.changed(eps=0.0, defaults={"cells": {}, **own})
 
 
 def _check_defaults(defaults: Mapping[str, Any]) -> None:

@@ -17,7 +17,7 @@ from pyadjoint import get_working_tape
 from pyop2.compilation import load
 from pyop2.global_kernel import compile_global_kernel
 
-from .. import compiler
+from ..fem import compiler
 
 _SAVED = itertools.count()
 

@@ -49,7 +49,8 @@ _KEYS: dict[str, Sequence[str]] = {
     "initial": ("geopotential", "file", "variable", "axes", "select", "smooth"),
     "atmosphere": ("latitude", "f", "n", "theta_y"),
     "exact": ("psi",),
-    "solver": (*settings.NAMES, "dt"),
+    "solver": (*settings.NAMES, "dt", "cells"),
+    "solver.cells": ("steps", "dt", "parcels", "scheme", "tolerance"),
 }
 _TEXT_KEYS = ["density.formula", "density.file", "density.variable", "density.axes", "exact.psi"]
 _TEXT_KEYS += [f"initial.{name}" for name in ("geopotential", "file", "variable", "axes")]
@@ -175,11 +176,15 @@ class _ProblemFile:
         given = (key for key in _KEYS[name] if f"{name}.{key}" in self.values)
         return {key: self.values[f"{name}.{key}"] for key in given}
 
-    def solver(self, units: Units | None = None) -> dict[str, Any]:
-        given = self.table("solver")
+    def solver(self, units: Units | None = None, table: str = "solver") -> dict[str, Any]:
+        given = self.table(table)
+        if "dt" in given:
+            given["dt"] = self.time(f"{table}.dt", units)
         if "dt" in given and "steps" in given:
-            warn_unused(f"{self.path}'s solver.dt", "solver.steps is given too")
-        return given | ({"dt": self.time("solver.dt", units)} if "dt" in given else {})
+            warn_unused(f"{self.path}'s {table}.dt", f"{table}.steps is given too")
+        if "cells" in given:
+            given["cells"] = self.solver(units, "solver.cells")
+        return given
 
     def problem(self) -> Problem:
         problem = self.weather() if "atmosphere" in self.values else self.flow()
@@ -212,7 +217,9 @@ class _ProblemFile:
             given |= self.table("initial") | {"file": self.beside(self.need("initial.file"))}
             problem = from_weather(given.pop("file"), **given)
         own = self.solver(problem.units)
-        defaults = {**problem.defaults, **own, "cells": own}
+        # The reader's own defaults are for a mesh. At eps = 0 the file's must be told from them.
+        defaults = {name: value for name, value in problem.defaults.items() if name != "cells"}
+        defaults |= ({"cells": own} if problem.eps == 0 else {}) | own
         t_end = self.time("t_end", problem.units)
         return problem.changed(t_end=t_end, name=self.path.stem, defaults=defaults)
 

@@ -65,6 +65,14 @@ def test_a_file_that_is_taken_to_eps_0_leaves_its_mesh_and_is_told_of_the_rest(w
             assert settings(write(0.01, f"{line}\nsteps = 5"), eps=0) == plain
 
 
+@pytest.mark.parametrize("eps", [0, 0.01])
+def test_a_file_may_have_settings_for_a_mesh_and_others_for_cells(write, eps):
+    file = write(eps, "n = 8\nsteps = 5\ntolerance = 1e-5\ncells = { tolerance = 1e-8, dt = 100 }")
+    mesh, cells = settings(file, eps=0.01, transfer="parcels"), settings(file, eps=0)
+    assert (mesh.n, mesh.steps, mesh.tolerance) == (8, 5, 1e-5)
+    assert (cells.steps, cells.tolerance) == (1, 1e-8)
+
+
 def test_steps_beside_dt(write):
     with unused("solver.dt is not used"):
         assert settings(write(0, "steps = 3\ndt = 0.01")).steps == 3

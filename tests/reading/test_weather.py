@@ -198,7 +198,7 @@ def test_rough_air_and_air_that_is_upside_down_are_named():
     [
         (lambda a: a.assign_attrs(units="K"), {}, "geopotential in m2 s-2 or a height"),
         (lambda a: a.assign_attrs(units="9**9**9"), {}, "geopotential in m2 s-2 or a height"),
-        (lambda a: a.drop_attrs(deep=False), {}, "its attribute units is ''"),
+        (lambda a: xr.DataArray(a.values, a.coords, a.dims), {}, "its attribute units is ''"),
         (lambda a: a.drop_attrs().rename(lon="x", lat="y").assign_attrs(a.attrs), {}, "be lengths"),
         (lambda a: a.where(a.lon != 30), {}, "missing at x = 30, y = "),
         (lambda a: a[..., :20], {}, "does not cover the basin's 0 to 60"),

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from functools import cache
 
+import firedrake  # noqa: F401  PyOP2 alone would start PETSc without the command line's options
 import petsctools
 from packaging.version import Version
 from pyop2 import compilation
