@@ -153,8 +153,14 @@ class Recorder:
 
     def _write_fields(self, snapshot: Snapshot) -> None:
         """A failed write stops the run before its checkpoint, so resuming writes the frame."""
-        if snapshot.whole:
-            self._history.append(snapshot)
+        try:
+            if snapshot.whole:
+                self._history.append(snapshot)
+        except (OSError, MemoryError):
+            raise
+        except Exception as error:  # fields that cannot be found now would not be on resuming
+            message = f"the run goes on, but {history.FILE} lacks frames: {error}"
+            warnings.warn(message, stacklevel=2)
 
     def _write_progress(self, stepper: Stepper, saved: dict[str, Any], table: pd.DataFrame) -> None:
         saved = saved | {"diagnostics": table.to_numpy(), "columns": list(table)}

@@ -43,8 +43,6 @@ def _warn_of_unused_output(
     if out is None:
         for name in filter(given.get, given):
             warn_unused(name, "it is for the files in out, and no such folder is given")
-    elif given["f"] and (problem.units or problem.model == "slice"):
-        warn_unused("f", "a slice, or a problem with units, has its own")
     elif given["f"] and not problem.basin:
         warn_unused("f", "it scales the physical fields, and a problem with no basin writes none")
 

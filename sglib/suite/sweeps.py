@@ -16,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from typing import Any
 
-from ..errors import ConvergenceError, InputError, ResolutionWarning, integer
+from ..errors import ConvergenceError, InputError, ResolutionWarning, integer, quote, warn_unused
 from ..flow.progress import progress_bar
 from ..model.cases import CASES
 from ..model.settings import Settings, machine_memory
@@ -149,6 +149,8 @@ def sweep(
     if pending:
         fit = int(0.8 * machine_memory() / max(job.memory for job in pending))
         share = os.environ.get("SGLIB_CORES", "")
+        if share and not share.isdigit():
+            warn_unused(f"SGLIB_CORES = {quote(share)}", "it must be a whole number")
         cores = min(int(share), provenance.cores()) if share.isdigit() else provenance.cores()
         most = max(1, min(cores // ranks, fit))
         count = most if workers is None else integer("workers", workers, 1)

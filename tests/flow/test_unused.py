@@ -97,7 +97,7 @@ def test_a_problems_defaults_in_python():
         ({"frames": 3}, "frames is not used"),
         ({"overwrite": True}, "overwrite is not used"),
         ({"f": 2.0}, "f is not used: it is for the files"),
-        ({"f": 2.0, "out": "out"}, "f is not used: a slice"),
+        ({"f": 2.0, "out": "out"}, "f, theta0 or g is not used: a slice"),
         ({"boundary": "natural"}, "boundary 'natural' is not used"),
         ({"solver_parameters": {"ksp_rtoll": 1e-3, "ksp_max_it": 40}}, "'ksp_rtoll' is not used"),
     ],
@@ -107,8 +107,14 @@ def test_a_keyword_with_no_effect(tmp_path, monkeypatch, options, words):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sglib.UnusedSettingWarning)
         sglib.Simulation(sglib.load_problem("eady"), **CELLS, **options).run()
-    (message,) = (str(w.message) for w in caught if w.category is sglib.UnusedSettingWarning)
+    (message,) = {str(w.message) for w in caught if w.category is sglib.UnusedSettingWarning}
     assert words in message
+
+
+def test_constants_for_a_grid_that_has_its_own():
+    result = sglib.Simulation(sglib.load_problem("eady"), **CELLS).solve_initial()
+    with unused("f, theta0 or g is not used"):
+        assert result.physical_grid(4, f=2.0).equals(result.physical_grid(4))
 
 
 def test_a_guess_for_cells_and_options_for_the_direct_solver():

@@ -11,7 +11,7 @@ import xarray as xr
 from helpers import ROOT, SLICE
 
 import sglib
-from sglib.results import records
+from sglib.results import history, records
 from sglib.results.history import History
 from sglib.results.records import RecordFile
 
@@ -125,3 +125,15 @@ def test_a_run_goes_on_from_a_broken_copy_with_one_warning(tmp_path, unbroken, k
         (folder / "history.2.nc").replace(folder / "history.nc")
     np.testing.assert_allclose(frames(folder).time, times or [1])
     assert (abs(frames(folder).v).max(["x", "z"]) > 0).all()
+
+
+def test_fields_that_cannot_be_found_cost_their_frame_and_not_the_run(tmp_path, monkeypatch):
+    frame = history.frame
+
+    def fails_once(snapshot, f):
+        return 1 / 0 if snapshot.t == 0.4 else frame(snapshot, f)
+
+    monkeypatch.setattr(history, "frame", fails_once)
+    with pytest.warns(UserWarning, match="history.nc lacks frames"):
+        run(tmp_path)
+    np.testing.assert_allclose(frames(tmp_path).time, [0, 0.2, 0.6, 0.8])
