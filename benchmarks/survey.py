@@ -1,11 +1,12 @@
 """Seeded random problems. Each must be right, or warn, or be refused with its cause.
 
-./run python benchmarks/survey.py [COUNT [FIRST_SEED]]
+./run python benchmarks/survey.py [COUNT [FIRST_SEED]] [--only FAMILY ...]
 
 It draws so many densities on the mesh, so many geopotentials on parcels (`jets.py`), and so many
 weak flows with long steps (`weak.py`).
 """
 
+import argparse
 import multiprocessing
 import signal
 import sys
@@ -161,13 +162,18 @@ def report(family: str, table: pd.DataFrame) -> None:
 
 
 if __name__ == "__main__":
-    count, first = [*map(int, sys.argv[1:]), *[200, 0][len(sys.argv) - 1 :]]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("count", type=int, nargs="?", default=200)
+    parser.add_argument("first", type=int, nargs="?", default=0)
+    parser.add_argument("--only", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    args = parser.parse_args()
+    seeds = range(args.first, args.first + args.count)
     del sys.argv[1:]  # PETSc would take them for its own
     print(provenance.hardware())
     outcomes: set[str] = set()
     with multiprocessing.get_context("spawn").Pool(provenance.cores()) as pool:
-        for name in FAMILIES:
-            rows = pool.imap(partial(examine, family=name), range(first, first + count))
+        for name in args.only:
+            rows = pool.imap(partial(examine, family=name), seeds)
             report(name, table := pd.DataFrame(rows))
             outcomes |= set(table.outcome)
         pool.close()

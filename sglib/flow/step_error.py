@@ -15,6 +15,8 @@ from ..model.settings import ORDERS, Settings
 from ..numerics.parallel import total
 from ..transport.carrier import Sample
 
+_MARGIN = 1.1  # for the terms of higher order
+
 
 class StepError:
     """Reads the parcels of one time level after another."""
@@ -42,7 +44,7 @@ class StepError:
         change = self._rms(winds[1] - winds[0], sample) / size
         # A long step hides up to half of its own turn.
         turn = min(2 * self._turn(before, sample), self._dt)
-        return change * turn**self._order / math.factorial(self._order + 1)
+        return _MARGIN * change * turn**self._order / math.factorial(self._order + 1)
 
     def _turn(self, before: Sample, after: Sample) -> float:
         """ωΔt. The trapezoidal rule misses a wave's move by ωΔt²/12 of its rate's change."""

@@ -26,7 +26,7 @@ DRIFTS = {"orbit": 0.05, "mass": 0.01, "invariant": 0.1, "energy": 0.25}
 PARCEL_DRIFTS = DRIFTS | {"invariant": 0.02}
 # A weaker flow may drift as far in all, until that is so large a share of its own wind or energy.
 WEAK_DRIFTS = {"orbit": 0.09, "invariant": 0.18, "energy": 1.0}
-STEPPED_WIND = 0.09  # how far the time steps alone may put the wind off
+
 
 _SYMPTOMS = {
     "orbit": "the centre of mass is off its exact orbit by {:.1%} of the radius",
@@ -88,11 +88,11 @@ class Watch:
         if self._at_rest:
             return
         found = self._last
-        size = math.hypot(grain.size, self.memory.get("wind", 0), found.wind_by_cells)
-        cause = grain.cause
-        if found.wind_by_steps > min(size / 2, STEPPED_WIND):  # long steps make grain too
-            size = max(size, found.wind_by_steps)
-            cause = "step"
+        # The cells' energy shows the steps' error too, so only the larger of the two counts.
+        drift = max(found.wind_by_cells, found.wind_by_steps)
+        size = math.hypot(grain.size, self.memory.get("wind", 0), drift)
+        # Long steps make grain too, so they are the cause even if they explain only a part.
+        cause = "step" if found.wind_by_steps > min(size / 2, WIND) else grain.cause
         self._check_wind(f"at t = {t:g} the wind is off by {_roughly(size)}", size, cause)
 
     @property
@@ -158,7 +158,7 @@ class Watch:
             symptom = _SYMPTOMS[name].format(getattr(found, name))
             cause = self._cause_of(name, found)
             self._warn("drift", f"{at} {symptom}. Most likely {_REMEDIES[cause]}")
-        if found.wind_by_steps > STEPPED_WIND and not self._at_rest:
+        if found.wind_by_steps > WIND and not self._at_rest:
             symptom = f"the steps have put the wind off by {_roughly(found.wind_by_steps)}"
             self._warn("drift", f"{at} {symptom}. Most likely {_REMEDIES['step']}")
         self._last = found
