@@ -19,6 +19,7 @@ from .numerics.lattice import Field as Field
 from .reading.problem_file import load_problem as load_problem
 from .reading.weather import from_weather as from_weather
 from .results import plots as plots
+from .results.functions import snapshot_of as snapshot_of
 from .results.physical import physical_fields as physical_fields, physical_grid as physical_grid
 from .results.result import Result as Result, load_result as load_result
 from .results.snapshot import Parcels as Parcels, Snapshot as Snapshot

@@ -13,7 +13,7 @@ from typing import Any
 _MOVED_WHOLE = {
     "model": "basins cases exact formula patch problem settings",
     "reading": "problem_file table textfile",
-    "numerics": "lattice linear newton parallel",
+    "numerics": "lattice parallel",
     "potential": "continuation schur",
     "transport": "characteristics initial limiter",
     "results": "paraview plots provenance result snapshot storage",
@@ -30,6 +30,8 @@ HOMES = {
         "fem.walls",
     ],
     "forms": ["fem.forms", "numerics.forms"],
+    "linear": ["numerics.linear", "fem.factors"],
+    "newton": ["numerics.newton", "fem.predictor"],
     "quadrature": ["fem.quadrature", "numerics.spaces"],
     "diagnostics": ["flow.diagnostics", "flow.moments", "flow.watch"],
     "physical": ["results.physical", "results.legendre"],

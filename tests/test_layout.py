@@ -69,12 +69,12 @@ def test_each_stage_says_its_job_and_has_its_tests(stage):
     assert list((ROOT / "tests" / stage).glob("test_*.py"))
 
 
-def test_firedrakes_private_parts_are_called_in_one_place():
+def test_firedrakes_private_parts_are_called_in_two_files():
     public = {"firedrake", "firedrake.adjoint", "firedrake.petsc"}
     callers = {
         m for m in FILES for i in imports(m) if i.startswith("firedrake") and i not in public
     }
-    assert callers == {"sglib.numerics.assembly"}
+    assert callers == {"sglib.fem.kernels", "sglib.numerics.assembly"}
 
 
 def test_help_and_stored_results_need_no_firedrake():

@@ -3,72 +3,121 @@
     −εΔ²ψ + det D²ψ + λ = α in U,    ∂ψ/∂ν = g,    ∂Δψ/∂ν = φ on ∂U,    (ψ, 1) = c
 
 The Dirichlet forms have ψ = g and Δψ = φ on ∂U instead, and need neither λ nor the mean. Start at
-`neumann` and `dirichlet`, which put the terms below them together.
+`equation`, `neumann` and `dirichlet`, which put the terms below them together.
 """
 
 import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import ufl
 from ufl import Form, Measure, det, div, dot, grad, inner
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ..errors import InputError
+from . import geometry
 
 NITSCHE_PENALTY = 200.0
 DIRICHLET_PENALTIES = 1e5, 1e3  # on ψ − g: over h³ for Δ²ψ, and over h for the determinant
+BOUNDARY_VALUE = ufl.classes.Label()  # names the datum in `dirichlet_values`
 
 
 @dataclass(frozen=True)
 class Symbols:
-    """The UFL objects that the forms are written in. A mixed `hessian` is σ, and `mu` tests it."""
+    """The UFL objects that the forms are written in."""
 
-    psi: Expr
-    hessian: Expr
-    w: Expr
-    mu: Expr
+    psi: Expr  # on a periodic mesh, its periodic part
+    hessian: Expr  # of the whole ψ. It is σ in the mixed formulation
+    w: Expr  # tests ψ
+    mu: Expr  # tests σ
     eps: Expr
     dx: Measure
     ds: Measure
     X: Expr
     nu: Expr
     h: Expr  # a cell's height above its facet
-    background: Expr  # on a periodic box `psi` is ψ's periodic part, and its Hessian lacks this
+    background: Expr  # the rest of ψ: ½X² over the periodic axes
 
     @classmethod
-    def on(cls, mesh: Any, *given: Any, **more: Any) -> Self:
-        """`given` are the fields up to `ds`. The mesh has the rest."""
-        X, nu = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
+    def of(cls, state: Expr, test: Expr, eps: Expr, dx: Measure, ds: Measure, **more: Any) -> Self:
+        """From the `state`, which is the unknown less λ, and its `test` function."""
+        mesh = dx.ufl_domain()
+        X = ufl.SpatialCoordinate(mesh)
+        nu = ufl.FacetNormal(mesh)
         h = ufl.CellVolume(mesh) * len(X) / ufl.FacetArea(mesh)
-        geometry = {"X": X, "nu": nu, "h": h, "background": ufl.zero(len(X), len(X))}
-        return cls(*given, **geometry | more)
+        background = geometry.background(mesh)
+        psi, hessian = psi_and_hessian(state, len(X), background)
+        w, mu = psi_and_hessian(test, len(X))
+        return cls(psi, hessian, w, mu, eps, dx, ds, X, nu, h, background, **more)
+
+    @property
+    def background_hessian(self) -> Expr:
+        return expand_derivatives(known_hessian(self.background, len(self.X)))
+
+
+def equation(s: Symbols, alpha: Expr, moment: Form, convex: bool = False) -> Form:
+    """−εΔ²ψ + det D²ψ = α. `moment` is the first term, from `neumann` or `dirichlet`."""
+    form = moment + monge_ampere(s.hessian, alpha, s.w, s.dx)
+    if not convex:
+        return form
+    if len(s.X) != 2:
+        raise InputError("the term that keeps ψ convex is for 2-D")
+    return form + convex_branch(s.hessian, s.w, s.dx)
 
 
 def neumann(s: Symbols, g: Expr, phi: Expr, mixed: bool, oblique: bool = False) -> Form:
     """−εΔ²ψ with ∂ψ/∂ν = g and ∂Δψ/∂ν = φ, and σ = D²ψ if `mixed`. An `oblique` g depends on ψ."""
+    dim = len(s.X)
+    g = g - dot(known_gradient(s.background, dim), s.nu)  # the periodic part's
     if not mixed:
         moment = conforming_moment(s.psi, s.w, g, phi, s.nu, s.h, s.dx, s.ds)
         return s.eps * moment + nitsche_determinant(s.psi, s.w, g, s.nu, s.ds, s.hessian)
-    form = s.eps * mixed_moment(s.hessian, s.w, phi, s.dx, s.ds)
+    sigma = s.hessian - s.background_hessian
+    form = s.eps * mixed_moment(sigma, s.w, phi, s.dx, s.ds)
     if not oblique:
-        form += s.eps * shear_condition(s.hessian, known_gradient(g, len(s.nu)), s.w, s.nu, s.ds)
-    return form + discrete_hessian(s.psi, s.hessian - s.background, s.mu, g, s.nu, s.dx, s.ds)
+        form += s.eps * shear_condition(sigma, known_gradient(g, dim), s.w, s.nu, s.ds)
+    return form + discrete_hessian(s.psi, sigma, s.mu, g, s.nu, s.dx, s.ds)
+
+
+def natural_wall(s: Symbols, datum: Callable[[Expr], Expr], mixed: bool) -> Form:
+    """What `neumann` needs for the condition on Δψ that keeps the regularised flow Hamiltonian.
+
+    ψ is then stationary for a functional with the term −(ε/2)∫(Δψ)², among the ψ that keep ∇ψ on
+    the wall. `datum` gives g from ∇ψ. The variations have ∂w/∂ν = g′ ∂w/∂τ, so the natural
+    condition is ∂Δψ/∂ν = −∂(g′Δψ)/∂τ. For a box g′ = 0.
+    """
+    gradient = ufl.variable(grad(s.psi))
+    g = datum(gradient)
+    change_in_g = dot(ufl.diff(g, gradient), grad(s.w))
+    moment = ufl.tr(s.hessian)
+    if not mixed:
+        moment -= NITSCHE_PENALTY / s.h * (dot(gradient, s.nu) - g)
+    return -s.eps * moment * change_in_g * s.ds
 
 
 def dirichlet(s: Symbols, g: Expr, phi: Expr, mixed: bool) -> Form:
-    """Likewise with ψ = g and Δψ = φ. A mixed ψ must also be given g's values on the boundary."""
-    return (_mixed_dirichlet if mixed else _conforming_dirichlet)(s, g, phi)
+    """−εΔ²ψ with ψ = g and Δψ = φ. A mixed ψ must also be given g's values on the boundary."""
+    terms = _mixed_dirichlet if mixed else _conforming_dirichlet
+    return terms(s, g - s.background, phi - ufl.tr(s.background_hessian))  # the periodic part's
 
 
-def dimension(mesh: Any) -> int:
-    """That of a mesh which the forms suit."""
-    dim, element = mesh.geometric_dimension, mesh.ufl_coordinate_element()
-    straight = mesh.is_piecewise_linear_simplex_domain() and element in ufl.H1
-    if not (straight and dim == mesh.topological_dimension > 1):
-        raise InputError("the mesh must be of straight triangles or tetrahedra, and not periodic")
-    return dim
+def dirichlet_values(s: Symbols, g: Expr) -> Form:
+    """−⟨ε ∂Δψ/∂ν + P(ψ − g), w⟩, which gives a mixed ψ the values g weakly.
+
+    It enters only the equations of the boundary's nodes. `fem.conditions` reads g from it, and
+    puts the exact values in those equations' place.
+    """
+    value = ufl.classes.Variable(g - s.background, BOUNDARY_VALUE)
+    penalty = s.eps * DIRICHLET_PENALTIES[0] / s.h**3 + DIRICHLET_PENALTIES[1] / s.h
+    return -(s.eps * dot(div(s.hessian), s.nu) + penalty * (s.psi - value)) * s.w * s.ds
+
+
+def quarter_turn(vector: Sequence[Any]) -> list[Any]:
+    """J times a horizontal vector, whose two parts may be numbers, arrays or UFL."""
+    return [-vector[1], vector[0]]
 
 
 def known_gradient(datum: Expr, dim: int) -> Expr:
@@ -76,6 +125,11 @@ def known_gradient(datum: Expr, dim: int) -> Expr:
     if extract_type(datum, (ufl.classes.SpatialCoordinate, ufl.classes.Coefficient)):
         return grad(datum)
     return ufl.zero(*datum.ufl_shape, dim)
+
+
+def known_hessian(datum: Expr, dim: int) -> Expr:
+    """Likewise its Hessian."""
+    return known_gradient(known_gradient(datum, dim), dim)
 
 
 def unpack(state: Expr, dim: int) -> tuple[Expr, Expr]:
@@ -87,9 +141,11 @@ def unpack(state: Expr, dim: int) -> tuple[Expr, Expr]:
     return state[len(state) - 1], sigma
 
 
-def psi_and_hessian(state: Expr, dim: int) -> tuple[Expr, Expr]:
-    """ψ and its Hessian, which is σ in the mixed formulation."""
-    return unpack(state, dim) if state.ufl_shape else (state, grad(grad(state)))
+def psi_and_hessian(state: Expr, dim: int, background: Expr | float = 0) -> tuple[Expr, Expr]:
+    """The state's ψ, and the Hessian of ψ + `background`, which is σ in the mixed formulation."""
+    if state.ufl_shape:
+        return unpack(state, dim)
+    return state, grad(grad(state + background))
 
 
 def monge_ampere(hessian: Expr, alpha: Expr, w: Expr, dx: Measure) -> Form:
@@ -159,7 +215,9 @@ def _mixed_dirichlet(s: Symbols, g: Expr, phi: Expr) -> Form:
     The boundary's term mirrors the one in `discrete_hessian`, so the pair is symmetric.
     """
     # On a flat face, σ_νν is Δψ less g's Laplacian along the face.
-    curvature, sigma, nu = known_gradient(known_gradient(g, len(s.nu)), len(s.nu)), s.hessian, s.nu
+    nu = s.nu
+    sigma = s.hessian - s.background_hessian
+    curvature = known_hessian(g, len(nu))
     mismatch = dot(nu, dot(sigma, nu)) - (phi - ufl.tr(curvature) + dot(nu, curvature * nu))
     moment = dot(div(sigma), grad(s.w)) * s.dx - mismatch * dot(grad(s.w), nu) * s.ds
     slope = dot(grad(s.psi), nu)
@@ -176,5 +234,5 @@ def _conforming_dirichlet(s: Symbols, g: Expr, phi: Expr) -> Form:
     nitsche = (psi - g) * (dot(grad(laplace_w), nu) + DIRICHLET_PENALTIES[0] / h**3 * w)
     boundary = phi * dot(grad(w), nu) - dot(grad(laplace_psi), nu) * w - nitsche
     moment = -laplace_psi * laplace_w * s.dx + boundary * s.ds
-    flux = dot(nu, dot(ufl.cofac(grad(grad(psi))), grad(w)))
+    flux = dot(nu, dot(ufl.cofac(s.hessian), grad(w)))
     return s.eps * moment + (psi - g) * (flux - DIRICHLET_PENALTIES[1] / h * w) * s.ds

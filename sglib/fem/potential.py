@@ -1,48 +1,44 @@
-"""From a density to its potential. The unknown z holds ψ, perhaps σ, and the multiplier λ."""
+"""The potential's equation. Its unknown z holds ψ, perhaps σ, and the multiplier λ.
 
-from typing import Any
+On a periodic mesh z holds ψ's periodic part. Everything here takes and gives the whole ψ.
+"""
+
+from functools import partial
 
 import firedrake as fd
-import petsctools
 import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from ..errors import InputError, choice, integer, positive
-from . import forms, walls
+from ..errors import InputError, choice, integer, positive, warn_unused
+from . import forms, geometry, walls
+from .geometry import Space
 from .quadrature import measures
+from .solving import PARAMETERS as PARAMETERS
 
 C1_ELEMENTS = {"argyris": ("Argyris", 5), "bell": ("Bell", 5), "hct": ("HCT", 3)}
-# Newton's method. λ's row and column are dense, so MUMPS factors the rest and λ is eliminated.
-PARAMETERS = {
-    "snes_linesearch_type": "basic",
-    "snes_rtol": 1e-10,
-    "mat_type": "nest",
-    "ksp_type": "fgmres",
-    "ksp_rtol": 1e-8,
-    "pc_type": "fieldsplit",
-    "pc_fieldsplit_type": "schur",
-    "pc_fieldsplit_schur_fact_type": "full",
-    "fieldsplit_0_ksp_type": "preonly",
-    "fieldsplit_0_pc_type": "lu",
-    "fieldsplit_0_pc_factor_mat_solver_type": "mumps",
-    "fieldsplit_0_mat_mumps_cntl_1": 1e-8,  # the mixed Jacobian has zeros on its diagonal
-    "fieldsplit_0_mat_mumps_icntl_14": 200,
-    "fieldsplit_1": {"ksp_type": "gmres", "ksp_max_it": 1, "pc_type": "none"},
-}
+
+Datum = Expr | float  # a number, a Constant, a Function or an expression
 
 
-class _Zero(fd.Function):
-    """A zero in a residual that brings its Dirichlet condition to `solver`, whatever is added."""
+def potential_space(
+    mesh: fd.MeshGeometry, degree: int | None = None, formulation: str = "mixed"
+) -> Space:
+    """The space of the unknown z.
 
-    condition: fd.DirichletBC
-
-
-def potential_space(mesh: Any, degree: int | None = None, formulation: str = "mixed") -> Any:
-    """The space of z. A mixed one has the `degree` 2 by default, and a C¹ element has its own."""
-    dim = forms.dimension(mesh)
+    Parameters
+    ----------
+    mesh
+        Any mesh of straight triangles or tetrahedra. It may be periodic along any axes.
+    degree
+        That of a mixed element, 2 by default. A C¹ element has its own.
+    formulation
+        "mixed", for ψ and σ = D²ψ, or in 2-D one of the C¹ elements "argyris", "bell" and "hct".
+    """
+    dim = geometry.dimension(mesh)
     if choice("formulation", formulation, ["mixed", *C1_ELEMENTS]) == "mixed":
         degree = integer("degree", 2 if degree is None else degree, 2)
+        # σ and ψ share their nodes. As one vector they make dense blocks, which factor well.
         size = 1 + dim * (dim + 1) // 2
         space = fd.VectorFunctionSpace(mesh, "CG", degree, dim=size, variant="equispaced")
     elif dim == 2 and degree in (None, C1_ELEMENTS[formulation][1]):
@@ -52,93 +48,149 @@ def potential_space(mesh: Any, degree: int | None = None, formulation: str = "mi
     return space * fd.FunctionSpace(mesh, "R", 0)
 
 
-def split(z: Any) -> tuple[Expr, Expr, Expr]:
-    """ψ, its Hessian and λ. Of a test function, it gives the three that test them."""
+def split(z: fd.Function | ufl.Argument) -> tuple[Expr, Expr, Expr]:
+    """ψ, its Hessian and λ, in UFL.
+
+    Parameters
+    ----------
+    z
+        A Function on a `potential_space`. Of a test function, you get the three that test them.
+    """
     state, multiplier = fd.split(z)
-    dim = z.function_space()[0].mesh().geometric_dimension
-    return *forms.psi_and_hessian(state, dim), multiplier
+    mesh = z.function_space()[0].mesh()
+    background = 0 if isinstance(z, ufl.Argument) else geometry.background(mesh)
+    psi, hessian = forms.psi_and_hessian(state, mesh.geometric_dimension, background)
+    return psi + background, hessian, multiplier
 
 
-def initial_state(space: Any, psi: Expr) -> fd.Function:
-    """A z with this ψ. Make it convex, since the equation has other solutions that are not."""
+def initial_state(space: Space, psi: Datum) -> fd.Function:
+    """A z from which Newton's method can start.
+
+    Parameters
+    ----------
+    space
+        A `potential_space`.
+    psi
+        Its ψ. Make it convex, since the equation has other solutions that are not.
+    """
     z = fd.Function(space, name="z")
-    state, dim = z.subfunctions[0], space[0].mesh().geometric_dimension
+    state = z.subfunctions[0]
+    mesh = space[0].mesh()
+    dim = mesh.geometric_dimension
+    psi = ufl.as_ufl(psi)
+    geometry.require_periodic(psi, fd.dx(mesh), "psi")
+    periodic_part = psi - geometry.background(mesh)
     if not state.ufl_shape:  # Firedrake cannot interpolate into a C¹ element
-        state.project(psi, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+        state.project(periodic_part, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
         return z
-    hessian = forms.known_gradient(forms.known_gradient(ufl.as_ufl(psi), dim), dim)
+    hessian = forms.known_hessian(psi, dim)
     upper = [hessian[i, j] for i in range(dim) for j in range(i, dim)]
-    state.interpolate(fd.as_vector([*upper, psi]))
+    state.interpolate(fd.as_vector([*upper, periodic_part]))
     return z
 
 
 def residual(
     z: fd.Function,
-    alpha: Any,
-    eps: Any,
-    g: Any = 0,
-    phi: Any = 0,
-    mean: Any = 0,
-    boundary: Any = "neumann",
+    alpha: Datum,
+    eps: Datum,
+    g: Datum = 0,
+    phi: Datum = 0,
+    mean: Datum | None = 0,
+    boundary: str | walls.Basin = "neumann",
+    *,
+    weight: Datum | None = None,
+    natural: bool = False,
+    convex: bool = False,
 ) -> ufl.Form:
-    """−εΔ²ψ + det D²ψ + λ = α, as a form. Each datum is a number, an expression or a Function.
+    """−εΔ²ψ + det D²ψ + λ = α, as a form to which you may add terms.
 
-    `boundary` is "neumann" for ∂ψ/∂ν = g and ∂Δψ/∂ν = φ, or "dirichlet" for ψ = g and Δψ = φ, or a
-    basin for ∇ψ to fill, which sets g. ψ has the mean of `mean`. If your own terms determine ψ's
-    constant, as Dirichlet data do, give `mean=None`, and λ is zero.
+    Parameters
+    ----------
+    z
+        The unknown.
+    alpha, eps
+        α and ε. Each datum is a number, a Constant, a Function or an expression.
+    g, phi
+        The boundary's data, for ψ and for Δψ.
+    mean
+        ψ has the mean of this. If your own terms determine ψ's constant, give None, and λ is zero.
+        Dirichlet data determine it too.
+    boundary
+        "neumann" for ∂ψ/∂ν = g and ∂Δψ/∂ν = φ, or "dirichlet" for ψ = g and Δψ = φ. Or an
+        `sglib.Box`, `Ellipse` or `Polygon`: the basin that ∇ψ fills, which sets g.
+    weight
+        What λ multiplies. It is 1 by default, and α in a basin, so that λ takes mass only from
+        where there is some. `Simulation` has α over its mean there. That scales λ, and not ψ.
+    natural
+        In a basin, take the condition on Δψ that keeps the regularised flow Hamiltonian.
+    convex
+        In 2-D, add a term that is zero for a convex ψ, and rules out a concave one.
     """
-    space, test = z.function_space(), fd.TestFunction(z.function_space())
-    (psi, hessian, multiplier), (w, mu, kappa) = split(z), split(test)
-    mixed, degree = bool(space[0].value_shape), space[0].finat_element.degree
-    if not isinstance(eps, Expr):
-        eps = fd.Constant(positive("eps", eps))
+    space = z.function_space()
     mesh = space[0].mesh()
-    s = forms.Symbols.on(mesh, psi, hessian, w, mu, eps, *measures(mesh, degree, mixed))
-    g, phi, weight, zero = ufl.as_ufl(g), ufl.as_ufl(phi), 1, _Zero(space[1].collapse())
+    mixed = bool(space[0].value_shape)
+    state, multiplier = fd.split(z)
+    test, kappa = fd.TestFunctions(space)
+    if not isinstance(eps, Expr):
+        positive("eps", eps)
+        eps = fd.Constant(eps)
+    s = forms.Symbols.of(state, test, eps, *measures(mesh, space[0].finat_element.degree, mixed))
+    g = ufl.as_ufl(g)
+    phi = ufl.as_ufl(phi)
 
     if not isinstance(boundary, str):
-        if g != 0:
-            raise InputError("a basin sets g itself: leave g out")
-        # λ then takes mass only from where there is some.
-        g, weight, boundary = walls.datum(boundary, psi, s.ds), alpha, "neumann"
-    if choice("boundary", boundary, ("neumann", "dirichlet")) == "neumann":
-        F = forms.neumann(s, g, phi, mixed, oblique=z in extract_coefficients(g))
+        moment = _in_basin(s, boundary, g, phi, mixed, natural)
+    elif natural:
+        raise InputError("the natural condition needs a basin for its boundary")
+    elif choice("boundary", boundary, ("neumann", "dirichlet")) == "neumann":
+        moment = forms.neumann(s, g, phi, mixed, oblique=z in extract_coefficients(g))
     else:
-        F, mean = forms.dirichlet(s, g, phi, mixed), None
+        if mean not in (None, 0, g):
+            warn_unused("mean", "Dirichlet data determine ψ")
+        mean = None
+        geometry.require_periodic(g, s.ds, "g")
+        moment = forms.dirichlet(s, g, phi, mixed)
         if mixed:
-            zero.condition = on_boundary(space.sub(0).sub(space[0].value_size - 1), g)
-    F += forms.monge_ampere(hessian, alpha - multiplier * weight, w, s.dx)
-    return F + (multiplier - zero if mean is None else psi - mean) * kappa * s.dx
+            moment += forms.dirichlet_values(s, g)
+
+    if mean is None and weight is not None:
+        raise InputError("λ is zero with Dirichlet data or with mean=None: leave weight out")
+    if weight is None:
+        weight = 1 if isinstance(boundary, str) else alpha
+    load = alpha - multiplier * weight
+    constraint = multiplier if mean is None else s.psi + s.background - mean
+    return forms.equation(s, load, moment, convex) + constraint * kappa * s.dx
 
 
-def on_boundary(space: Any, datum: Any) -> fd.DirichletBC:
-    """As an expression, a Function of any other space may be the datum too."""
-    return fd.DirichletBC(space, fd.Constant(1) * datum, "on_boundary")
+def _in_basin(
+    s: forms.Symbols, basin: walls.Basin, g: Expr, phi: Expr, mixed: bool, natural: bool
+) -> ufl.Form:
+    """−εΔ²ψ, with ∇ψ on the basin's wall."""
+    if g != 0:
+        raise InputError("a basin sets g itself: leave g out")
+    mesh = s.dx.ufl_domain()
+    walls.check(basin, mesh)
+    datum = partial(walls.datum, basin, nu=s.nu, aligned=geometry.is_aligned(mesh))
+    g = datum(ufl.grad(s.psi))
+    oblique = bool(extract_coefficients(g))
+    moment = forms.neumann(s, g, phi, mixed, oblique)
+    if natural and oblique:
+        moment += forms.natural_wall(s, datum, mixed)
+    return moment
 
 
-def solver(F: ufl.Form, z: fd.Function, **options: Any) -> fd.NonlinearVariationalSolver:
-    """Newton's method for F = 0. `solver_parameters` update `PARAMETERS`.
+def velocity(psi: Expr, model: str = "standard") -> Expr:
+    """v = J(X − ∇ψ), where J is a quarter turn in the horizontal.
 
-    Firedrake's problem gets the options `bcs`, `J`, `Jp` and `form_compiler_parameters`, and its
-    solver gets the rest.
+    Parameters
+    ----------
+    psi
+        ψ, in UFL.
+    model
+        With "slice", the second axis is the vertical of an Eady slice, and its X has no part in v.
     """
-    (psi, _, _), (w, _, _) = split(z), split(fd.TestFunction(z.function_space()))
-    mesh = z.function_space()[0].mesh()
-    # Without λ's row the Jacobian is singular, so the matrix that is factored gets a tiny term.
-    volume = fd.assemble(1 * fd.dx(mesh), annotate=False)
-    shift = fd.Constant(1e-6 * volume ** (-2 / mesh.geometric_dimension))
-    problem = {"Jp": fd.derivative(F - shift * psi * w * fd.dx, z)}
-    problem |= {k: options.pop(k) for k in ("J", "Jp", "form_compiler_parameters") if k in options}
-    bcs = options.pop("bcs", None) or []
-    bcs = list(bcs) if isinstance(bcs, list | tuple) else [bcs]
-    bcs += [zero.condition for zero in F.coefficients() if hasattr(zero, "condition")]
-    given = options.pop("solver_parameters", None) or {}
-    parameters = petsctools.flatten_parameters(PARAMETERS) | petsctools.flatten_parameters(given)
-    posed = fd.NonlinearVariationalProblem(F, z, bcs, **problem)
-    return fd.NonlinearVariationalSolver(posed, solver_parameters=parameters, **options)
-
-
-def velocity(psi: Expr) -> Expr:
-    """v = J(X − ∇ψ), where J is a quarter turn in the horizontal."""
-    gap = fd.SpatialCoordinate(ufl.domain.extract_unique_domain(psi)) - fd.grad(psi)
-    return fd.as_vector([-gap[1], gap[0], 0][: len(gap)])
+    X = list(fd.SpatialCoordinate(ufl.domain.extract_unique_domain(psi)))
+    if choice("model", model, ("standard", "slice")) == "slice":
+        X[1] = 0
+    horizontal = forms.quarter_turn([X[0] - psi.dx(0), X[1] - psi.dx(1)])
+    return fd.as_vector([*horizontal, 0][: len(X)])

@@ -7,13 +7,15 @@ already, but most of those on tetrahedra are not.
 
 import itertools
 from functools import cache
-from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
 from FIAT.reference_element import ufc_simplex
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule, make_quadrature
+
+from .geometry import Space
 
 # Keast's rule of degree 6 (Comput. Methods Appl. Mech. Engrg. 55, 1986): for each orbit, three
 # barycentric coordinates and the weight of each point.
@@ -49,7 +51,31 @@ def symmetric_rule(dim: int, degree: int) -> QuadratureRule:
     return rule_of(points, weights)
 
 
-def measures(mesh: Any, degree: int, mixed: bool) -> tuple[ufl.Measure, ufl.Measure]:
+@cache
+def nodal_rule(dim: int, degree: int) -> QuadratureRule:
+    """Equal weights at the equispaced Lagrange nodes, for averaging a broken field there."""
+    nodes = [n for n in itertools.product(range(degree + 1), repeat=dim) if sum(n) <= degree]
+    return rule_of(list(np.array(nodes) / degree), [1.0] * len(nodes))
+
+
+def shaped_space(mesh: fd.MeshGeometry, element: fd.FiniteElement, shape: tuple[int, ...]) -> Space:
+    """The space of scalars, vectors or tensors in this element."""
+    if not shape:
+        return fd.FunctionSpace(mesh, element)
+    if len(shape) == 1:
+        return fd.VectorFunctionSpace(mesh, element, dim=shape[0])
+    return fd.TensorFunctionSpace(mesh, element, shape=shape)
+
+
+def point_space(
+    mesh: fd.MeshGeometry, rule: QuadratureRule, degree: int, shape: tuple[int, ...] = ()
+) -> Space:
+    """The space of a value at each of a rule's points."""
+    element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme=rule)
+    return shaped_space(mesh, element, shape)
+
+
+def measures(mesh: fd.MeshGeometry, degree: int, mixed: bool) -> tuple[ufl.Measure, ufl.Measure]:
     """dx and ds for the potential's forms, with an element of this degree."""
     degree = 2 * degree + 2
     dx = ufl.dx(mesh, degree=degree if mixed else 8)

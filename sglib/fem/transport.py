@@ -1,114 +1,140 @@
 """The paper's transport: follow each point's path back over a step, and project what it finds."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import firedrake as fd
-import numpy as np
 import ufl
 from pyadjoint import annotate_tape, no_annotations
-from scipy.spatial import KDTree
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.core.expr import Expr
 
-from ..errors import InputError, finite
-from .forms import dimension
-from .potential import on_boundary
-from .quadrature import symmetric_rule
+from ..errors import InputError, choice, finite, quote
+from . import geometry
+from .geometry import Space
+from .points.arrivals import Arrivals
+from .points.plan import Plan
+from .points.stages import Mass
+from .points.templates import Templates, degree_of
+from .potential import Datum
+from .tape.blocks import apply, is_number
+
+SOURCE_LAG = {False: 0.0, True: 0.5}  # how far back along a path each rule reads the source
+
+
+def displacement(
+    velocity: Any, velocity_behind: Callable[[Any], Any], dt: Any, midpoint: bool
+) -> Any:
+    """How far each path comes in a step, by Euler's rule or the `midpoint` rule.
+
+    `velocity` is that at the paths' ends, and `velocity_behind(shift)` that so far behind them.
+    They may be arrays or UFL.
+    """
+    euler = dt * velocity
+    return dt * velocity_behind(euler / 2) if midpoint else euler
+
+
+class _Data(NamedTuple):
+    alpha: Expr
+    velocity: Expr
+    dt: Expr
+    source: Expr
+    inflow: Expr
+
+
+def _write_step(plan: Plan, data: _Data, midpoint: bool | str, mass: Mass) -> None:
+    """The step itself. The plan evaluates it, and differentiates it."""
+    alpha, velocity, dt, source, inflow = data
+
+    def velocity_behind(shift: Expr) -> Expr:
+        if midpoint == "averaged":
+            continuous = plan.averaged(velocity, degree_of(velocity) or degree_of(mass.space))
+            return plan.read(continuous, plan.sliding_path(shift))
+        return plan.read(velocity, plan.path(shift))
+
+    path = plan.path(displacement(velocity, velocity_behind, dt, bool(midpoint)))
+    duration = dt * path.share
+    entered = path.share < 1
+    carried = ufl.conditional(entered, plan.read(inflow, path, duration), plan.read(alpha, path))
+    lag = SOURCE_LAG[bool(midpoint)]
+    if lag:
+        source = plan.read(source, plan.path(lag * path.back), lag * duration)
+    plan.project(carried + duration * source, mass, edge=inflow)
 
 
 class SemiLagrangian:
-    """Steps of ∂α/∂t + v·∇α = F, for α in `space`.
+    """Steps of ∂α/∂t + v·∇α = F. pyadjoint differentiates them, departure points included.
 
-    α is `inflow` on the boundary, and a path that enters the mesh brings that in. If the data are
-    formulas in a Constant `t`, give it here and set it to each step's end. They are then read at
-    the time when a path enters, and not only at the place.
+    Parameters
+    ----------
+    space
+        That of α, on a mesh of straight triangles or tetrahedra. The mesh may be periodic.
+    inflow
+        α on the boundary. A path that enters the mesh brings in its value at the place of entry.
+    t
+        The time, as a Constant or a Function on R, if the inflow or the source is a formula in it.
+        Set it to each step's end. They are then read at the right time along each path. A datum
+        that also holds a field is read at the time that `t` has.
     """
 
     @no_annotations
-    def __init__(self, space: Any, inflow: Any = 0, t: fd.Constant | None = None):
-        self.mesh = mesh = space.mesh()
-        self.inflow, self.t, dim = inflow, t, dimension(mesh)
-        rule = symmetric_rule(dim, degree := max(6, 2 * space.finat_element.degree))
-        element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme=rule)
-        self._points = fd.Function(fd.VectorFunctionSpace(mesh, element))
-        self._carried, self._times = (fd.Function(fd.FunctionSpace(mesh, element)) for _ in "ct")
-        self._arrivals = self._here(fd.SpatialCoordinate(mesh))
-        self._facets, self._new = _boundary_facets(mesh), fd.Function(space)
-        w, dx = fd.TestFunction(space), fd.dx(degree=degree, scheme=rule)
-        sides = fd.TrialFunction(space) * w * dx, self._carried * w * dx
-        edge = on_boundary(space, inflow)
-        problem = fd.LinearVariationalProblem(*sides, self._new, edge, constant_jacobian=True)
-        self._projection = fd.LinearVariationalSolver(problem)
+    def __init__(self, space: Space, inflow: Datum = 0, t: fd.Constant | fd.Function | None = None):
+        if space.value_shape:
+            raise InputError("the density's space must be one of scalars")
+        if not (t is None or is_number(t)):
+            raise InputError(f"t must be a Constant or a Function on R, not {quote(t)}")
+        self.space = space
+        self.mesh = space.mesh()
+        self.inflow = inflow
+        self.t = t
+        self._dim = geometry.dimension(self.mesh)
+        self._lay_out()
 
     def step(
-        self, alpha: fd.Function, velocity: Any, dt: Any, source: Any = 0, midpoint: bool = False
+        self,
+        alpha: Datum,
+        velocity: Expr,
+        dt: Datum,
+        source: Datum = 0,
+        midpoint: bool | str = False,
     ) -> fd.Function:
-        """α a step later, as a new Function. The paths follow Euler's rule, as in Algorithm 1.
+        """α a step later, as a new Function.
 
-        The `midpoint` rule has second order, if `velocity` is that of the middle of the step.
+        Parameters
+        ----------
+        alpha
+            α now.
+        velocity
+            v, in UFL.
+        dt
+            The step. It has no limit.
+        source
+            F.
+        midpoint
+            False takes Euler's rule, as Algorithm 1 does. True takes the midpoint rule, which has
+            second order if `velocity` is that of the middle of the step. "averaged" is that rule as
+            `Simulation` has it: the velocity is first made continuous, so the step has no jumps,
+            and a midpoint beyond a wall is moved onto it, where True cuts its path short.
         """
-        if annotate_tape():  # pyadjoint would take the departure points for constants
-            raise InputError("this step has no adjoint: use sglib.Simulation for gradients")
-        dt, X = finite("dt", float(dt)), self._arrivals
-        shift = dt * self._here(velocity)
-        if midpoint:
-            shift = dt * self._at(velocity, X - self._lasting(shift / 2)[:, None] * shift / 2)
-        lasting = self._lasting(shift)
-        starts, entered = X - lasting[:, None] * shift, lasting < 1
-        inflow = self._at(self.inflow, starts, dt * lasting)
-        carried = np.where(entered, inflow, self._at(alpha, starts))
-        back = lasting / 2 * midpoint  # how far back along its path the source is read
-        gain = self._at(source, X - back[:, None] * shift, dt * back)
-        self._carried.dat.data_wo[:] = carried + dt * lasting * gain
-        self._projection.solve()
-        return self._new.copy(deepcopy=True)
+        if isinstance(midpoint, str):
+            choice("midpoint", midpoint, ["averaged"])
+        finite("dt", float(dt))
+        if getattr(velocity, "ufl_shape", None) != (self._dim,):
+            raise InputError(f"the velocity must be a vector of {self._dim} components, in UFL")
+        if self._arrivals.has_moved():
+            self._lay_out()
 
-    def _here(self, expression: Any) -> np.ndarray:
-        """Its values at the arrival points, which are those of a quadrature rule."""
-        like = self._points if ufl.as_ufl(expression).ufl_shape else self._carried
-        values = fd.Function(like.function_space()).interpolate(expression).dat.data_ro.copy()
-        if any(self.mesh.comm.allgather(not np.isfinite(values).all())):
-            raise InputError("the velocity, the inflow or the source is not finite")
-        return values
+        def plan_for(data: list[Expr], inputs: list, t: Any) -> Plan:
+            plan = Plan(self._arrivals, inputs, t)
+            _write_step(plan, _Data(*data), midpoint, self._mass)
+            return plan
 
-    def _at(self, expression: Any, points: np.ndarray, earlier: Any = 0.0) -> np.ndarray:
-        """Its values at a point for each arrival point. A formula is read so much `earlier`."""
-        expression = expand_derivatives(ufl.as_ufl(expression))
-        if extract_coefficients(expression):
-            cloud = fd.VertexOnlyMesh(self.mesh, points, redundant=False)
-            space = fd.VectorFunctionSpace if expression.ufl_shape else fd.FunctionSpace
-            found, ordered = (fd.Function(space(m, "DG", 0)) for m in (cloud, cloud.input_ordering))
-            return ordered.interpolate(found.interpolate(expression)).dat.data_ro.copy()
-        self._points.dat.data_wo[:] = points
-        moved = {fd.SpatialCoordinate(self.mesh): self._points}
-        if self.t is not None:
-            self._times.dat.data_wo[:] = float(self.t) - earlier
-            moved[self.t] = self._times
-        return self._here(ufl.replace(expression, moved))
+        data = _Data(alpha, velocity, dt, source, self.inflow)._asdict()
+        plan, given = self._plans.find(data, self.t, midpoint, plan_for)
+        return apply(plan, given, fd.Function(self.space), annotate_tape())
 
-    def _lasting(self, shift: np.ndarray) -> np.ndarray:
-        """The share of each path that lies after its last crossing of the boundary."""
-        X, facets, lasting = self._arrivals, self._facets, np.ones(len(shift))
-        middles = facets.mean(axis=1)
-        reach = np.linalg.norm(facets - middles[:, None], axis=2).max()
-        reach += np.linalg.norm(shift, axis=1).max(initial=0) / 2
-        paths, walls = (KDTree(p, balanced_tree=False) for p in (X - shift / 2, middles))
-        near = paths.sparse_distance_matrix(walls, reach, output_type="ndarray")
-        for pairs in np.array_split(near, len(near) // 100_000 + 1):
-            # X − s·shift = the facet's first corner + Σ βₖ · its k-th edge from there
-            path, corners = pairs["i"], facets[pairs["j"]]
-            columns = np.hstack([shift[path, None], corners[:, 1:] - corners[:, :1]]).mT
-            meets = np.linalg.det(columns) != 0
-            gaps = (X[path] - corners[:, 0])[meets, :, None]
-            s, *beta = np.linalg.solve(columns[meets], gaps)[..., 0].T
-            crosses = (s > 0) & (np.min([*beta, 1 - sum(beta)], axis=0) > -1e-9)
-            np.minimum.at(lasting, path[meets][crosses], s[crosses])
-        return lasting
-
-
-def _boundary_facets(mesh: fd.MeshGeometry) -> np.ndarray:
-    """The corners of those of every rank, since a path may end far from where it enters."""
-    X = mesh.coordinates
-    cells = X.dat.data_ro_with_halos[X.exterior_facet_node_map().values]
-    # A simplex's i-th facet lacks its i-th vertex.
-    own = np.arange(cells.shape[1]) != mesh.exterior_facets.local_facet_dat.data_ro.reshape(-1, 1)
-    return np.concatenate(mesh.comm.allgather(cells[own].reshape(-1, len(X), len(X))))
+    @no_annotations
+    def _lay_out(self) -> None:
+        """Prepare for the mesh as it now lies."""
+        self._arrivals = Arrivals(self.mesh, max(6, 2 * degree_of(self.space)))
+        self._mass = Mass(self.space, self._arrivals.dx, fixed=True)
+        self._plans = Templates(self.mesh)

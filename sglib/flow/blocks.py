@@ -11,9 +11,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import Block, annotate_tape, get_working_tape, stop_annotating
+from pyadjoint import annotate_tape, get_working_tape, stop_annotating
 
 from ..errors import InputError
+from ..fem.tape.isolation import FlowBlock
 from ..numerics.assembly import fill, owned
 from ..numerics.parallel import together
 from ..transport.carrier import Motion
@@ -37,11 +38,10 @@ class Value:
         self._values = fill(self.function, values) if "function" in vars(self) else values
 
 
-class ArrayBlock(Block):
+class ArrayBlock(FlowBlock):
     """A block that is defined by a map between arrays, and by that map's adjoint."""
 
     linear = False  # if so, its adjoint needs none of its inputs' values
-    _replayed = True  # whether the last replay, if any, got past this block
 
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -71,25 +71,19 @@ class ArrayBlock(Block):
             output.set(self.forward(*(value.get() for value in inputs)))
         return output
 
-    def reset(self) -> None:
-        """pyadjoint calls this as a replay begins."""
-        super().reset()
-        self._replayed = False
-
     def recompute_component(self, inputs: list, variable: Any, *_: Any) -> fd.Function:
         with stop_annotating(), together(variable.output.comm):
             output = fd.Function(variable.output.function_space())
             fill(output, self.forward(*map(owned, inputs)))
-        self._replayed = True
+        self.replayed = True
         return output
 
     def prepare_evaluate_adj(self, inputs: list, seeds: list, wanted: list) -> Sequence[Any]:
-        if not self._replayed:
-            raise InputError("the last replay failed, so the tape has no gradient: replay it again")
+        self.require_a_whole_replay()
         # pyadjoint puts the Function's last value in the place of one that it has dropped.
         dropped = any(variable.checkpoint is None for variable in self.get_dependencies())
         if dropped and not self.linear:
-            raise InputError("the tape has dropped values that the gradient needs: replay it first")
+            raise InputError(self.DROPPED)
         self.wanted = [index for index, _ in wanted]  # the inputs that depend on a control
         with together(seeds[0].comm):
             return self.backward(owned(seeds[0]), *map(owned, inputs))
@@ -100,11 +94,6 @@ class ArrayBlock(Block):
         if index >= len(prepared):
             return None
         return fill(fd.Cofunction(inputs[index].function_space().dual()), prepared[index])
-
-    def evaluate_tlm_component(self, *_: Any, **__: Any) -> None:
-        raise NotImplementedError("sglib gives gradients, but no tangent linear model or Hessian")
-
-    evaluate_hessian_component = evaluate_tlm_component
 
 
 class CopyBlock(ArrayBlock):
@@ -121,6 +110,8 @@ class CopyBlock(ArrayBlock):
 
 class CarryBlock(CopyBlock):
     """Copies a level of the flow into the next time step."""
+
+    outlives_its_inputs = True
 
 
 class MapBlock(ArrayBlock):

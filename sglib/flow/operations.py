@@ -8,9 +8,9 @@ import numpy as np
 from pyadjoint import annotate_tape
 
 from ..errors import InputError
+from ..fem.tape.isolation import end_timestep
 from .blocks import CarryBlock, EpsBlock, MapBlock, PotentialBlock, TransportBlock, Value
 from .inversion import Inversion
-from .tape import end_timestep
 
 KEPT = 3  # time levels: two for the second-order scheme, and three for ∂ψ/∂t
 

@@ -10,6 +10,7 @@ import math
 import numpy as np
 from mpi4py import MPI
 
+from ..fem.forms import quarter_turn
 from ..model.problem import Problem
 from ..model.settings import ORDERS, Settings
 from ..numerics.parallel import total
@@ -59,10 +60,10 @@ class StepError:
 
     def _rate(self, sample: Sample) -> np.ndarray:
         """X′ = J(X − x). In a slice, the second label has no part in it."""
-        along, across = (sample.X - sample.gradient)[:2]
+        gap = (sample.X - sample.gradient)[:2]
         if self._horizontal == 1:
-            across = -sample.gradient[1]
-        return np.array([-across, along])
+            gap[1] = -sample.gradient[1]
+        return np.array(quarter_turn(gap))
 
     def _rms(self, vectors: np.ndarray, sample: Sample) -> float:
         weighted, mass = total(

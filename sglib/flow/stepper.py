@@ -16,6 +16,7 @@ from mpi4py import MPI
 from pyadjoint import annotate_tape, get_working_tape, no_annotations
 
 from ..errors import InputError, ResolutionWarning
+from ..fem.tape.isolation import isolate
 from ..model.methods import potential_for
 from ..model.problem import Problem
 from ..model.scaling import Scaling
@@ -30,7 +31,6 @@ from . import loop
 from .blocks import InitialBlock, Value
 from .inversion import Inversion
 from .operations import KEPT, Flow
-from .tape import isolate
 
 _BACKWARD_DIFFERENCES = {2: (1.0, -1.0), 3: (1.5, -2.0, 0.5)}
 

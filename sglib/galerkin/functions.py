@@ -9,6 +9,8 @@ from pyadjoint import no_annotations
 from ufl.core.expr import Expr
 
 from ..errors import InputError
+from ..fem.forms import psi_and_hessian
+from ..fem.geometry import background
 from ..flow.blocks import CopyBlock, MapBlock, Value
 from ..flow.given import from_parcels, taken
 from ..flow.stepper import Stepper
@@ -53,15 +55,18 @@ class MeshFunctions:
         if not self._box.periodic:
             return self._scaled_psi(state, self._plane)
         X = fd.SpatialCoordinate(self.mesh) - fd.Constant(self._scaling.origin)
-        slope = fd.dot(self._inner.background, X) / 2 + fd.Constant(self._scaling.basin_origin)
+        slope = fd.elem_mult(fd.Constant(self._box.wraps / 2), X) + fd.Constant(
+            self._scaling.basin_origin
+        )
         return self._scaled_psi(state, 0.0) + fd.dot(X, slope)
 
     def sigma(self, state: Value) -> Expr:
         """D²ψ is the same in both coordinates. Without ψ's plane, no large terms need cancel."""
+        dim = self._box.dim
         if not self._inner.mixed:
-            return self._inner.unknowns(self._scaled_psi(state, 0.0))[1]
+            return psi_and_hessian(self._scaled_psi(state, 0.0), dim, background(self.mesh))[1]
         copy = CopyBlock().apply(fd.Function(self._state_space), state.function)
-        return self._inner.unknowns(copy)[1]
+        return psi_and_hessian(copy, dim)[1]
 
     def _scaled_psi(self, state: Value, offset: np.ndarray | float) -> fd.Function:
         factor = self._scaling.scale**2

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from pyadjoint import no_annotations
 
+from ..fem.factors import Singular
 from ..flow.stepper import Stepper
 from ..flow.wind import Probes, WindError, missed_in_all
 from ..model.geopotential import Geopotential
-from ..numerics.linear import Singular
 from ..numerics.parallel import block_of, total
 from ..numerics.spaces import Spaces
 from ..transport.carrier import Sample

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..fem.kernels import compiled
 from ..model.basins import Basin, Box, Ellipse, Polygon
-from ..numerics.assembly import compiled
 
 SIDES = 128  # of the polygon that stands for an ellipse
 _START: Any = ctypes.c_char * 0  # of an array, which must be contiguous and writable
@@ -24,8 +24,7 @@ _FUNCTIONS = {
 
 @cache
 def _library(dim: int, periodic: bool) -> dict[str, Callable[..., int]]:
-    source = Path(__file__).with_name("cells.c").read_text(encoding="utf-8")
-    library = compiled(f"#define D {dim}\n#define PERIODIC {int(periodic)}\n{source}")
+    library = compiled(Path(__file__).with_name("cells.c"), D=dim, PERIODIC=int(periodic))
     kinds = {
         k: ctypes.PYFUNCTYPE(ctypes.c_long, *[ctypes.c_void_p] * n) for k, n in _FUNCTIONS.items()
     }

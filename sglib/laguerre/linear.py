@@ -6,8 +6,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..fem.factors import Singular
 from ..numerics.krylov import Krylov, Options
-from ..numerics.linear import Singular
 from ..numerics.parallel import block_of, joined
 from .diagram import Diagram
 

@@ -10,8 +10,8 @@ from contextlib import suppress
 import numpy as np
 from mpi4py import MPI
 
+from ..fem.factors import Singular
 from ..numerics.krylov import Options
-from ..numerics.linear import Singular
 from ..numerics.newton import NewtonFailure
 from .diagram import Diagram, Uncertified
 from .kernel import Kernel

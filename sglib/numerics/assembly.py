@@ -1,9 +1,8 @@
-"""Assembling forms into arrays and matrices. Every call to a private part of Firedrake is here.
+"""Assembling forms into arrays and matrices. The engine's calls to Firedrake's insides are here.
 
 Between Firedrake calls a field travels as the numpy array of the values that this rank owns.
 """
 
-import ctypes
 import itertools
 from collections.abc import Callable
 from functools import cache, cached_property, partial
@@ -11,17 +10,13 @@ from functools import cache, cached_property, partial
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint_utils.checkpointing import checkpointable_mesh, current_checkpoint_file
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from pyadjoint import get_working_tape
-from pyop2.compilation import load
 from pyop2.global_kernel import compile_global_kernel
 
-from ..fem import compiler
+from ..fem.kernels import get_assembler
 
 _SAVED = itertools.count()
-
-compiler.prepare()
 
 
 def owned(function: fd.Function | fd.Cofunction) -> np.ndarray:
@@ -62,11 +57,6 @@ def assembler(form: fd.Form) -> Callable[[], np.ndarray]:
         return values.copy()
 
     return assemble
-
-
-def compiled(source: str) -> ctypes.CDLL:
-    """C code, compiled and cached as Firedrake's kernels are, but with exact arithmetic."""
-    return load(source, "c", cppargs=("-fno-fast-math", "-fno-math-errno"), comm=fd.COMM_SELF)
 
 
 def _tape_uses_a_shared_file() -> bool:

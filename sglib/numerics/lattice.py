@@ -265,6 +265,11 @@ class Field:
         return np.stack(found, axis=1).reshape(len(points), *self.values.shape[1:], points.shape[1])
 
     @property
+    def known(self) -> np.ndarray:
+        """Whether each node has a value. One that is outside the field's own mesh has NaN."""
+        return ~np.isnan(self.values.reshape(len(self.values), -1)).any(axis=1)
+
+    @property
     def grid(self) -> np.ndarray:
         """The values, indexed by x, y and z."""
         return self.values.reshape(self.lattice.shape + self.values.shape[1:])

@@ -1,4 +1,4 @@
-"""Direct solves through PETSc, and the border that the multiplier adds to the Jacobian."""
+"""Direct solves with a singular Jacobian, and the border that the multiplier adds to it."""
 
 from typing import Protocol
 
@@ -6,81 +6,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..fem.factors import Factor, PlanarFactor
 from .parallel import dot, total
-
-_WORKSPACE_ERRORS = (-8, -9, -11, -12, -14, -15, -17, -20)  # MUMPS' codes
-_ALLOCATION_ERRORS = (-5, -7, -13, -19)
-_MOST_WORKSPACE = 20_000
-
-
-class Singular(ArithmeticError):
-    """A linear system could not be solved."""
-
-
-class Factor:
-    """A MUMPS factorisation that is kept until `update` is called."""
-
-    def __init__(self, matrix: PETSc.Mat, kind: str = "lu"):
-        self._rhs, self._solution = matrix.createVecs()
-        self._matrix, self._kind = matrix, kind
-        self._workspace = 50  # to spare, in per cent of MUMPS' estimate
-        self._renew()
-
-    def _renew(self) -> None:
-        """Start anew. After a failure, PETSc's factors would report that failure for ever."""
-        self._pc = PETSc.PC().create(self._matrix.comm)
-        self._pc.setOperators(self._matrix)
-        self._configure(self._kind)
-
-    def _configure(self, kind: str) -> None:
-        self._pc.setType(kind)
-        self._pc.setFactorSolverType("mumps")
-        self._pc.setFactorSetUpSolverType()
-        factor = self._pc.getFactorMatrix()
-        factor.setMumpsIcntl(14, self._workspace)
-        # The mixed Jacobian has zeros on its diagonal. MUMPS' default threshold puts off
-        # most pivots, at several times the cost.
-        factor.setMumpsCntl(1, 1e-8)
-
-    def update(self) -> None:
-        """Factor the matrix as it now stands, with more workspace if MUMPS asks for it."""
-        self._pc.setUp()
-        while self._pc.getFailedReason():
-            code = self._pc.getFactorMatrix().getMumpsInfog(1)
-            retry = code in _WORKSPACE_ERRORS and self._workspace < _MOST_WORKSPACE
-            self._workspace *= 4 if retry else 1
-            self._renew()
-            if retry:
-                self._pc.setUp()
-            elif code in _WORKSPACE_ERRORS + _ALLOCATION_ERRORS:
-                raise MemoryError("the direct solver ran out of memory: lower n or the degree")
-            else:
-                raise Singular(f"MUMPS error {code}")
-
-    def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
-        self._rhs.array_w[:] = rhs.ravel()
-        (self._pc.applyTranspose if transpose else self._pc.apply)(self._rhs, self._solution)
-        return self._solution.array_r.reshape(rhs.shape).copy()
-
-
-class _ThinFactor(Factor):
-    """PETSc's own factorisation, on one rank."""
-
-    def _configure(self, kind: str) -> None:
-        self._pc.setType(kind)
-        self._pc.setFactorOrdering("metisnd")
-
-
-def cholesky(matrix: PETSc.Mat, thin: bool) -> Factor:
-    """Factor a positive definite matrix.
-
-    The factors of a 2-D Lagrange mass matrix are `thin`: they have so many tiny fronts that MUMPS
-    back-solves several times slower than PETSc does.
-    """
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
-    factor = (_ThinFactor if thin and matrix.comm.size == 1 else Factor)(matrix, "cholesky")
-    factor.update()
-    return factor
 
 
 def fix_rows(matrix: PETSc.Mat, rows: np.ndarray) -> None:
@@ -99,7 +26,7 @@ def pin_row(matrix: PETSc.Mat, pin: np.ndarray, strength: float = 1.0) -> None:
 class Pinnable(Protocol):
     """Solves with a singular matrix, made regular by pinning one unknown or fixing several."""
 
-    cost: float = 20.0  # of an update, in iterations of Newton's method
+    cost: float  # of an update, in iterations of Newton's method
     _matrix: PETSc.Mat
 
     def fix_and_update(self, fixed: np.ndarray) -> None:
@@ -119,6 +46,10 @@ class Pinnable(Protocol):
 
 class PinnedFactor(Factor, Pinnable):
     """MUMPS' factors of such a matrix."""
+
+
+class PinnedPlanarFactor(PlanarFactor, Pinnable):
+    """Its factors in 2-D, on one rank."""
 
 
 class BorderedSolver:

@@ -11,15 +11,15 @@ import numpy as np
 from mpi4py import MPI
 from scipy.linalg.lapack import dposv
 
+from ..fem.factors import COST, Singular
+from ..fem.predictor import Predictor
 from ..model.settings import TOLERANCE
-from .linear import Singular
 from .parallel import norm, total
 
 ROUNDING = 1e-8  # corrections that stall below this are rounding error
 MAX_FACTORISATIONS = 12  # in one solve
 _SLOW = 0.8  # a worse contraction than this asks for new factors
-_COST = 20  # of a factorisation, in iterations, unless it is known better
-_PATIENCE = 25  # one slow step is borne for so much of that cost
+_PATIENCE = 25  # one slow step is borne for so much of a factorisation's cost, in iterations
 _GRACE = 4  # more such steps, for inexact factors
 _MEMORY = 16  # of Anderson's method
 Measured = Callable[[np.ndarray], tuple[np.ndarray, float]]  # gives a correction and its size
@@ -61,7 +61,7 @@ class Newton:
     The choice rests on counts, never on the clock, so that runs repeat exactly.
     """
 
-    def __init__(self, comm: MPI.Comm, cost: float = _COST, exact: bool = True):
+    def __init__(self, comm: MPI.Comm, cost: float = COST, exact: bool = True):
         """`cost` is that of a factorisation, in iterations. `exact` factors invert the Jacobian."""
         self.comm, self.cost, self.exact = comm, round(cost), exact
         self.iterations = self.factorisations = 0
@@ -119,7 +119,7 @@ class Newton:
         patience = self.cost // _PATIENCE  # Anderson's steps need not all gain
         # Inexact factors may overshoot however near the solution is, until the secants know them.
         grace, start = 0 if self.exact else _GRACE, (u, delta, size)
-        for _ in range(max(self.cost, _COST) + 10):
+        for _ in range(max(self.cost, round(COST)) + 10):
             trial = u + secants.step(delta)
             if size * contraction <= tolerance * scale:
                 return trial, True
@@ -146,33 +146,6 @@ class Newton:
             if measured(u + damping * delta)[1] <= (1 - damping / 4) * size:
                 return u + damping * delta
         raise NewtonFailure("damping found no better iterate")
-
-
-class Predictor:
-    """Extrapolates a sequence of solutions, to the order that their smoothness supports."""
-
-    def __init__(self, comm: MPI.Comm):
-        self.comm = comm
-        self.differences: list[np.ndarray] = []  # backward differences at the last solution
-
-    def add(self, u: np.ndarray) -> None:
-        differences = [u]
-        for earlier in self.differences[:6]:
-            differences.append(differences[-1] - earlier)
-        self.differences = differences
-
-    def continues(self, u: np.ndarray) -> bool:
-        """Whether u is the last solution added."""
-        return bool(self.differences) and norm(self.comm, u - self.differences[0]) == 0
-
-    def predict(self) -> np.ndarray:
-        """Sum Newton's backward series up to its least term, which is then about the error."""
-        if not self.differences:
-            return np.zeros(())
-        sizes = total(self.comm, [np.vdot(d, d) for d in self.differences])
-        least = int(np.argmin(sizes))
-        count = len(sizes) if least == len(sizes) - 1 else max(least, 1)
-        return np.sum(self.differences[:count], axis=0)
 
 
 class Predictors:

@@ -7,8 +7,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..fem.factors import Factor, cholesky
 from .assembly import Operator, fill, owned
-from .linear import Factor, cholesky
 
 
 class NodalValues:

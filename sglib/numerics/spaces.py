@@ -1,8 +1,7 @@
 """The mesh, its function spaces, and the maps between Firedrake's numbering and the lattice's."""
 
-import itertools
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -10,10 +9,11 @@ from finat.quadrature import QuadratureRule
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
+from ..fem import geometry, potential_space
 from ..fem.forms import psi_and_hessian
-from ..fem.quadrature import measures, rule_of
+from ..fem.quadrature import measures, nodal_rule, point_space
 from ..model.basins import Box
-from ..model.settings import C1_ELEMENTS, Settings
+from ..model.settings import Settings
 from .assembly import Action, Operator, assembler, fill, linear_map, owned
 from .exchange import Locator, Partition
 from .krylov import Options
@@ -33,8 +33,7 @@ class Points:
 
     @classmethod
     def of_rule(cls, mesh: fd.MeshGeometry, rule: QuadratureRule, degree: int) -> "Points":
-        element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme=rule)
-        return cls(fd.FunctionSpace(mesh, element), rule)
+        return cls(point_space(mesh, rule, degree), rule)
 
     @classmethod
     def on_boundary(cls, ds: fd.Measure) -> "Points":
@@ -85,13 +84,6 @@ class Tabulated:
 
     def update(self) -> None:
         fill(self.function, self._sample())
-
-
-@cache
-def nodal_rule(dim: int, degree: int) -> QuadratureRule:
-    """Equal weights at the equispaced Lagrange nodes, for averaging a broken field there."""
-    nodes = [n for n in itertools.product(range(degree + 1), repeat=dim) if sum(n) <= degree]
-    return rule_of(list(np.array(nodes) / degree), [1.0] * len(nodes))
 
 
 class Nodes(Points):
@@ -149,24 +141,15 @@ class Spaces:
         self.psi_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.degree))
         self.alpha = self.alpha_nodes.space
         self.mixed, self.degree = settings.mixed, settings.degree
-        if self.mixed:
-            # σ and ψ share their nodes. As one vector they make dense blocks, which factor well.
-            self.psi = self.psi_nodes.space
-            self.state = self.psi_nodes.vector_space(1 + self.dim * (self.dim + 1) // 2)
-        else:
-            family, degree, _ = C1_ELEMENTS[settings.formulation]
-            self.psi = self.state = fd.FunctionSpace(mesh, family, degree)
+        # The engine keeps λ out of its unknown, and solves for it by `BorderedSolver`.
+        self.state = potential_space(mesh, self.degree, settings.formulation).sub(0).collapse()
+        self.psi = self.psi_nodes.space if self.mixed else self.state
+        self.background = geometry.background(mesh)
         self.dx, self.ds = measures(mesh, settings.degree, self.mixed)
 
     def unknowns(self, state: Expr) -> tuple[Expr, Expr]:
         """ψ's periodic part, and ψ's whole Hessian."""
-        psi, hessian = psi_and_hessian(state, self.dim)
-        return psi, hessian if self.mixed else hessian + self.background
-
-    @property
-    def background(self) -> Expr:
-        """The Hessian of `Box.background`."""
-        return fd.as_matrix(np.diag(self.domain.wraps.astype(int)).tolist())
+        return psi_and_hessian(state, self.dim, self.background)
 
     @cached_property
     def coupling(self) -> Operator | Action:

@@ -1,11 +1,11 @@
 """Reaching a solution from a cold start, through a sequence of easier problems."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..errors import ConvergenceError
+from ..fem import cold_start
 from ..numerics.newton import NewtonFailure
 from ..numerics.parallel import dot
 
@@ -30,55 +30,47 @@ class Continuation:
 
     def _attempt(self, tolerance: float) -> np.ndarray:
         self.reached = None
-        state, top = self._start(0.0 if self.boundary.curved else 1.0, tolerance)
-        if self.boundary.curved:
-            state = self._follow(state, lambda s: (top, s, tolerance), 2)
-        ratio = self.eps / top
-        stages = -np.log(ratio) / np.log(4)
-        state = self._follow(state, lambda s: (top * ratio**s, 1, tolerance), stages)
-        return self._solve(state, self.eps, 1, self.potential.cold_tolerance)
+        top = self._start(0.0 if self.boundary.curved else 1.0, tolerance)
 
-    def _solve(self, state: np.ndarray, eps: float, blend: float, tolerance: float) -> np.ndarray:
-        """Solve one of the easier problems."""
+        def shape(share: float) -> None:
+            self._solve(top, share, tolerance)
+
+        def lower(share: float) -> None:
+            self._solve(cold_start.between(top, self.eps, share), 1, tolerance)
+
+        if self.boundary.curved:
+            cold_start.follow(shape, 2, NewtonFailure)
+        cold_start.follow(lower, cold_start.stages(top, self.eps), NewtonFailure)
+        self._solve(self.eps, 1, self.potential.cold_tolerance)
+        return self._state
+
+    def _solve(self, eps: float, blend: float, tolerance: float) -> None:
+        """Solve one of the easier problems, from the last solution."""
         potential = self.potential
         potential.eps.assign(eps)
         potential.blend.assign(blend)
-        state = potential.iterate(state, tolerance)
+        self._state: np.ndarray = potential.iterate(self._state, tolerance)
         if blend == 1:
             self.reached = float(eps) * self.unit
-        return state
 
-    def _start(self, blend: float, tolerance: float) -> tuple[np.ndarray, float]:
-        """Solve at an ε for which εΔ²ψ outweighs det D²ψ on the scale of the whole box."""
-        potential, dim, volume = self.potential, self.box.dim, self.box.area
+    def _start(self, blend: float, tolerance: float) -> float:
+        """Solve from the first guess at a large ε, and give that."""
+        potential, volume = self.potential, self.box.area
         mean = abs(dot(potential.comm, potential.load, potential.nodal.one)) / volume
-        least = max(mean ** (1 - 1 / dim) * volume ** (2 / dim) / 8, self.eps)
-        guess = potential.first_guess()
-        for eps in least * 10.0 ** np.arange(4):
-            try:
-                potential.newton.forget()
-                return self._solve(guess, eps, blend, tolerance), float(eps)
-            except NewtonFailure as failure:
-                cause = failure
-        raise NewtonFailure(f"Newton's method failed even at eps = {eps * self.unit:.3g}: {cause}")
+        least = max(cold_start.easy_eps(volume, mean, self.box.dim), self.eps)
+        self._state = potential.first_guess()
 
-    def _follow(
-        self, state: np.ndarray, path: Callable[[float], tuple], stages: float
-    ) -> np.ndarray:
-        """Follow (ε, blend, tolerance) along a path from 0 to 1, at best in `stages` steps."""
-        done, longest = 0.0, 1 / max(np.ceil(stages), 1)
-        step = longest
-        while done < 1:
-            target = 1.0 if done + step > 1 - 1e-9 else done + step
-            try:
-                state = self._solve(state, *path(target))
-            except NewtonFailure:
-                step = (target - done) / 2
-                if not step >= longest / 100:
-                    raise
-            else:
-                done, step = target, min(1.5 * step, longest)
-        return state
+        def afresh(eps: float) -> None:
+            potential.newton.forget()
+            self._solve(eps, blend, tolerance)
+
+        try:
+            return cold_start.first_that_works(afresh, least, NewtonFailure)
+        except NewtonFailure as cause:
+            eps = float(potential.eps) * self.unit
+            raise NewtonFailure(
+                f"Newton's method failed even at eps = {eps:.3g}: {cause}"
+            ) from None
 
     def _explain(self, failure: NewtonFailure) -> str:
         end = f"stalled at eps = {self.reached:.3g}" if self.reached else "reached no eps at all"

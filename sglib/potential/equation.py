@@ -24,10 +24,8 @@ def left_side(s: Symbols, boundary: Boundary, spaces: Spaces) -> tuple[fd.Form, 
     # Its terms are linear, and in 3-D a rule that is just exact for them saves much time.
     dx = fd.dx(degree=2 * spaces.degree) if spaces.dim == 3 else s.dx
     # The load is no part of the form, so that the density need not live on the mesh.
-    form = forms.monge_ampere(s.hessian, 0, s.w, s.dx) + moment(replace(s, dx=dx), g, phi)
-    if boundary.problem.model == "slice":
-        form += forms.convex_branch(s.hessian, s.w, s.dx)
-    return form, table
+    convex = boundary.problem.model == "slice"
+    return forms.equation(s, 0, moment(replace(s, dx=dx), g, phi), convex), table
 
 
 def coupling_blocks(jacobian: fd.Form) -> list[Action]:

@@ -8,14 +8,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..fem.forms import psi_and_hessian
+from ..fem.predictor import Predictor
 from ..model.problem import Problem
 from ..model.settings import TOLERANCE, Settings
 from ..numerics.assembly import Action, ChangingMatrix, Operator, assembler, fill, number, owned
-from ..numerics.linear import Pinnable, PinnedFactor
-from ..numerics.newton import Newton, NewtonFailure, Predictor, Predictors
+from ..numerics.linear import Pinnable, PinnedFactor, PinnedPlanarFactor
+from ..numerics.newton import Newton, NewtonFailure, Predictors
 from ..numerics.parallel import norm
-from ..numerics.planar import PlanarFactor
 from ..numerics.spaces import Spaces
 from .boundaries import Symbols, boundary_for
 from .continuation import Continuation
@@ -34,11 +33,8 @@ class Potential:
         self.state = fd.Function(spaces.state)
         self.t, self.eps, self.blend = fd.Constant(0), fd.Constant(problem.eps), fd.Constant(1)
         self.load = np.zeros_like(owned(self.state))
-        tests = psi_and_hessian(fd.TestFunction(spaces.state), problem.dim)
-        given = *spaces.unknowns(self.state), *tests, self.eps, spaces.dx, spaces.ds
-        self.symbols = s = Symbols.on(
-            spaces.mesh, *given, t=self.t, blend=self.blend, background=spaces.background
-        )
+        given = self.state, fd.TestFunction(spaces.state), self.eps, spaces.dx, spaces.ds
+        self.symbols = s = Symbols.of(*given, t=self.t, blend=self.blend)
         self.form, self._data = left_side(s, self.boundary, spaces)
         self._data_for: list[float] = []
         self.jacobian_form = fd.derivative(self.form, self.state)
@@ -56,7 +52,8 @@ class Potential:
             factor = SchurFactor(blocks, spaces, s.hessian, s.eps, s.dx, reduced, direct)
         else:
             self._jacobian = ChangingMatrix(self.jacobian_form)
-            factor = (PinnedFactor if self.comm.size > 1 else PlanarFactor)(self._jacobian.matrix)
+            kind = PinnedFactor if self.comm.size > 1 else PinnedPlanarFactor
+            factor = kind(self._jacobian.matrix)
         self.linear = self.boundary.constraint(factor, self.nodal)
         self.newton = Newton(self.comm, factor.cost, exact=self._jacobian is not None)
         self._predictor, self._stages = Predictor(self.comm), Predictors(self.comm)

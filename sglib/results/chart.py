@@ -16,7 +16,7 @@ from ..model.units import GAS, GRAVITY, KAPPA, SURFACE, THETA0, TOP, shown_axes
 from .cells import CellSnapshot
 from .physical import even_counts, fields_on, physical_fields
 from .section import front_map, when
-from .snapshot import Snapshot
+from .snapshot import Snapshot, require
 
 _POINTS, _ARROWS = 7000, 160
 _SHORT = 0.02  # of the basin's width: a place that the fluid misses by more is left blank
@@ -37,6 +37,7 @@ class _Level:
 
     @classmethod
     def of(cls, snapshot: Snapshot, height: float, f: float = 1.0) -> "_Level":
+        require(Snapshot, snapshot)
         if snapshot.basin is None or snapshot.model == "slice":
             raise InputError("a chart needs a flow in a basin, and not a slice")
         box, units = snapshot.basin.bounds, snapshot.units
@@ -130,6 +131,7 @@ def weather_map(
     height: float = 0.5,
 ) -> None:
     """The chart of a flow, in 3-D at this share of its depth. Or a slice's front."""
+    require(Snapshot, snapshot)
     if snapshot.model == "slice":
         return front_map(axes, snapshot, top_speed)
     level = _Level.of(snapshot, height, f)
@@ -163,6 +165,7 @@ def ground_map(
 
     `style` goes to `contourf`. It gives the `x`, `y`, `pressure` and `temperature` that it drew.
     """
+    require(Snapshot, snapshot)
     if snapshot.basin is None or snapshot.domain.dim != 3:
         raise InputError("ground_map needs a 3-D flow in a basin")
     box = snapshot.basin.bounds

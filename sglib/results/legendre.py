@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..model.problem import horizontal_axes
+from ..numerics.lattice import Field
 from .snapshot import Snapshot
 
 _THIN = 0.005  # the share of the mass, where α is least, that does not count as fluid
@@ -24,10 +25,18 @@ def _fluid(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
         X = parcels.X[parcels.alpha >= _least_fluid(parcels.alpha, parcels.mass)]
         X = np.clip(X, snapshot.domain.lower, snapshot.domain.upper)
         return X, 0.75 * snapshot.alpha(X)
-    alpha = snapshot.alpha.values
+    X, alpha = _known_nodes(snapshot.alpha)
     least = _least_fluid(alpha, alpha)
-    X = snapshot.alpha.lattice.points[alpha >= least]
+    X = X[alpha >= least]
     return X, np.full(len(X), least)
+
+
+def _known_nodes(field: Field) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes at which a scalar field can be read, and its values there."""
+    known = field.known
+    if not known.all():  # a node is read in a cell, whose other nodes must be known too
+        known = ~np.isnan(field(field.lattice.points))
+    return field.lattice.points[known], field.values[known]
 
 
 def dual_velocity(X: np.ndarray, x: np.ndarray, horizontal: int) -> np.ndarray:
@@ -53,7 +62,7 @@ def dual_points(snapshot: Snapshot, x: np.ndarray, in_fluid: bool = False) -> np
     """
     snapshot.require_whole()
     box = snapshot.domain
-    nodes, least = _fluid(snapshot) if in_fluid else (snapshot.psi.lattice.points, None)
+    nodes, least = _fluid(snapshot) if in_fluid else (_known_nodes(snapshot.psi)[0], None)
     # The best node is the nearest one once each is lifted to this height.
     lift = 2 * snapshot.psi(nodes) - (nodes**2).sum(axis=1)
     # Firedrake's kernels make the process flush tiny numbers to zero. A balanced tree then recurses
@@ -62,7 +71,7 @@ def dual_points(snapshot: Snapshot, x: np.ndarray, in_fluid: bool = False) -> np
     best = tree.query(np.column_stack([x, np.zeros(len(x))]))[1]
     X, cell = nodes[best], snapshot.psi.lattice.spacing
     nearest = KDTree(nodes[: len(nodes) * in_fluid] / cell, balanced_tree=False)
-    floor, gap = 1e-6 * np.abs(snapshot.hessian.values).max(), x - snapshot.gradient(X)
+    floor, gap = 1e-6 * np.nanmax(np.abs(snapshot.hessian.values)), x - snapshot.gradient(X)
 
     def move(step: np.ndarray) -> np.ndarray:
         """Take each step that helps and stays in the fluid, and say which did."""

@@ -13,7 +13,7 @@ from ..model.units import GRAVITY, Units, shown_axes
 from ..version import __version__
 from .cells import CellSnapshot
 from .legendre import air_at, dual_velocity
-from .snapshot import Snapshot
+from .snapshot import Snapshot, require
 
 if TYPE_CHECKING:
     import xarray
@@ -54,6 +54,7 @@ def physical_fields(
     `in_fluid` gives a point at the rim the fields of the fluid's edge, and is on for parcels
     and for a slice. A slice has no use for the constants.
     """
+    require(Snapshot, snapshot)
     snapshot.require_whole()
     f, theta0, g = positive("f", f), positive("theta0", theta0), positive("g", g)
     x, dim = np.asarray(points, dtype=float), snapshot.domain.dim
@@ -73,7 +74,8 @@ def physical_fields(
     )
     if not snapshot.basin:  # the basin is then whatever ∇ψ covers
         missed = np.linalg.norm(inner.gradient(Y) - y, axis=1)
-        if missed.max(initial=0) > 1e-3 * np.ptp(inner.gradient.values, axis=0).max():
+        places = inner.gradient.values[inner.gradient.known]
+        if missed.max(initial=0) > 1e-3 * np.ptp(places, axis=0).max():
             raise InputError(f"the point {x[missed.argmax()].tolist()} is not in the range of ∇ψ")
 
     h, X = horizontal_axes(snapshot.model), scaling.labels(Y + laps)
@@ -104,6 +106,7 @@ def physical_grid(
     in_fluid: bool | None = None,
 ) -> "xarray.Dataset":
     """The physical fields at the centres of n cells per side, with NaN outside the basin."""
+    require(Snapshot, snapshot)
     basin, dim = snapshot.basin, snapshot.domain.dim
     if basin is None:
         raise InputError("this problem has no basin to lay a grid over: give points instead")

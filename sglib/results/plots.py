@@ -24,7 +24,7 @@ from .chart import weather_map
 from .physical import physical_grid as physical_grid
 from .result import Result
 from .section import circulation_map, front_map, when, wind_history
-from .snapshot import Snapshot
+from .snapshot import Snapshot, require
 
 ERROR_LABELS = {
     "psi_l2": "ψ error in L²",
@@ -43,6 +43,7 @@ def panels(rows: int, columns: int, size: float = 3.2, **options: Any) -> tuple[
 
 def _plane(field: Field, pixels: int, cut: tuple | None) -> tuple[np.ndarray, list[int]]:
     """Points of a plane through the box, and its two axes. In 3-D `cut` is (axis, position)."""
+    require(Field, field)
     box = field.lattice.domain
     fixed, position = cut or (2, box.centroid[-1])
     shown = [axis for axis in range(box.dim) if axis != fixed]
@@ -73,9 +74,11 @@ def parcel_map(
     **style: Any,
 ) -> None:
     """The parcels from above, coloured by their α or by `colours`. `style` goes to `scatter`."""
+    require(Snapshot, snapshot)
     snapshot.require_whole()
     parcels, box = snapshot.parcels, snapshot.domain
-    assert parcels is not None
+    if parcels is None:
+        raise InputError("parcel_map needs a run on parcels: use dual_map for a density on a mesh")
     style = {"s": min(8000 / len(parcels.X), 12), "linewidths": 0, "rasterized": True} | style
     if colours is None:
         colours, style = parcels.alpha, {"vmin": 0} | style
@@ -200,22 +203,32 @@ def drift(axes: Axes, diagnostics: Any, units: Units | None = None) -> None:
     axes.legend()
 
 
-def summary(result: Result, f: float = 1.0) -> Figure:
-    """The final density and potential, and for a basin its weather map and invariants."""
-    result.final.require_whole()
-    final, name = result.final, result.parameters["problem"]["name"]
+def summary(result: Result | Snapshot, f: float = 1.0) -> Figure:
+    """The final density and potential, and for a basin its weather map and a run's invariants."""
+    if not isinstance(result, Result):
+        require(Snapshot, result)
+        return _plain_summary(result, when(result), f)
+    final = result.final
+    final.require_whole()
+    title = f"{result.parameters['problem']['name']} at {when(final)}"
     if final.model == "slice":
-        return _slice_summary(result, f"{name} at {when(final)}")
+        return _slice_summary(result, title)
     if final.units and final.basin:
-        return _weather_summary(result, f"{name} at {when(final)}")
-    figure, axes = panels(2 if final.basin else 1, 2, size=4)
-    _density_map(axes[0], final)
-    dual_map(axes[1], final.psi, "potential ψ", cmap="cividis")
-    if final.basin:
-        weather_map(axes[2], final, f)
-        drift(axes[3], result.diagnostics)
-    where = ", mid-height" if final.domain.dim == 3 else ""
-    figure.suptitle(f"{name} at {when(final)}{where}", parse_math=False)
+        return _weather_summary(result, title)
+    return _plain_summary(final, title, f, result.diagnostics)
+
+
+def _plain_summary(snapshot: Snapshot, title: str, f: float, diagnostics: Any = None) -> Figure:
+    if snapshot.basin and diagnostics is not None:
+        figure, axes = panels(2, 2, size=4)
+        drift(axes[3], diagnostics)
+    else:
+        figure, axes = panels(1, 3 if snapshot.basin else 2, size=4)
+    _density_map(axes[0], snapshot)
+    dual_map(axes[1], snapshot.psi, "potential ψ", cmap="cividis")
+    if snapshot.basin:
+        weather_map(axes[2], snapshot, f)
+    figure.suptitle(title + ", mid-height" * (snapshot.domain.dim == 3), parse_math=False)
     return figure
 
 

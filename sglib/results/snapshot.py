@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, quote
 from ..model.basins import Basin, Box
 from ..model.scaling import Scaling
 from ..model.units import Units
@@ -15,6 +15,15 @@ from ..numerics.lattice import Field, Lattice
 
 _FIELDS = ("alpha", "psi", "gradient", "hessian", "gradient_rate")
 _CARRIED = ("X", "mass", "alpha")
+
+
+def require(kind: type, given: object) -> None:
+    """Raise InputError unless this is of that `kind`, which is Snapshot or Field."""
+    if not isinstance(given, kind):
+        raise InputError(
+            f"this needs a {kind.__name__}, not {quote(given)}. A result's `final` is a Snapshot, "
+            "whose `alpha` and `psi` are Fields. sglib.snapshot_of(z, alpha) makes one of Functions"
+        )
 
 
 def along_slope(
@@ -90,7 +99,8 @@ class Snapshot:
     @property
     def least_eigenvalue(self) -> Field:
         """The least eigenvalue of D²ψ, which is negative where ψ is not convex."""
-        return Field(self.hessian.lattice, np.linalg.eigvalsh(self.hessian.values)[:, 0])
+        least = np.linalg.eigvalsh(np.nan_to_num(self.hessian.values))[:, 0]
+        return Field(self.hessian.lattice, np.where(self.hessian.known, least, np.nan))
 
     def as_functions(self) -> dict[str, Any]:
         """ψ, α and σ on a new mesh. A stored result needs Firedrake only from here on."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..fem.transport import SOURCE_LAG
 from ..model.basins import Box
 from ..model.exact import ExactSolution
 from .characteristics import Paths, moved
@@ -30,11 +31,11 @@ class Advection:
     @property
     def source_point(self) -> tuple[np.ndarray, np.ndarray | float]:
         """Where and when F is read: at a path's end, or for second order in its middle."""
-        paths = self.paths
-        if not self.second_order:
+        paths, lag = self.paths, SOURCE_LAG[self.second_order]
+        if not lag:
             return paths.X, self.t
-        half = paths.fraction / 2
-        return moved(paths.X, half[:, None] * paths.displacement, self.box), self.t - self.dt * half
+        back = lag * paths.fraction
+        return moved(paths.X, back[:, None] * paths.displacement, self.box), self.t - self.dt * back
 
     def boundary_values(self, nodes: np.ndarray) -> list[np.ndarray]:
         """The density that each cut path brings in, and that at these nodes at the step's end."""
@@ -69,7 +70,7 @@ class Advection:
         if exact and exact.forced:
             wanted = [*exact.source_slopes, exact.source]
             source = dt * exact.evaluate(wanted, *self.source_point, self.eps)
-            lag = 0.5 if self.second_order else 0.0  # how far back along the path F is read
+            lag = SOURCE_LAG[self.second_order]
             slopes += s * source[:, :4] * [lag, lag, lag, 1]
             by_fraction += source[cut, 4]
         by_fraction -= (D[cut] * slopes[cut, :2]).sum(axis=1) + dt * slopes[cut, 2]

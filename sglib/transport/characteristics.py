@@ -1,64 +1,76 @@
 """Tracing the flow v = J(X − ∇ψ) back over one step, and the derivative of that trace."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
 
+from .. import fem
+from ..fem.forms import quarter_turn
+from ..fem.transport import displacement
 from ..model.basins import Box
+from ..numerics.assembly import owned
 from ..numerics.spaces import Points, Spaces
 
-# Points are rows, so v is (X − ∇ψ) @ J.T. Only the first two components move.
-J = np.array([[0.0, -1.0], [1.0, 0.0]])
+J = np.array(quarter_turn(np.eye(2)))  # for points that are rows, v is (X − ∇ψ) @ J.T
+
+
+class _Velocity:
+    """The horizontal part of `fem.velocity` at some points, as an affine map of ψ."""
+
+    def __init__(self, spaces: Spaces, points: Points, model: str):
+        psi = fd.Function(spaces.psi)
+        whole = fem.velocity(psi + spaces.background, model)
+        v = expand_derivatives(fd.as_vector([whole[0], whole[1]]))
+        self.change = points.sampler(ufl.derivative(v, psi, fd.TrialFunction(spaces.psi)))
+        at_zero = ufl.replace(v, {fd.grad(psi): ufl.zero(spaces.dim)})
+        self._at_zero = owned(fd.Function(points.vector_space(2)).interpolate(at_zero))
+
+    def __call__(self, psi: np.ndarray) -> np.ndarray:
+        return self._at_zero + self.change(psi).reshape(-1, 2)
 
 
 class Tracer:
-    """The displacement X − X̄ of each arrival point X, by Euler's rule or the midpoint rule."""
+    """The displacement X − X̄ of each arrival point X, by Euler's rule or the midpoint rule.
+
+    It is `fem`'s rule with `midpoint="averaged"`, for a box.
+    """
 
     def __init__(
-        self, spaces: Spaces, arrivals: Points, dt: float, midpoint: bool, inertial: Any = 1.0
+        self, spaces: Spaces, arrivals: Points, dt: float, midpoint: bool, model: str = "standard"
     ):
-        """`inertial` is the problem's."""
-        self.inertial = inertial
-        self.dt, self.domain, self.nodes = dt, spaces.domain, spaces.psi_nodes
+        self.dt = dt
+        self.domain = spaces.domain
+        self.nodes = spaces.psi_nodes
         self.X = arrivals.coordinates
-        psi = fd.TrialFunction(spaces.psi)
-        gradient = fd.as_vector([psi.dx(0), psi.dx(1)])
-        self._at_arrivals = arrivals.sampler(gradient)
-        # Midpoints move with ψ, so they read a continuous gradient: the step then has no jumps.
-        self._at_nodes = self.nodes.sampler(gradient) if midpoint else None
-
-    def _step(self, points: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        return (self.inertial * points[:, :2] - gradient) @ (self.dt * J.T)
-
-    def _euler(self, psi: np.ndarray) -> np.ndarray:
-        return self._step(self.X, self._at_arrivals(psi).reshape(-1, 2))
-
-    def _midpoints(self, psi: np.ndarray) -> np.ndarray:
-        """One outside the box is moved onto it. Its path leaves the box too, and is cut short."""
-        return moved(self.X, self._euler(psi) / 2, self.domain)
+        self._at_arrivals = _Velocity(spaces, arrivals, model)
+        # Midpoints move with ψ, so they read a continuous velocity: the step then has no jumps.
+        self._at_nodes = _Velocity(spaces, self.nodes, model) if midpoint else None
 
     def displacement(self, psi: np.ndarray) -> np.ndarray:
-        if self._at_nodes is None:
-            return self._euler(psi)
-        midpoints = self._midpoints(psi)
-        gradient = self.nodes.locate(midpoints).evaluate(self._at_nodes(psi).reshape(-1, 2))
-        return self._step(midpoints, gradient)
+        def velocity_behind(shift: np.ndarray) -> np.ndarray:
+            """A midpoint outside the box is moved onto it."""
+            assert self._at_nodes
+            midpoints = moved(self.X, shift, self.domain)
+            return self.nodes.locate(midpoints).evaluate(self._at_nodes(psi))
+
+        return displacement(self._at_arrivals(psi), velocity_behind, self.dt, bool(self._at_nodes))
 
     def adjoint(self, psi: np.ndarray, seed: np.ndarray) -> np.ndarray:
         """Pull a derivative with respect to the displacement back to ψ."""
-        seed = seed @ (self.dt * J)
+        by_velocity = self.dt * seed
         if self._at_nodes is None:
-            return -self._at_arrivals.transpose(seed)
-        midpoints, box = self._midpoints(psi), self.domain
+            return self._at_arrivals.change.transpose(by_velocity)
+        midpoints = moved(self.X, self.dt / 2 * self._at_arrivals(psi), self.domain)
         locator = self.nodes.locate(midpoints)
-        slopes = locator.slopes(self._at_nodes(psi).reshape(-1, 2))[..., :2]
-        through_points = self.inertial * seed - np.einsum("pi,pij->pj", seed, slopes)
-        inside = (midpoints > box.walls[0]) & (midpoints < box.walls[1])
-        through_points *= inside[:, :2]
-        through_euler = self._at_arrivals.transpose(through_points @ (self.dt / 2 * J))
-        return through_euler - self._at_nodes.transpose(locator.spread(seed))
+        slopes = locator.slopes(self._at_nodes(psi))[..., :2]
+        lower, upper = self.domain.walls
+        inside = (midpoints > lower) & (midpoints < upper)
+        by_midpoints = np.einsum("pi,pij->pj", by_velocity, slopes) * inside[:, :2]
+        through_euler = self._at_arrivals.change.transpose(-self.dt / 2 * by_midpoints)
+        return through_euler + self._at_nodes.change.transpose(locator.spread(by_velocity))
 
 
 def moved(X: np.ndarray, displacement: np.ndarray, box: Box) -> np.ndarray:

@@ -28,7 +28,7 @@ class Transport(Carrier):
         self.transfer = Transfer(settings, spaces, self.dt)
         self.solver = self.transfer.solver
         arrivals = self.transfer.arrivals
-        self.tracer = Tracer(spaces, arrivals, self.dt, self.second_order, problem.inertial)
+        self.tracer = Tracer(spaces, arrivals, self.dt, self.second_order, problem.model)
         self.limiter = Limiter(spaces) if settings.has("limiter") else None
         if self.limiter:
             self.no_derivative = "transfer 'bounded' clips the density, so it has no derivative"

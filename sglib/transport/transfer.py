@@ -6,12 +6,13 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import ConvergenceError
+from ..fem.factors import Factor, Singular, cholesky
 from ..fem.quadrature import symmetric_rule
 from ..model.settings import QUADRATURE_DEGREE, TOLERANCE, Settings
 from ..numerics import forms
 from ..numerics.assembly import Action, Operator, linear_map
 from ..numerics.krylov import Krylov
-from ..numerics.linear import Factor, Singular, cholesky, fix_rows
+from ..numerics.linear import fix_rows
 from ..numerics.spaces import Points, Spaces
 
 

@@ -3,8 +3,7 @@ import pytest
 from firedrake.petsc import PETSc
 from helpers import assert_same_flow, simulation
 
-from sglib.numerics.linear import Factor, Singular
-from sglib.numerics.planar import PlanarFactor
+from sglib.fem.factors import Factor, PlanarFactor, Singular
 
 pytestmark = pytest.mark.quick
 

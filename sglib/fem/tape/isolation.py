@@ -17,10 +17,31 @@ import numpy as np
 from pyadjoint import Block, Control, Tape, get_working_tape, no_annotations
 from pyadjoint.block_variable import BlockVariable
 
-from ..errors import InputError, warn_unused
-from .blocks import ArrayBlock, CarryBlock
+from ...errors import InputError, warn_unused
 
 _OWNED = fd.Function, fd.Cofunction, float
+
+
+class FlowBlock(Block):
+    """One of sglib's own blocks, of which a run is made."""
+
+    DROPPED = "the tape has dropped values that the gradient needs: replay it first"
+    outlives_its_inputs = False  # whether its adjoint can do without those that a schedule drops
+    replayed = True  # whether the last replay, if any, got past it
+
+    def reset(self) -> None:
+        """pyadjoint calls this as a replay begins."""
+        super().reset()
+        self.replayed = False
+
+    def require_a_whole_replay(self) -> None:
+        if not self.replayed:
+            raise InputError("the last replay failed, so the tape has no gradient: replay it again")
+
+    def evaluate_tlm_component(self, *_: Any, **__: Any) -> None:
+        raise NotImplementedError("sglib gives gradients, but no tangent linear model or Hessian")
+
+    evaluate_hessian_component = evaluate_tlm_component
 
 
 class _Kept(BlockVariable):
@@ -126,7 +147,7 @@ class _IsolatedTape(Tape):
             return getattr(variable, "sglib_made_in", None) is blocks
 
         for last in before:
-            if isinstance(last, ArrayBlock) or any(map(from_a_run, last.get_dependencies())):
+            if isinstance(last, FlowBlock) or any(map(from_a_run, last.get_dependencies())):
                 for variable in last.get_outputs():
                     variable.sglib_made_in = blocks
         if not hasattr(block, "sglib_inputs"):
@@ -169,7 +190,7 @@ class _IsolatedTape(Tape):
         blocks = self._whole()
         used = [b for b in blocks if any(v.is_functional_dependency for v in b.get_outputs())]
         new = not all(block.sglib_inputs.replayed for block in used)
-        if new and any(isinstance(b, ArrayBlock) and b.sglib_inputs.has_moved() for b in used):
+        if new and any(isinstance(b, FlowBlock) and b.sglib_inputs.has_moved() for b in used):
             raise InputError(
                 "this functional uses a run that has since been replayed at other values: "
                 "replay the functional before you ask for its gradient"
@@ -197,11 +218,11 @@ def _keep_inputs(step: Iterable[Block]) -> None:
     """Keep what a time step's blocks take from before that step.
 
     A schedule drops a step's inputs before that step's adjoint, and pyadjoint then reads whatever
-    the function holds now. The flow's own levels need no keeping, since each step copies them.
+    the function holds now. The flow's own levels are not kept, or a schedule would save nothing.
     """
     made: set[BlockVariable] = set()
     for block in step:
-        if not isinstance(block, CarryBlock):
+        if not (isinstance(block, FlowBlock) and block.outlives_its_inputs):
             for variable in set(block.get_dependencies()) - made:
                 _keep(variable)
         made.update(block.get_outputs())

@@ -1,0 +1,129 @@
+"""Finding the cell at which a straight path ends, by walking along it.
+
+A rank borrows each cell of another rank that one of its paths enters, and keeps it. So it walks
+its own paths to their ends, however far they go, and only the cells' values travel.
+"""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from ...errors import InputError
+from .. import geometry
+from ..geometry import WALL
+from ..kernels import compiled
+
+
+class Ends(NamedTuple):
+    """Where paths end, or first meet a wall. Each has a row."""
+
+    cells: np.ndarray  # among this rank's own cells, and then those that it has borrowed
+    reference: np.ndarray  # the coordinates in the reference cell
+    walls: np.ndarray  # a wall is met at the share 1 / (this · shift) of the path. Zero for none
+    laps: np.ndarray  # what the coordinates have gained at the seams of a periodic mesh
+
+
+@cache
+def _walk(dim: int) -> Callable[..., int]:
+    kind = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 9)
+    return kind(("walk", compiled(Path(__file__).with_name("walk.c"), D=dim)))
+
+
+class Cells:
+    """The cells that this rank's paths have reached, on the mesh as it now lies."""
+
+    def __init__(self, mesh: fd.MeshGeometry):
+        self.comm = mesh.comm
+        self.corners = geometry.corners(mesh)
+        self.owned, _, self.dim = self.corners.shape
+        self._firsts = np.cumsum([0, *self.comm.allgather(self.owned)])  # each rank's first cell
+        self._borrowed = np.zeros(0, np.int64)  # their numbers
+        self._lenders: PETSc.SF | None = None
+
+        edges = self.corners[:, 1:] - self.corners[:, :1]
+        inverse = np.linalg.inv(edges.mT)
+        joins = geometry.joins(mesh)
+        members = self.corners[:, :1], -inverse.sum(axis=1, keepdims=True), inverse, joins.laps
+        self._table = np.concatenate(members, axis=1)  # a row is a Cell of walk.c
+        self._numbers_across = joins.across
+        self._rows_across = self._rows_of(joins.across)
+
+    def slopes(self, cells: np.ndarray) -> np.ndarray:
+        """The gradients of the reference coordinates, in each of these cells."""
+        return self._table[cells, 2 : 2 + self.dim]
+
+    def walk(self, cells: np.ndarray, points: np.ndarray, shifts: np.ndarray) -> Ends:
+        """Follow the paths from `points`, which lie inside `cells`, towards `points - shifts`."""
+        rows = np.array(cells, np.int64)
+        moved = np.array(points, float, order="C")
+        shifts = np.ascontiguousarray(shifts, float)
+        reference = np.empty_like(moved)
+        walls = np.empty_like(moved)
+        todo = np.arange(len(rows), dtype=np.int64)
+        wanted = np.empty_like(todo)
+        count = len(todo)
+        while True:
+            mesh = self._table, self._rows_across
+            arrays = todo, wanted, *mesh, shifts, rows, moved, reference, walls
+            count = _walk(self.dim)(count, *(array.ctypes.data for array in arrays))
+            counts = self.comm.allgather(count)
+            if min(counts) < 0:
+                raise InputError("a path crosses a million cells: lower the velocity or dt")
+            if not any(counts):
+                return Ends(rows, reference, walls, moved - points)
+            self._borrow(WALL - 1 - np.unique(wanted[:count]))
+
+    def fetch(self, values: np.ndarray) -> np.ndarray:
+        """Extend an array with a row for each of this rank's own cells to the borrowed ones."""
+        if self._lenders is None:
+            return values
+        own = np.ascontiguousarray(values)
+        borrowed = np.empty((len(self._borrowed), *own.shape[1:]), own.dtype)
+        row = MPI.BYTE.Create_contiguous(own.itemsize * int(np.prod(own.shape[1:]))).Commit()
+        self._lenders.bcastBegin(row, own, borrowed, MPI.REPLACE)
+        self._lenders.bcastEnd(row, own, borrowed, MPI.REPLACE)
+        row.Free()
+        return np.concatenate([own, borrowed])
+
+    def send_back(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of `fetch`: add the borrowed cells' rows to their owners'."""
+        if self._lenders is None:
+            return values
+        own = values[: self.owned].copy()
+        borrowed = values[self.owned :].copy()
+        row = MPI.DOUBLE.Create_contiguous(int(np.prod(own.shape[1:]))).Commit()
+        self._lenders.reduceBegin(row, borrowed, own, MPI.SUM)
+        self._lenders.reduceEnd(row, borrowed, own, MPI.SUM)
+        row.Free()
+        return own
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def _borrow(self, numbers: np.ndarray) -> None:
+        """All ranks call this together. Cells keep the rows that they have."""
+        self._borrowed = np.append(self._borrowed, numbers)
+        ranks = np.searchsorted(self._firsts, self._borrowed, side="right") - 1
+        places = np.column_stack([ranks, self._borrowed - self._firsts[ranks]])
+        if self._lenders is not None:
+            self._lenders.destroy()
+        self._lenders = PETSc.SF().create(self.comm)
+        self._lenders.setGraph(self.owned, None, places.astype(PETSc.IntType))
+        self._table = self.fetch(self._table[: self.owned])
+        self._rows_across = self._rows_of(self.fetch(self._numbers_across))
+
+    def _rows_of(self, numbers: np.ndarray) -> np.ndarray:
+        """The rows of the cells with these numbers. One with none gets WALL − 1 − its number."""
+        rows = numbers - self._firsts[self.comm.rank]
+        foreign = (rows < 0) | (rows >= self.owned)
+        known = {number: self.owned + k for k, number in enumerate(self._borrowed.tolist())}
+        known[WALL] = WALL
+        rows[foreign] = [known.get(n, WALL - 1 - n) for n in numbers[foreign].tolist()]
+        return rows
