@@ -21,7 +21,8 @@ _PERIODIC: WeakKeyDictionary[fd.MeshGeometry, np.ndarray] = WeakKeyDictionary()
 def dimension(mesh: fd.MeshGeometry) -> int:
     """The mesh's dimension. Raises InputError unless it is of straight triangles or tetrahedra."""
     dim = mesh.topological_dimension
-    if dim < 2 or not mesh.is_piecewise_linear_simplex_domain():
+    straight = mesh.ufl_coordinate_element().embedded_superdegree == 1
+    if dim < 2 or not (straight and mesh.ufl_cell().is_simplex):
         raise InputError("the mesh must be of straight triangles or tetrahedra")
     if mesh.geometric_dimension != dim:
         raise InputError("the mesh's triangles have three coordinates. If it is flat, leave out z")

@@ -6,9 +6,16 @@ from firedrake import det, div, dot, grad
 from firedrake.mesh import plex_from_cell_list
 from scipy.spatial import Delaunay
 
+import sglib
 from sglib import fem
+from sglib.fem import geometry
 
 EPS = 0.01
+BASINS = {
+    "box": sglib.Box([(-1, 1), (-0.75, 0.75)]),
+    "ellipse": sglib.Ellipse((0.1, 0), (1.2, 0.8)),
+    "triangle": sglib.Polygon([(-1, -0.6), (1.2, -0.5), (-0.2, 1.1)]),
+}
 
 
 def disc(level):
@@ -38,6 +45,24 @@ def ball(level):
     return fd.UnitBallMesh(level)
 
 
+def channel(level, direction="x"):
+    """Periodic, 2 long and 1 wide."""
+    n = 2**level
+    return fd.PeriodicRectangleMesh(2 * n, n, 2, 1, direction=direction)
+
+
+def vortex_and_wave(mesh, time):
+    """The vortex, and the whole ψ. On a periodic mesh they have its periods."""
+    X = fd.SpatialCoordinate(mesh)
+    periods = geometry.periods(mesh)
+    vortex = sum((0.5 if period else 0.7) * x**2 for x, period in zip(X, periods, strict=True))
+    along, across = (2 * np.pi / period if period else 0 for period in periods[:2])
+    size = 0.02 / (1 + across) if along else 0.05
+    return vortex, vortex + size * fd.sin((along or 2) * X[0] + 0.3 - time) * fd.cos(
+        (across or 1) * X[1]
+    )
+
+
 def depth(psi, X, burger):
     """Shallow water's h. An infinite Burger number is the rigid lid."""
     return 1 + (dot(X, grad(psi)) - psi - dot(grad(psi), grad(psi)) / 2) / burger if burger else 1
@@ -54,9 +79,13 @@ class Flow:
     """A wave that travels over a vortex, with every datum derived from it."""
 
     def __init__(self, mesh, boundary="neumann", burger=None, **element):
-        X, nu, self.t = fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh), fd.Constant(0.0)
-        time, eps = fd.variable(self.t), fd.Constant(EPS)
-        self.exact = exact = 0.7 * dot(X, X) + 0.05 * fd.sin(2 * X[0] + 0.3 - time) * fd.cos(X[1])
+        X = fd.SpatialCoordinate(mesh)
+        nu = fd.FacetNormal(mesh)
+        self.t = fd.Constant(0.0)
+        time = fd.variable(self.t)
+        eps = fd.Constant(EPS)
+        vortex, exact = vortex_and_wave(mesh, time)
+        self.exact = exact
         self.density = depth(exact, X, burger) * det(grad(grad(exact)))
         self.density -= eps * div(grad(div(grad(exact))))
         self.source = fd.diff(self.density, time) + dot(fem.velocity(exact), grad(self.density))
@@ -64,7 +93,7 @@ class Flow:
         if boundary == "neumann":
             self.data = {name: dot(grad(datum), nu) for name, datum in self.data.items()}
         self.data |= {"eps": eps, "boundary": boundary, "mean": None if burger else exact}
-        self.z = fem.initial_state(fem.potential_space(mesh, **element), 0.7 * dot(X, X))
+        self.z = fem.initial_state(fem.potential_space(mesh, **element), vortex)
         self.psi, self.sigma, _ = fem.split(self.z)
         self.mesh, self.burger = mesh, burger
 

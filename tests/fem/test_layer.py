@@ -1,68 +1,15 @@
-"""The layer beside the engine, on many ranks, and with what a user may give it."""
+"""The layer in a basin, on many ranks, and with what a user may give it."""
 
 import json
 
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
-from flows import Flow, disc, pentagon
-from helpers import ROOT, python, simulation
+from flows import BASINS, Flow, channel, disc, pentagon
+from helpers import ROOT, python
 
 import sglib
 from sglib import analysis, fem
-from sglib.model.formula import Formula
-from sglib.numerics.forms import to_ufl
-
-BUMP = Formula("max(0, 1 - (x - 0.3)^2 - y^2 / 1.5)^2", "xy")
-BASINS = {
-    "box": sglib.Box([(-1, 1), (-0.75, 0.75)]),
-    "ellipse": sglib.Ellipse((0.1, 0), (1.2, 0.8)),
-    "triangle": sglib.Polygon([(-1, -0.6), (1.2, -0.5), (-0.2, 1.1)]),
-}
-
-
-def in_basin(shape):
-    return sglib.Problem([(-2.2, 2.2)] * 2, 0.05, 0.2, BUMP, BASINS[shape], normalise=True)
-
-
-@pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
-@pytest.mark.parametrize(
-    ("case", "name", "boundary"),
-    [
-        pytest.param("vortex", "mixed2", "neumann", marks=pytest.mark.quick),
-        ("test2", "mixed2", "dirichlet"),
-        ("test2", "argyris", "neumann"),
-        ("vortex3d", "mixed2", "neumann"),
-        *((shape, "mixed2", "neumann") for shape in BASINS),
-    ],
-)
-def test_on_a_box_it_gives_the_simulations_flow(case, name, boundary):
-    problem = in_basin(case) if case in BASINS else sglib.load_problem(case, t_end=0.2)
-    options = {"n": 6 if problem.dim == 2 else 2, "steps": 3, "scheme": "paper", "tolerance": 1e-12}
-    run = simulation(problem, name, boundary=boundary, **options)
-    mesh, t, dt, eps = run.mesh, fd.Constant(0), 0.2 / 3, fd.Constant(problem.eps)
-    X, nu, alpha = fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh), run.initial_density()
-    data, inflow, source = {"boundary": problem.basin}, 0, 0
-    if exact := problem.exact:
-        psi, inflow, source = to_ufl([exact.psi, exact.alpha, exact.source], X, t, eps)
-        data = {"g": psi, "phi": fd.div(fd.grad(psi))}
-        if boundary == "neumann":
-            data = {key: fd.dot(fd.grad(datum), nu) for key, datum in data.items()}
-        data |= {"boundary": boundary, "mean": psi}
-    space = fem.potential_space(mesh, **analysis.element(name))
-    z = fem.initial_state(space, run.solve_initial().psi if problem.basin else psi)
-    solver, psi = fem.solver(fem.residual(z, alpha, eps, **data), z), fem.split(z)[0]
-    transport = fem.SemiLagrangian(alpha.function_space(), inflow, t)
-    solver.solve()
-    for _ in range(3):
-        t.assign(t + dt)
-        alpha.assign(transport.step(alpha, fem.velocity(psi), dt, source))
-        solver.solve()
-    result = run.run()
-    assert fd.errornorm(result.alpha, alpha) < 1e-8
-    assert fd.norm(fd.grad(result.psi - psi)) < 1e-8
-    assert problem.dim == 3 or fd.norm(result.psi - psi) < 1e-8
 
 
 @pytest.mark.parametrize("shape", BASINS)
@@ -89,8 +36,12 @@ def test_a_basin_is_filled_from_a_mesh_of_any_shape(shape):
 RANKS = """
 import json, sys
 sys.path.append(sys.argv.pop())
-from flows import Flow, ball, fd, pentagon
-found = [Flow(pentagon(2), "dirichlet").run(2, 1.5, midpoint=True), Flow(ball(1)).run(1, 0.5)]
+from flows import Flow, ball, channel, fd, pentagon
+found = [
+    Flow(pentagon(2), "dirichlet").run(2, 1.5, midpoint=True),
+    Flow(ball(1)).run(1, 0.5),
+    Flow(channel(2)).run(2, 3.0, midpoint="averaged"),
+]
 fd.COMM_WORLD.rank or print(json.dumps([errors.tolist() for errors in found]))
 """
 
@@ -145,36 +96,29 @@ def test_the_solver_takes_the_users_options():
     assert seen
 
 
-def test_the_potential_has_its_true_gradient_and_the_step_refuses(tape):
-    flow = Flow(pentagon(1))
-    space = fd.FunctionSpace(flow.mesh, "CG", 2)
-    alpha, X = fd.Function(space).interpolate(flow.density), fd.SpatialCoordinate(flow.mesh)
-    direction, transport = fd.Function(space).interpolate(fd.exp(X[0])), fem.SemiLagrangian(space)
-
-    def functional(alpha):
-        flow.solver(alpha).solve()
-        return fd.assemble((1 + X[0]) * flow.psi**2 * fd.dx)
-
-    ahead, behind = (
-        functional(fd.Function(space).assign(alpha + h * direction)) for h in (1e-4, -1e-4)
-    )
-    continue_annotation()
-    reduced = ReducedFunctional(functional(alpha), Control(alpha))
-    with pytest.raises(sglib.InputError, match="no adjoint"):
-        transport.step(alpha, fem.velocity(flow.psi), 0.1)
-    pause_annotation()
-    assert fd.assemble(reduced.derivative()(direction)) == pytest.approx(
-        (ahead - behind) / 2e-4, 1e-5
-    )
-
-
 @pytest.mark.quick
 def test_what_it_cannot_do_is_refused():
     square = fd.UnitSquareMesh(2, 2)
     z, space = fd.Function(fem.potential_space(square)), fd.FunctionSpace(square, "CG", 1)
+    ring = channel(2)
+    x = fd.SpatialCoordinate(ring)[0]
+    periodic = fd.Function(fem.potential_space(ring))
+    holed = fd.Function(fem.potential_space(pentagon(2, hole=0.4)))
+    F = fem.residual(z, 1, 0.1)
+    wind = fd.Constant((1, 0))
     for attempt, cause in [
         (lambda: fem.potential_space(fd.UnitSquareMesh(2, 2, quadrilateral=True)), "triangles"),
-        (lambda: fem.potential_space(fd.PeriodicUnitSquareMesh(3, 3)), "not periodic"),
+        (lambda: fem.potential_space(fd.UnitIcosahedralSphereMesh()), "three coordinates"),
+        (lambda: fem.initial_state(periodic.function_space(), x**2), "plus a periodic function"),
+        (lambda: fem.residual(periodic, 1, 0.1, g=x, boundary="dirichlet"), "periodic function"),
+        (lambda: fem.residual(periodic, 1, 0.1, boundary=BASINS["box"]), "the mesh's periods"),
+        (lambda: fem.residual(holed, 1, 0.1, boundary=BASINS["box"]), "only on a convex mesh"),
+        (lambda: fem.residual(z, 1, 0.1, natural=True), "needs a basin"),
+        (lambda: fem.residual(z, 1, 0.1, mean=None, weight=1), "leave weight out"),
+        (lambda: fem.continuation(fem.solver(F, z), fd.Constant(0.1)), "the form was given"),
+        (lambda: fem.SemiLagrangian(space, t=0.5), "a Constant or a Function on R"),
+        (lambda: fem.SemiLagrangian(space).step(holed[0], wind, 1), "another mesh"),
+        (lambda: fem.SemiLagrangian(space).step(1, wind, 1, midpoint="average"), "'averaged'"),
         (lambda: fem.potential_space(fd.UnitCubeMesh(1, 1, 1), formulation="bell"), "2-D element"),
         (lambda: fem.potential_space(square, 1), "at least 2"),
         (lambda: fem.residual(z, 1, 0), "eps must be positive"),

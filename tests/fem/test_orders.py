@@ -1,10 +1,11 @@
 """The layer against exact solutions, on meshes that are not boxes."""
 
+import firedrake as fd
 import numpy as np
 import pytest
-from flows import Flow, ball, disc, pentagon
+from flows import Flow, ball, channel, disc, norm, pentagon
 
-from sglib import analysis
+from sglib import analysis, fem
 
 
 def rates(sizes, errors):
@@ -71,3 +72,57 @@ def test_three_dimensions_converge_in_h_and_in_time():
     coarse, fine = (Flow(ball(1)).run(steps, 1.0)[0] for steps in (2, 4))
     assert np.log2(coarse / fine) > 0.8
     assert fine < 0.08
+
+
+@pytest.mark.parametrize("boundary", ["neumann", "dirichlet"])
+@pytest.mark.parametrize(
+    ("name", "orders", "ceiling"),
+    [("mixed2", (3, 2, 1), 1), ("mixed3", (4, 3, 2), 1), ("argyris", (6, 5, 4), 1)],
+)
+def test_a_periodic_channel_has_the_same_orders(name, orders, ceiling, boundary):
+    meshes = [channel(level) for level in (2, 3)]
+    errors = [Flow(m, boundary, **analysis.element(name)).stationary_errors() for m in meshes]
+    print("FIG", name, boundary, rates(widths(meshes), errors), errors[-1])
+    assert (rates(widths(meshes), errors) > np.array(orders) - 0.25).all()
+    assert errors[-1][2] < ceiling
+
+
+@pytest.mark.parametrize("burger", [None, 2])
+def test_so_has_a_mesh_with_no_walls(burger):
+    meshes = [channel(level, "both") for level in (3, 4)]
+    errors = [Flow(mesh, burger=burger).stationary_errors() for mesh in meshes]
+    print("FIG", rates(widths(meshes), errors), errors[-1])
+    assert (rates(widths(meshes), errors) > [2.8, 1.8, 0.9]).all()
+    assert errors[-1][2] < 1
+
+
+@pytest.mark.parametrize(("midpoint", "order", "ceiling"), [(False, 1, 1), (True, 2, 1), ("averaged", 2, 1)])
+def test_a_flow_along_a_channel_has_its_order_in_time(midpoint, order, ceiling):
+    errors = [Flow(channel(3), degree=3).run(n, 1.0, 3, midpoint) for n in (4, 8)]
+    print("FIG", rates([2, 1], errors), errors[-1])
+    assert rates([2, 1], errors)[0] > order - 0.15
+    assert errors[-1][0] < ceiling
+
+
+@pytest.mark.parametrize(("degree", "ceiling"), [(2, 1), (3, 1)])
+@pytest.mark.parametrize("direction", ["x", "both"])
+def test_a_blob_crosses_the_seam_with_the_transports_order(direction, degree, ceiling):
+    errors = []
+    for level in 3, 4:
+        mesh = channel(level, direction)
+        X = fd.SpatialCoordinate(mesh)
+        wind = fd.Constant((0.9, 0.7 if direction == "both" else 0))
+
+        def blob(t, X=X, wind=wind):
+            x, y = X - t * wind
+            return fd.exp(2 * fd.cos(np.pi * (x - 1.6)) - 2) * fd.sin(np.pi * y) ** 2
+
+        space = fd.FunctionSpace(mesh, "CG", degree)
+        alpha = fd.Function(space).interpolate(blob(0))
+        transport = fem.SemiLagrangian(space)
+        for _ in range(5):
+            alpha = transport.step(alpha, wind, 0.23)
+        errors.append(norm(alpha - blob(5 * 0.23)))
+    print("FIG", direction, degree, analysis.rate([2, 1], errors), errors[-1])
+    assert analysis.rate([2, 1], errors) > degree + 0.7
+    assert errors[-1] < ceiling

@@ -12,6 +12,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 from FIAT.reference_element import SimplicialComplex, make_lattice
+from finat.finiteelementbase import FiniteElementBase
 
 from ..geometry import Space
 from ..kernels import compiled
@@ -105,9 +106,14 @@ def _shared(pieces: SimplicialComplex, degree: int) -> Polynomials:
     return Polynomials(pieces, degree)
 
 
+def elements_of(space: Space) -> list[FiniteElementBase]:
+    """Those of its parts, but for any on R."""
+    return [part.finat_element for part in space if part.finat_element is not None]
+
+
 def polynomials_of(function: fd.Function, derivatives: int = 0) -> Polynomials:
     """Those that hold a Function, after so many `derivatives`."""
-    elements = [space.finat_element for space in function.function_space()]
+    elements = elements_of(function.function_space())
     pieces = max((element.complex for element in elements), key=lambda c: len(c.get_vertices()))
     degree = max(element.degree for element in elements)
     return _shared(pieces, max(degree - derivatives, 0))

@@ -4,7 +4,7 @@ Each can also pull a derivative back, so a step that is written with them has it
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import firedrake as fd
@@ -37,9 +37,10 @@ class Stage(ABC):
         """From a derivative with respect to the result, those with respect to these inputs."""
 
 
-def _cofunction(like: fd.Function, values: np.ndarray | float = 0.0) -> fd.Cofunction:
+def _cofunction(like: fd.Function, values: np.ndarray | None = None) -> fd.Cofunction:
     cofunction = fd.Cofunction(like.function_space().dual())
-    cofunction.dat.data_wo[...] = values
+    if values is not None:
+        cofunction.dat.data_wo[...] = values
     return cofunction
 
 
@@ -51,7 +52,7 @@ class Interpolation(Stage):
         self.inputs = list(extract_coefficients(expression))
         self.result = fd.Function(space)
         self._run = interpolator(expression, space, self.result)
-        self._transposes: dict[fd.Function, tuple[fd.Cofunction, Callable[[], object]]] = {}
+        self._transposes: dict[fd.Function, tuple[fd.Cofunction, list[Callable]]] = {}
 
     def run(self) -> None:
         self._run()
@@ -66,15 +67,28 @@ class Interpolation(Stage):
 
     def _transpose(self, function: fd.Function) -> fd.Cofunction:
         if function not in self._transposes:
-            direction = fd.TestFunction(function.function_space())
-            change = expand_derivatives(ufl.derivative(self._expression, function, direction))
             result = _cofunction(function)
-            is_zero = isinstance(change, ufl.classes.Zero)
-            run = result.zero if is_zero else interpolator(change, self._seed, result)
-            self._transposes[function] = result, run
-        result, run = self._transposes[function]
-        run()
+            self._transposes[function] = result, list(self._by_parts(function, result))
+        result, runs = self._transposes[function]
+        for run in runs:
+            run()
         return result
+
+    def _by_parts(self, function: fd.Function, result: fd.Cofunction) -> Iterator[Callable]:
+        """Firedrake cannot transpose an interpolation from a mixed space, so each part has one."""
+        expression = self._expression
+        parts = function.subfunctions
+        if len(parts) > 1:
+            entries = [part[index] for part in parts for index in np.ndindex(part.ufl_shape)]
+            expression = ufl.replace(expression, {function: ufl.as_vector(entries)})
+        else:
+            parts = (function,)
+        expression = expand_derivatives(expression)
+        for part, by_part in zip(parts, result.subfunctions, strict=True):
+            direction = fd.TestFunction(part.function_space())
+            change = expand_derivatives(ufl.derivative(expression, part, direction))
+            if not isinstance(change, ufl.classes.Zero):
+                yield interpolator(change, self._seed, by_part)
 
 
 class Walk(Stage):

@@ -15,6 +15,7 @@ from ...errors import InputError, quote
 from ..geometry import Space
 from ..tape.blocks import Terminal, is_number, terminals_of
 from .plan import Plan
+from .polynomials import elements_of
 
 _KEPT = 4  # plans. Each holds a few values for every arrival point
 
@@ -22,7 +23,7 @@ _KEPT = 4  # plans. Each holds a few values for every arrival point
 def degree_of(given: Expr | Space) -> int:
     """That of a space, or the highest of an expression's Functions. A formula has 0."""
     if not isinstance(given, Expr):
-        return max(part.finat_element.degree for part in given)
+        return max((element.degree for element in elements_of(given)), default=0)
     return max((degree_of(f.function_space()) for f in extract_coefficients(given)), default=0)
 
 
