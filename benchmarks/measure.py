@@ -18,18 +18,31 @@ def python_on(ranks: int) -> list[str]:
     return [*launcher, sys.executable]
 
 
-def measure(kind: str, ranks: int = 1, **options: Any) -> dict[str, Any]:
-    """Call the function `kind` of this file on that many ranks, and give its figures."""
-    command = [*python_on(ranks), __file__, kind, json.dumps(options)]
+def measure(function: str, ranks: int = 1, **options: Any) -> dict[str, Any]:
+    """Call that function of this file on that many ranks, and give its figures."""
+    command = [*python_on(ranks), __file__, function, json.dumps(options)]
     output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
     return json.loads(output.splitlines()[-1])
 
 
-def plain(**options: Any) -> dict[str, Any]:
-    from plain import run
+def loop(kind: str, steps: int, t_end: float, **flow: Any) -> dict[str, Any]:
+    """A user's own loop, of the `kind` "fem" or "plain". `flow` has the arguments of a Flow."""
+    import loops
+    import plain
 
-    run(options["formulation"], 2, 1, 0.01)  # compiles the kernels
-    return run(**options)
+    module = {"fem": loops, "plain": plain}[kind]
+    coarse = flow | {"n": 2}  # compiles the kernels
+    for options, count in (coarse, 1), (flow, steps):
+        one = loops.Flow(dt=t_end / steps, **options)
+        stages = {"transport": module.transport(one), "potential": module.potential(one)}
+        figures = loops.run(one, count, stages)
+    return figures
+
+
+def loop_gradient(steps: int, t_end: float, **flow: Any) -> dict[str, Any]:
+    import loops
+
+    return loops.gradient(loops.Flow(dt=t_end / steps, **flow), steps)
 
 
 def tuned(case: str, **options: Any) -> dict[str, Any]:
@@ -127,7 +140,7 @@ def gradient(case: str, **options: Any) -> dict[str, Any]:
 if __name__ == "__main__":
     kind, options = sys.argv[1], json.loads(sys.argv[2])
     del sys.argv[1:]
-    figures = {"plain": plain, "tuned": tuned, "gradient": gradient}[kind](**options)  # type: ignore[operator]
+    figures = globals()[kind](**options)
     from firedrake import COMM_WORLD
 
     figures["peak"] = COMM_WORLD.allreduce(peak())

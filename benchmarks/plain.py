@@ -1,54 +1,81 @@
-"""Algorithm 1 on Test 2, written the plain Firedrake way, as the baseline for sglib's speed.
+"""Algorithm 1 as a Firedrake user would write it, as the baseline for sglib's speed.
 
-It is a user of `sglib.fem`: each step makes a new VertexOnlyMesh and runs full Newton with MUMPS.
-To be fair to it, its solvers are built once, the mass matrix is factored once, MUMPS has the pivot
-threshold that sglib gives it, Newton has Firedrake's tolerance, and it computes no diagnostics.
+It has sglib's weak form, so that the answers are the same, and none of its transport or its solver.
+Each step makes a new VertexOnlyMesh, and takes full Newton steps with MUMPS. To be fair to it, its
+solvers are built once, the mass matrix is factored once, MUMPS has the pivot threshold that sglib
+gives it, and Newton's method has Firedrake's tolerance. A path that enters the mesh is not cut: it
+brings the exact density from its start outside.
 """
 
-import time
-from collections import defaultdict
-from typing import Any
+from collections.abc import Callable
 
 import firedrake as fd
-import numpy as np
+from loops import Flow
+from ufl.core.expr import Expr
 
-import sglib
-from sglib import fem
-from sglib.numerics.forms import to_ufl
+NEWTON = {
+    "snes_linesearch_type": "basic",
+    "mat_type": "nest",
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-8,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "full",
+    "fieldsplit_0": {
+        "ksp_type": "preonly",
+        "pc_type": "lu",
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_cntl_1": 1e-8,
+        "mat_mumps_icntl_14": 200,
+    },
+    "fieldsplit_1": {"ksp_type": "gmres", "ksp_max_it": 1, "pc_type": "none"},
+}
 
 
-def run(formulation: str, n: int, steps: int, t_end: float) -> dict[str, Any]:
-    """The errors at t_end, and the seconds that each stage of the steps took."""
-    problem = sglib.load_problem("test2")
-    exact, dt, eps = problem.exact, fd.Constant(t_end / steps), fd.Constant(problem.eps)
-    assert exact is not None
-    mesh, t = fd.UnitSquareMesh(n, n, diagonal="right"), fd.Constant(0)
-    X, nu = fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh)
-    psi_exact, alpha_exact, source = to_ufl([exact.psi, exact.alpha, exact.source], X, t, eps)
-    g, phi = (fd.dot(to_ufl(vector, X, t, eps), nu) for vector in (exact.grad_psi, exact.flux))
+def potential(flow: Flow) -> Callable[[], object]:
+    """A function that solves for ψ."""
+    # Without λ's row the Jacobian is singular, so the matrix that is factored gets a tiny term.
+    shifted = fd.derivative(flow.F - 1e-6 * flow.psi * flow.w * fd.dx, flow.z)
+    problem = fd.NonlinearVariationalProblem(flow.F, flow.z, Jp=shifted)
+    return fd.NonlinearVariationalSolver(problem, solver_parameters=NEWTON).solve
 
-    z = fd.Function(fem.potential_space(mesh, formulation=formulation))
-    psi, hessian, _ = fem.split(z)
-    alpha = fd.Function(fd.FunctionSpace(mesh, "CG", 3, variant="equispaced"))
-    F = fem.residual(z, alpha, eps, g, phi, mean=psi_exact)
-    potential = fem.solver(F, z, solver_parameters={"snes_rtol": 1e-8})
-    characteristics = fem.SemiLagrangian(alpha.function_space(), inflow=alpha_exact, t=t)
 
-    def transport() -> None:
-        t.assign(t + dt)
-        alpha.assign(characteristics.step(alpha, fem.velocity(psi), dt, source))
+def transport(flow: Flow) -> Callable[[], object]:
+    """A function that moves α over the step that ends at the flow's time."""
+    mesh = flow.mesh
+    X = fd.SpatialCoordinate(mesh)
+    gap = X - fd.grad(flow.psi)
+    departure: Expr = X - flow.dt * fd.as_vector([-gap[1], gap[0], 0][: len(X)])
+    element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), 6, quad_scheme="default")
+    points = fd.Function(fd.VectorFunctionSpace(mesh, element))
+    carried = fd.Function(fd.FunctionSpace(mesh, element))
+    outside = fd.replace(flow.exact_alpha, {X: points, flow.t: flow.t - flow.dt})
 
-    alpha.interpolate(alpha_exact)
-    potential.solve()
-    seconds: dict[str, float] = defaultdict(float)
-    for _ in range(steps):
-        for stage, action in (("transport", transport), ("potential", potential.solve)):
-            started = time.perf_counter()
-            action()
-            seconds[stage] += time.perf_counter() - started
-
-    gaps = [psi - psi_exact, fd.grad(psi - psi_exact), hessian - fd.grad(fd.grad(psi_exact))]
-    *squares, last = (
-        fd.assemble(fd.inner(e, e) * fd.dx(degree=12)) for e in [*gaps, alpha - alpha_exact]
+    space = flow.alpha.function_space()
+    test = fd.TestFunction(space)
+    dx = fd.dx(degree=6)
+    projection = fd.LinearVariationalProblem(
+        fd.TrialFunction(space) * test * dx,
+        (carried + flow.dt * flow.source) * test * dx,
+        flow.alpha,
+        fd.DirichletBC(space, flow.exact_alpha, "on_boundary"),
+        constant_jacobian=True,
     )
-    return {"errors": np.sqrt([*np.cumsum(squares), last]).tolist(), "seconds": dict(seconds)}
+    project = fd.LinearVariationalSolver(projection).solve
+
+    def step() -> None:
+        points.interpolate(departure)
+        cloud = fd.VertexOnlyMesh(
+            mesh,
+            points.dat.data_ro,
+            missing_points_behaviour="ignore",
+            redundant=False,
+            tolerance=1e-10,
+        )
+        found = fd.Function(fd.FunctionSpace(cloud, "DG", 0)).interpolate(flow.alpha)
+        in_order = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
+        in_order.dat.data_wo[:] = carried.interpolate(outside).dat.data_ro
+        carried.dat.data_wo[:] = in_order.interpolate(found).dat.data_ro
+        project()
+
+    return step

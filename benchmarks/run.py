@@ -1,6 +1,7 @@
 """sglib's benchmarks. Times are compared only within one call. docs/performance.md has the figures.
 
 ./run python benchmarks/run.py [speed] [ranks] [size] [memory] [gradient] [--steps N]
+./run python benchmarks/run.py [own-mesh] [own-growth]
 ./run python benchmarks/run.py [multigrid] [three-d] [largest] [direct]
 ./run python benchmarks/run.py [basins] [stratified] --against OTHER_CHECKOUT
 """
@@ -46,24 +47,63 @@ def apart(a: dict[str, Any], b: dict[str, Any]) -> float:
     return np.abs(np.divide(a["errors"], b["errors"]) - 1).max()
 
 
+def _side_by_side(
+    title: str, ranks: int = 1, shape: str = "square", **options: Any
+) -> dict[str, dict[str, Any]]:
+    """Plain Firedrake, a loop on fem, and on a box Simulation."""
+    runs = {
+        kind: measure("loop", ranks, kind=kind, shape=shape, **options) for kind in ("plain", "fem")
+    }
+    if shape != "disc":
+        measure("tuned", ranks, **options | {"n": 3, "steps": 2})  # compiles the kernels
+        runs["Simulation"] = measure("tuned", ranks, **options)
+    rows = [
+        {"": kind}
+        | per_step(run, options["steps"])
+        | {"over fem's": stepping(run) / stepping(runs["fem"])}
+        | {"errors differ by": apart(run, runs["fem"])}
+        for kind, run in runs.items()
+    ]
+    show(f"{title}: {runs['fem']['cells']} cells, {options['steps']} steps", rows)
+    return runs
+
+
+def own_mesh() -> None:
+    test2: dict[str, Any] = {"case": "test2", "formulation": "mixed", "steps": 60}
+    test2["t_end"] = ROW["t_end"] * 60 / ROW["steps"]
+    _side_by_side("Test 2 on a disc", shape="disc", n=5, **test2)
+    _side_by_side("Test 2 on two ranks", ranks=2, n=42, **test2)
+    vortex: dict[str, Any] = {"case": "vortex3d", "formulation": "mixed", "steps": 20, "t_end": 0.1}
+    _side_by_side("The vortex in 3-D", shape="cube", n=6, **vortex)
+
+
+def own_growth() -> None:
+    vortex: dict[str, Any] = {"case": "vortex", "formulation": "mixed", "shape": "square"}
+    small, large = (measure("loop", kind="fem", n=n, steps=40, t_end=0.2, **vortex) for n in (30, 95))
+    ratio = large["seconds"]["transport"] / small["seconds"]["transport"]
+    print(f"{large['cells'] / small['cells']:.1f} times the cells: {ratio:.1f} times the transport.")
+    for count in 1, 2:
+        run = measure("loop", count, kind="fem", n=16, steps=1000, t_end=5, **vortex)
+        first, *_, last = run["resident"]
+        print(f"On {count} rank(s), {first:.1f} MB after 100 steps and {last:.1f} after 1,000.")
+    rows = []
+    for formulation, shape, n in ("mixed", "square", 24), ("argyris", "square", 24), ("mixed", "disc", 4):
+        flow = {"case": "vortex", "formulation": formulation, "shape": shape, "n": n}
+        run = measure("loop_gradient", steps=40, t_end=0.5, **flow)
+        costs = {name: run[name] / run["forward"] for name in ("recorded", "adjoint")}
+        rows.append(flow | {"forward s": run["forward"]} | costs)
+    show("A loop's gradient, in forward runs", rows)
+
+
 def speed(steps: int) -> None:
     first = ROW | {"steps": steps, "t_end": ROW["t_end"] * steps / ROW["steps"]}
     row_seconds = {}
     for formulation in ("argyris", "mixed"):
-        slow = measure("plain", formulation=formulation, **first)
-        fast = measure("tuned", case="test2", formulation=formulation, **first)
-        runs = {"plain": slow, "sglib": fast}
-        show(
-            f"Test 2, {formulation}, n = 42, {steps} of the 441 steps",
-            [
-                {"": k} | per_step(r, steps) | dict(zip(NORMS, r["errors"], strict=True))
-                for k, r in runs.items()
-            ],
-        )
-        ratio, solves = stepping(slow) / stepping(fast), fast["iterations"] / steps
-        print(f"sglib is {ratio:.1f} times as fast; errors differ by {apart(fast, slow):.1e}.")
-        print(f"It took {solves:.2f} back-solves a step, and factored {fast['factorisations']}×.")
-        row_seconds[formulation] = stepping(slow) * ROW["steps"] / steps
+        runs = _side_by_side(f"Test 2, {formulation}", case="test2", formulation=formulation, **first)
+        engine = runs["Simulation"]
+        solves = engine["iterations"] / steps
+        print(f"Simulation took {solves:.2f} back-solves a step, and factored {engine['factorisations']}×.")
+        row_seconds[formulation] = stepping(runs["plain"]) * ROW["steps"] / steps
 
     paper = pd.read_csv(provenance.shipped("data") / "paper" / "table1.csv")[NORMS].iloc[-1]
     run = measure(
@@ -256,6 +296,8 @@ if __name__ == "__main__":
     args = parser.parse_args()
     known = {
         "speed": lambda: speed(args.steps),
+        "own-mesh": own_mesh,
+        "own-growth": own_growth,
         "ranks": ranks,
         "size": size,
         "memory": memory,

@@ -79,26 +79,27 @@ class Bordered:
 class Convergence:
     """PETSc's test for one solve with old factors.
 
-    Its own test would stop at a small step, which leaves an error that is small only with new ones.
-    `floor` is the residual at which full Newton last stopped, and `change` how far the first guess
-    has been moved.
+    Its own tests would stop at a small step, or at a fall in the residual. Either leaves an error
+    that is small only with new factors. `floor` is the residual at which full Newton last stopped,
+    and `change` how far the first guess has been moved. A `fall` that the user asks for is enough.
     """
 
-    def __init__(self, floor: float, change: float):
+    def __init__(self, floor: float, change: float, fall: float = 0):
         self._floor = floor
         self._change = change
-        self._first_residual = 0.0
+        self._fall = fall
+        self._residuals: list[float] = []
         self._last_step = np.inf
 
     def __call__(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
         size, step, residual = norms
         rtol, atol, stol, _ = snes.getTolerances()
+        self._residuals.append(residual)
         if residual < atol:
             return _Reason.CONVERGED_FNORM_ABS
         if iteration == 0:
-            self._first_residual = residual
             return _Reason.ITERATING
-        if residual <= rtol * self._first_residual:
+        if residual <= self._fall * self._residuals[0]:
             return _Reason.CONVERGED_FNORM_RELATIVE
 
         contraction = step / self._last_step if iteration > 1 else _SLOW
@@ -108,9 +109,11 @@ class Convergence:
         if contraction > _SLOW or step == 0:
             stalled = at_rounding and step <= stol * size
             return _Reason.CONVERGED_SNORM_RELATIVE if stalled else _Reason.DIVERGED_DTOL
+        if not at_rounding:  # the first step removes all that is linear, so it flatters the next
+            contraction = np.clip(residual / self._residuals[-2], contraction, _SLOW)
         error = step * contraction / (1 - contraction)
         allowed = min(rtol, stol, TOLERANCE) * min(size, _LARGEST_SCALE * self._change)
         # Factors of a much larger matrix give small steps too, but these leave the residual.
-        if error <= allowed and (at_rounding or residual <= _SLOW * self._first_residual):
+        if error <= allowed and (at_rounding or residual <= _SLOW * self._residuals[0]):
             return _Reason.CONVERGED_SNORM_RELATIVE
         return _Reason.ITERATING if iteration < _MOST else _Reason.DIVERGED_MAX_IT

@@ -101,6 +101,7 @@ class Solver(fd.NonlinearVariationalSolver):
         self._given = petsctools.flatten_parameters(solver_parameters or {})
         names = [*self._given, *_on_the_command_line(options.get("options_prefix"))]
         self._plain = plain or not all(name.startswith(_ANY_METHOD) for name in names)
+        self._has_own_rtol = "snes_rtol" in names
         defaults = petsctools.flatten_parameters(PARAMETERS if self._plain else _LAGGING)
         super().__init__(problem, solver_parameters=defaults | self._given, **options)
         self.problem = problem
@@ -174,7 +175,8 @@ class Solver(fd.NonlinearVariationalSolver):
         assert self._floor is not None
         moved = self._predictor.comm.allreduce(np.sum((first - start) ** 2)) ** 0.5
         set_lag(self.snes, lag)
-        self.snes.setConvergenceTest(Convergence(self._floor, moved))
+        fall = self.snes.rtol if self._has_own_rtol else 0
+        self.snes.setConvergenceTest(Convergence(self._floor, moved, fall))
         self.snes.ksp.setType("preonly")
         self._set(first)
         super().solve(annotate=False)

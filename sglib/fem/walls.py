@@ -85,7 +85,7 @@ def _ellipse_graph(basin: Basin, nu: Expr, tau: Expr, p: Expr) -> Expr:
 
 def _polygon_graph(basin: Basin, nu: Expr, tau: Expr, p: Expr) -> Expr:
     """A smooth minimum of the two steepest lines, and of those that carry an edge facing ν."""
-    outline = basin.outline()
+    outline = np.ascontiguousarray(basin.outline())  # a Constant ignores an array's strides
     count = len(outline) - 1
     corners = fd.Constant(outline[:-1])
     normals = fd.Constant(np.diff(outline, axis=0) @ [[0, -1], [1, 0]])

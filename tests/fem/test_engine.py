@@ -8,7 +8,7 @@ from helpers import simulation
 
 import sglib
 from sglib import analysis, fem
-from sglib.fem import forms, walls
+from sglib.fem import forms, geometry, walls
 from sglib.model.formula import Formula
 from sglib.numerics.forms import to_ufl
 
@@ -44,9 +44,10 @@ def own_loop(run, name, boundary, scheme):
             data = {key: fd.dot(fd.grad(datum), nu) for key, datum in data.items()}
         data |= {"boundary": boundary, "mean": guess}
     else:
-        guess = sum((0.5 if wraps else 0.2) * x**2 for x, wraps in zip(X, problem.domain.wraps))  # noqa: B905
+        guess = (0.5 if problem.domain.periodic else 0.2) * X[0] ** 2 + 0.2 * X[1] ** 2
         inflow = source = 0
         data = {"boundary": problem.basin, "natural": boundary == "natural"}
+        data["mean"] = geometry.background(run.mesh)
 
     z = fem.initial_state(fem.potential_space(run.mesh, **analysis.element(name)), guess)
     solver = fem.solver(fem.residual(z, alpha, eps, **data), z)

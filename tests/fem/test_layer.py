@@ -110,7 +110,7 @@ def test_what_it_cannot_do_is_refused():
         (lambda: fem.potential_space(fd.UnitSquareMesh(2, 2, quadrilateral=True)), "triangles"),
         (lambda: fem.potential_space(fd.UnitIcosahedralSphereMesh()), "three coordinates"),
         (lambda: fem.initial_state(periodic.function_space(), x**2), "plus a periodic function"),
-        (lambda: fem.residual(periodic, 1, 0.1, g=x, boundary="dirichlet"), "periodic function"),
+        (lambda: fem.residual(periodic, 1, 0.1, g=x**2, boundary="dirichlet"), "periodic function"),
         (lambda: fem.residual(periodic, 1, 0.1, boundary=BASINS["box"]), "the mesh's periods"),
         (lambda: fem.residual(holed, 1, 0.1, boundary=BASINS["box"]), "only on a convex mesh"),
         (lambda: fem.residual(z, 1, 0.1, natural=True), "needs a basin"),

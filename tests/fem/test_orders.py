@@ -77,12 +77,11 @@ def test_three_dimensions_converge_in_h_and_in_time():
 @pytest.mark.parametrize("boundary", ["neumann", "dirichlet"])
 @pytest.mark.parametrize(
     ("name", "orders", "ceiling"),
-    [("mixed2", (3, 2, 1), 1), ("mixed3", (4, 3, 2), 1), ("argyris", (6, 5, 4), 1)],
+    [("mixed2", (3, 2, 1), 5e-3), ("mixed3", (4, 3, 2), 4e-4), ("argyris", (6, 5, 4), 2e-6)],
 )
 def test_a_periodic_channel_has_the_same_orders(name, orders, ceiling, boundary):
     meshes = [channel(level) for level in (2, 3)]
     errors = [Flow(m, boundary, **analysis.element(name)).stationary_errors() for m in meshes]
-    print("FIG", name, boundary, rates(widths(meshes), errors), errors[-1])
     assert (rates(widths(meshes), errors) > np.array(orders) - 0.25).all()
     assert errors[-1][2] < ceiling
 
@@ -91,20 +90,18 @@ def test_a_periodic_channel_has_the_same_orders(name, orders, ceiling, boundary)
 def test_so_has_a_mesh_with_no_walls(burger):
     meshes = [channel(level, "both") for level in (3, 4)]
     errors = [Flow(mesh, burger=burger).stationary_errors() for mesh in meshes]
-    print("FIG", rates(widths(meshes), errors), errors[-1])
     assert (rates(widths(meshes), errors) > [2.8, 1.8, 0.9]).all()
-    assert errors[-1][2] < 1
+    assert errors[-1][2] < 1e-3
 
 
-@pytest.mark.parametrize(("midpoint", "order", "ceiling"), [(False, 1, 1), (True, 2, 1), ("averaged", 2, 1)])
+@pytest.mark.parametrize(("midpoint", "order", "ceiling"), [(False, 1, 9e-3), (True, 2, 1.4e-4), ("averaged", 2, 1.4e-4)])
 def test_a_flow_along_a_channel_has_its_order_in_time(midpoint, order, ceiling):
     errors = [Flow(channel(3), degree=3).run(n, 1.0, 3, midpoint) for n in (4, 8)]
-    print("FIG", rates([2, 1], errors), errors[-1])
     assert rates([2, 1], errors)[0] > order - 0.15
     assert errors[-1][0] < ceiling
 
 
-@pytest.mark.parametrize(("degree", "ceiling"), [(2, 1), (3, 1)])
+@pytest.mark.parametrize(("degree", "ceiling"), [(2, 2e-4), (3, 8e-6)])
 @pytest.mark.parametrize("direction", ["x", "both"])
 def test_a_blob_crosses_the_seam_with_the_transports_order(direction, degree, ceiling):
     errors = []
@@ -123,6 +120,5 @@ def test_a_blob_crosses_the_seam_with_the_transports_order(direction, degree, ce
         for _ in range(5):
             alpha = transport.step(alpha, wind, 0.23)
         errors.append(norm(alpha - blob(5 * 0.23)))
-    print("FIG", direction, degree, analysis.rate([2, 1], errors), errors[-1])
     assert analysis.rate([2, 1], errors) > degree + 0.7
     assert errors[-1] < ceiling

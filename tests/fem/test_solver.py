@@ -8,7 +8,8 @@ from flows import BASINS, Flow, channel, disc, pentagon
 import sglib
 from sglib import fem
 
-PLAIN = {"solver_parameters": {"ksp_type": "fgmres"}}  # any such parameter gives full Newton
+# Any choice of the method gives full Newton.
+PLAIN = {"solver_parameters": {"ksp_type": "fgmres", "snes_rtol": 1e-14}}
 
 
 def values(z):
@@ -60,13 +61,12 @@ def test_a_smooth_run_keeps_its_factors_and_needs_few_iterations():
 
 @pytest.mark.quick
 def test_a_guess_of_the_users_is_where_the_iteration_starts():
-    """The equation has a concave solution too, which only a guess can ask for."""
     mesh = pentagon(1)
     X = fd.SpatialCoordinate(mesh)
     space = fem.potential_space(mesh)
     z = fem.initial_state(space, fd.dot(X, X) / 2)
     alpha = fd.Constant(1)
-    psi, hessian, _ = fem.split(z)
+    hessian = fem.split(z)[1]
     F = fem.residual(z, alpha, 0.01, g=fd.dot(X, fd.FacetNormal(mesh)))
     starts = []
     solver = fem.solver(F, z, pre_function_callback=lambda v: starts.append(v.array_r.copy()))

@@ -47,6 +47,7 @@ def test_a_ball_gives_its_exact_wind():
     np.testing.assert_allclose(wind[:, :2], shift[:, 1::-1] * [-1, 1], atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
 def test_a_periodic_state_gives_the_simulations_fields():
     basin = sglib.Box([(0, 2), (0, 1)], periodic=["x"])
     problem = sglib.Problem(basin, 0.01, 1, lambda X: 1 + 0.3 * np.cos(np.pi * X[:, 0]), basin)
