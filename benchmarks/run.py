@@ -79,16 +79,29 @@ def own_mesh() -> None:
 
 def own_growth() -> None:
     vortex: dict[str, Any] = {"case": "vortex", "formulation": "mixed", "shape": "square"}
-    small, large = (measure("loop", kind="fem", n=n, steps=40, t_end=0.2, **vortex) for n in (30, 95))
+    small, large = (
+        measure("loop", kind="fem", n=n, steps=40, t_end=0.2, **vortex) for n in (30, 95)
+    )
     ratio = large["seconds"]["transport"] / small["seconds"]["transport"]
-    print(f"{large['cells'] / small['cells']:.1f} times the cells: {ratio:.1f} times the transport.")
+    print(
+        f"{large['cells'] / small['cells']:.1f} times the cells: {ratio:.1f} times the transport."
+    )
     for count in 1, 2:
         run = measure("loop", count, kind="fem", n=16, steps=1000, t_end=5, **vortex)
         first, *_, last = run["resident"]
         print(f"On {count} rank(s), {first:.1f} MB after 100 steps and {last:.1f} after 1,000.")
     rows = []
-    for formulation, shape, n in ("mixed", "square", 24), ("argyris", "square", 24), ("mixed", "disc", 4):
-        flow = {"case": "vortex", "formulation": formulation, "shape": shape, "n": n}
+    for formulation, shape, n in (
+        ("mixed", "square", 24),
+        ("argyris", "square", 24),
+        ("mixed", "disc", 4),
+    ):
+        flow: dict[str, Any] = {
+            "case": "vortex",
+            "formulation": formulation,
+            "shape": shape,
+            "n": n,
+        }
         run = measure("loop_gradient", steps=40, t_end=0.5, **flow)
         costs = {name: run[name] / run["forward"] for name in ("recorded", "adjoint")}
         rows.append(flow | {"forward s": run["forward"]} | costs)
@@ -96,13 +109,16 @@ def own_growth() -> None:
 
 
 def speed(steps: int) -> None:
-    first = ROW | {"steps": steps, "t_end": ROW["t_end"] * steps / ROW["steps"]}
+    first: dict[str, Any] = ROW | {"steps": steps, "t_end": ROW["t_end"] * steps / ROW["steps"]}
     row_seconds = {}
     for formulation in ("argyris", "mixed"):
-        runs = _side_by_side(f"Test 2, {formulation}", case="test2", formulation=formulation, **first)
+        runs = _side_by_side(
+            f"Test 2, {formulation}", case="test2", formulation=formulation, **first
+        )
         engine = runs["Simulation"]
         solves = engine["iterations"] / steps
-        print(f"Simulation took {solves:.2f} back-solves a step, and factored {engine['factorisations']}×.")
+        renewals = engine["factorisations"]
+        print(f"Simulation took {solves:.2f} back-solves a step, and factored {renewals}×.")
         row_seconds[formulation] = stepping(runs["plain"]) * ROW["steps"] / steps
 
     paper = pd.read_csv(provenance.shipped("data") / "paper" / "table1.csv")[NORMS].iloc[-1]

@@ -66,7 +66,9 @@ def easy_eps(volume: float, density: float, dim: int) -> float:
     return density ** (1 - 1 / dim) * volume ** (2 / dim) / 8
 
 
-def first_that_works(solve: Callable[[float], object], eps: float, failure: type) -> float:
+def first_that_works(
+    solve: Callable[[float], object], eps: float, failure: type[Exception]
+) -> float:
     """Solve at `eps`, or else at up to a thousand times it, and give the value."""
     for value in eps, 10 * eps, 100 * eps:
         try:
@@ -88,7 +90,7 @@ def stages(top: float, target: float) -> float:
     return math.log(top / target, _STAGE)
 
 
-def follow(solve: Callable[[float], object], stages: float, failure: type) -> None:
+def follow(solve: Callable[[float], object], stages: float, failure: type[Exception]) -> None:
     """Solve along a path from 0 to 1, in so many `stages` if no `failure` asks for shorter ones."""
     longest = 1 / max(math.ceil(stages), 1)
     step = longest

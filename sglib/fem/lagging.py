@@ -37,6 +37,7 @@ class Bordered:
 
     def __init__(self) -> None:
         self.factor: Factor | PlanarFactor | None = None
+        self._response: np.ndarray | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         _, matrix = pc.getOperators()

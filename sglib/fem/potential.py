@@ -4,6 +4,7 @@ On a periodic mesh z holds ψ's periodic part. Everything here takes and gives t
 """
 
 from functools import partial
+from typing import TypeAlias
 
 import firedrake as fd
 import ufl
@@ -18,7 +19,7 @@ from .solving import PARAMETERS as PARAMETERS
 
 C1_ELEMENTS = {"argyris": ("Argyris", 5), "bell": ("Bell", 5), "hct": ("HCT", 3)}
 
-Datum = Expr | float  # a number, a Constant, a Function or an expression
+Datum: TypeAlias = Expr | float  # a number, a Constant, a Function or an expression
 
 
 def potential_space(

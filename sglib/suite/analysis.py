@@ -96,12 +96,12 @@ def exact_snapshot(problem: Problem, t: float) -> Snapshot:
 
 
 def distance(a: Snapshot, b: Snapshot, cells: int | None = None) -> dict[str, float]:
-    """The four norms of the difference between two flows on one box, by the midpoint rule."""
+    """The four norms of the difference between two flows on one box, where both are known."""
     a.require_whole()
     b.require_whole()
     points = a.domain.grid(cells or (401 if a.domain.dim == 2 else 53)).reshape(-1, a.domain.dim)
     gaps = (getattr(a, f)(points) - getattr(b, f)(points) for f in _FIELDS)
-    alpha, *psi = ((gap**2).sum() * a.domain.area / len(points) for gap in gaps)
+    alpha, *psi = (np.nansum(gap**2) * a.domain.area / len(points) for gap in gaps)
     return dict(zip(NORMS, np.sqrt([*np.cumsum(psi), alpha]).tolist(), strict=True))
 
 
@@ -125,10 +125,12 @@ def _convexity(snapshot: Snapshot) -> tuple[float, float, float]:
     snapshot.require_whole()
     box = snapshot.domain
     points = box.grid(241 if box.dim == 2 else 41).reshape(-1, box.dim)
+    points = points[np.isfinite(snapshot.psi(points))]  # a user's mesh need not fill the box
     convex = np.linalg.eigvalsh(snapshot.hessian(points))[:, 0] >= 0
     mass = np.abs(snapshot.alpha(points))
 
     coarse = Lattice(box, 48 if box.dim == 2 else 10, 1).points
+    coarse = coarse[np.isfinite(snapshot.psi(coarse))]
     psi, plane = snapshot.psi(coarse), np.column_stack([coarse, np.ones(len(coarse))])
     psi = psi - plane @ np.linalg.lstsq(plane, psi)[0]
     psi /= np.ptp(psi) or 1

@@ -14,7 +14,7 @@ from ..model.basins import Box
 from ..numerics.assembly import owned
 from ..numerics.spaces import Points, Spaces
 
-J = np.array(quarter_turn(np.eye(2)))  # for points that are rows, v is (X − ∇ψ) @ J.T
+J = np.array(quarter_turn(list(np.eye(2))))  # for points that are rows, v is (X − ∇ψ) @ J.T
 
 
 class _Velocity:

@@ -25,7 +25,9 @@ MESHES = {"disc": lambda: disc(1), "channel": lambda: channel(2)}
 class Loop:
     """Its own term is a `coefficient` times ψ, less a vortex and plus a pattern."""
 
-    def __init__(self, shape, boundary="neumann", midpoint=False, formulation="mixed", prepare=None):
+    def __init__(
+        self, shape, boundary="neumann", midpoint=False, formulation="mixed", prepare=None
+    ):
         self.mesh = prepare(MESHES[shape]()) if prepare else MESHES[shape]()
         self.boundary = boundary
         self.midpoint = midpoint

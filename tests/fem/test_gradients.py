@@ -14,10 +14,10 @@ from checkpoint_schedules import (
 from firedrake.adjoint import (
     Control,
     ReducedFunctional,
+    checkpointable_mesh,
     continue_annotation,
     enable_disk_checkpointing,
     pause_annotation,
-    checkpointable_mesh,
     set_working_tape,
 )
 from flows import BASINS, disc

@@ -94,7 +94,9 @@ def test_so_has_a_mesh_with_no_walls(burger):
     assert errors[-1][2] < 1e-3
 
 
-@pytest.mark.parametrize(("midpoint", "order", "ceiling"), [(False, 1, 9e-3), (True, 2, 1.4e-4), ("averaged", 2, 1.4e-4)])
+@pytest.mark.parametrize(
+    ("midpoint", "order", "ceiling"), [(False, 1, 9e-3), (True, 2, 1.4e-4), ("averaged", 2, 1.4e-4)]
+)
 def test_a_flow_along_a_channel_has_its_order_in_time(midpoint, order, ceiling):
     errors = [Flow(channel(3), degree=3).run(n, 1.0, 3, midpoint) for n in (4, 8)]
     assert rates([2, 1], errors)[0] > order - 0.15
@@ -121,4 +123,27 @@ def test_a_blob_crosses_the_seam_with_the_transports_order(direction, degree, ce
             alpha = transport.step(alpha, wind, 0.23)
         errors.append(norm(alpha - blob(5 * 0.23)))
     assert analysis.rate([2, 1], errors) > degree + 0.7
+    assert errors[-1] < ceiling
+
+
+def jittered(n, share):
+    mesh = fd.UnitSquareMesh(n, n)
+    points = mesh.coordinates.dat.data
+    inside = ((points > 1e-9) & (points < 1 - 1e-9)).all(axis=1)
+    points[inside] += np.random.default_rng(n).uniform(-share, share, (inside.sum(), 2)) / n
+    return mesh
+
+
+@pytest.mark.parametrize(
+    ("degree", "share", "order", "ceiling"),
+    [(2, 0, 3, 1e-7), (2, 0.25, 2, 4e-7), (3, 0.25, 4, 7e-10)],
+)
+def test_only_the_quadratic_needs_a_uniform_mesh_for_its_order_in_l2(degree, share, order, ceiling):
+    """A large ε brings out the part of order 2."""
+    errors = []
+    for n in 16, 32:
+        flow = Flow(jittered(n, share), degree=degree)
+        flow.data["eps"].assign(1)
+        errors.append(flow.stationary_errors()[0])
+    assert analysis.rate([2, 1], errors) == pytest.approx(order, abs=0.35)
     assert errors[-1] < ceiling

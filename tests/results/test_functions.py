@@ -8,7 +8,7 @@ import pytest
 from helpers import python, simulation
 
 import sglib
-from sglib import fem, plots
+from sglib import analysis, fem, plots
 
 STRETCH = np.array([1.2, 0.8, 0.5])
 
@@ -20,9 +20,7 @@ def stretched_state(mesh, **element):
     return fem.initial_state(fem.potential_space(mesh, **element), psi)
 
 
-@pytest.mark.parametrize(
-    "formulation", [pytest.param("mixed", marks=pytest.mark.quick), "argyris"]
-)
+@pytest.mark.parametrize("formulation", [pytest.param("mixed", marks=pytest.mark.quick), "argyris"])
 def test_a_disc_gives_its_exact_wind_and_its_pictures(formulation, tmp_path):
     z = stretched_state(fd.UnitDiskMesh(3), formulation=formulation)
     basin = sglib.Ellipse((0, 0), STRETCH[:2])
@@ -37,6 +35,10 @@ def test_a_disc_gives_its_exact_wind_and_its_pictures(formulation, tmp_path):
     assert np.isfinite(grid.geostrophic_wind).mean() > 0.6
     assert np.isnan(snapshot.alpha(np.array([[0.95, 0.95]]))).all()
     plots.summary(snapshot).savefig(tmp_path / "summary.png")
+
+    assert analysis.convexity(snapshot)["convex_box"] == 1
+    denser = sglib.snapshot_of(z, 1.96)
+    assert analysis.distance(snapshot, denser)["alpha_l2"] == pytest.approx(np.pi**0.5, rel=0.02)
 
 
 def test_a_ball_gives_its_exact_wind():
@@ -71,7 +73,8 @@ x, y = fd.SpatialCoordinate(mesh)
 z = fem.initial_state(fem.potential_space(mesh), x**2 + y**2 + x * y / 2)
 snapshot = sglib.snapshot_of(z, 1 + x * y, n=10)
 points = np.array([[0.1, 0.2], [-0.5, 0.6], [0.7, -0.3]])
-gaps = snapshot.alpha(points) - 1 - points.prod(axis=1), snapshot.hessian(points) - [[2, .5], [.5, 2]]
+gaps = [snapshot.alpha(points) - 1 - points.prod(axis=1)]
+gaps.append(snapshot.hessian(points) - [[2, 0.5], [0.5, 2]])
 worst = mesh.comm.allgather(max(np.abs(gap).max() for gap in gaps))
 mesh.comm.rank or print(json.dumps(worst))
 """

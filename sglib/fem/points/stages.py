@@ -158,6 +158,7 @@ class Mass:
         self._whole = fd.assemble(form, mat_type="aij").petscmat
         self._right, self._left = self._whole.createVecs()
         matrix = fd.assemble(form, bcs=conditions, mat_type="aij").petscmat
+        self._inverse: Callable[[np.ndarray], np.ndarray]
         if space.comm.size == 1 and space.mesh().topological_dimension == 2:
             self._inverse = cholesky(matrix, thin=True).solve
         else:  # the factors would be large, or slow to use

@@ -6,7 +6,7 @@ and build their forms anew at each step. This one runs the same operation again,
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -19,7 +19,7 @@ from ufl.algorithms.analysis import extract_type
 from ...errors import InputError
 from .isolation import FlowBlock, isolate
 
-Terminal = fd.Function | fd.Constant
+Terminal: TypeAlias = fd.Function | fd.Constant
 Values = list[np.ndarray]  # those that this rank owns, for each subspace
 
 
