@@ -80,7 +80,7 @@ def own_mesh() -> None:
 def own_growth() -> None:
     vortex: dict[str, Any] = {"case": "vortex", "formulation": "mixed", "shape": "square"}
     small, large = (
-        measure("loop", kind="fem", n=n, steps=40, t_end=0.2, **vortex) for n in (30, 95)
+        measure("loop", kind="fem", n=n, steps=200, t_end=1, **vortex) for n in (30, 95)
     )
     ratio = large["seconds"]["transport"] / small["seconds"]["transport"]
     print(
