@@ -73,6 +73,7 @@ class Simulation:
         tolerance: float | None = None,
         linear_solver: str | None = None,
         quadrature_degree: int | None = None,
+        threads: int | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str = Options.prefix,
         out: str | os.PathLike[str] | None = None,

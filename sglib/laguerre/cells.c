@@ -5,13 +5,15 @@
  *
  *     d·y <= u[j] - u[i] + ½ (the square of d's periodic part)
  *
- * The work space is static, so callers hold Python's lock.
+ * Several threads may call `measure` at once, since each call has a work space of its own.
  */
 #include <math.h>
 #include <stdlib.h>
+#include <string.h>
 
 #define ROOM 65608 /* for one cell's vertices, and for its planes */
 #define EACH(a) for (int a = 0; a < D; a++)
+#define BATCH 64 /* cells that a thread takes at a time */
 #define CELL (1 + 2 * D) /* a cell's row: the integrals of 1, of y and of each y² */
 #define BLOCK (1 + 3 * D) /* a block's row: its labels' middle and half-width, and a plane under u */
 
@@ -39,86 +41,101 @@ typedef struct {
 
 /* The cell in hand. Each vertex has D half-edges, in turn round it. `twin` is the half-edge that
  * comes back, and `face` the plane on its left, or in 2-D the plane that it lies in. */
-static _Alignas(32) double y[D][ROOM], side[ROOM];
-static double normal[ROOM][D], offset[ROOM], sum[ROOM][1 + D + D * D];
-static int twin[D * ROOM], face[D * ROOM], made[D * ROOM], owner[ROOM], anchor[ROOM];
-static int vertices, planes, overflow, *seen, stamp;
+typedef struct {
+    _Alignas(32) double y[D][ROOM];
+    double side[ROOM], normal[ROOM][D], offset[ROOM], sum[ROOM][1 + D + D * D];
+    int twin[D * ROOM], face[D * ROOM], made[D * ROOM], owner[ROOM], anchor[ROOM];
+    int vertices, planes, overflow, stamp;
+    int seen[]; /* for each parcel, the stamp of the last cell that tried it */
+} Work;
+
+static Work *work_space(long parcels) {
+    Work *w = aligned_alloc(32, (sizeof(Work) + parcels * sizeof(int) + 31) / 32 * 32);
+    if (!w) return NULL;
+    w->overflow = 0;
+    w->stamp = 0;
+    memset(w->seen, 0, parcels * sizeof(int));
+    return w;
+}
 
 static inline int before(int e) { return e % D ? e - 1 : e + D - 1; }
 
-static void begin(const Basin *b) {
-    vertices = 1 << D, planes = 2 * D;
+static void begin(Work *restrict w, const Basin *b) {
+    w->vertices = 1 << D, w->planes = 2 * D;
     EACH(a) for (int up = 0; up < 2; up++) {
         double end = b->period[a] ? (up - 0.5) * b->period[a] : up ? b->upper[a] : b->lower[a];
-        EACH(c) normal[2 * a + up][c] = (a == c) * (2 * up - 1);
-        offset[2 * a + up] = (2 * up - 1) * end, owner[2 * a + up] = -1;
-        for (int v = 0; v < vertices; v++)
-            if ((v >> a & 1) == up) y[a][v] = end;
+        EACH(c) w->normal[2 * a + up][c] = (a == c) * (2 * up - 1);
+        w->offset[2 * a + up] = (2 * up - 1) * end, w->owner[2 * a + up] = -1;
+        for (int v = 0; v < w->vertices; v++)
+            if ((v >> a & 1) == up) w->y[a][v] = end;
     }
-    for (int v = 0; v < vertices; v++) EACH(k) {
+    for (int v = 0; v < w->vertices; v++) EACH(k) {
         /* Neighbouring corners take their axes in opposite orders. */
         int odd = __builtin_parity(v), along = odd ? D - 1 - k : k;
-        int next = odd ? (along + D - 1) % D : (along + 1) % D, across = D == 2 ? next : 3 - along - next;
-        twin[D * v + k] = D * (v ^ 1 << along) + D - 1 - k;
-        face[D * v + k] = 2 * across + (v >> across & 1);
+        int next = odd ? (along + D - 1) % D : (along + 1) % D;
+        int across = D == 2 ? next : 3 - along - next;
+        w->twin[D * v + k] = D * (v ^ 1 << along) + D - 1 - k;
+        w->face[D * v + k] = 2 * across + (v >> across & 1);
     }
 }
 
 /* Keep d·y <= limit. Only the signs of `side` decide what is joined, so rounding cannot tear it. */
-static void remove_beyond(const double *d, double limit, int who) {
-    int *gone = anchor, out = 0, old = vertices, n = vertices;
-    for (int v = 0; v < old; v++) gone[out] = v, out += side[v] > 0;
-    if (out == old || (overflow |= planes == ROOM || old + D * out >= ROOM)) {
-        vertices = 0;
+static void remove_beyond(Work *restrict w, const double *d, double limit, int who) {
+    int *gone = w->anchor, out = 0, old = w->vertices, n = w->vertices;
+    for (int v = 0; v < old; v++) gone[out] = v, out += w->side[v] > 0;
+    if (out == old || (w->overflow |= w->planes == ROOM || old + D * out >= ROOM)) {
+        w->vertices = 0;
         return;
     }
-    EACH(a) normal[planes][a] = d[a];
-    offset[planes] = limit, owner[planes] = who;
+    EACH(a) w->normal[w->planes][a] = d[a];
+    w->offset[w->planes] = limit, w->owner[w->planes] = who;
     for (int g = 0; g < out; g++) EACH(k) {
-        int v = gone[g], e = D * v + k, w = twin[e] / D;
-        if (side[w] > 0) continue;
-        double share = side[w] / (side[w] - side[v]);
-        EACH(a) y[a][n] = y[a][w] + share * (y[a][v] - y[a][w]);
-        twin[D * n] = twin[e], twin[twin[e]] = D * n, made[e] = n, made[D * n] = e;
-        face[D * n + D - 1] = face[before(e)], face[D * n] = face[e], face[D * n + 1] = planes;
-        side[n++] = 0;
+        int v = gone[g], e = D * v + k, kept = w->twin[e] / D;
+        if (w->side[kept] > 0) continue;
+        double share = w->side[kept] / (w->side[kept] - w->side[v]);
+        EACH(a) w->y[a][n] = w->y[a][kept] + share * (w->y[a][v] - w->y[a][kept]);
+        w->twin[D * n] = w->twin[e], w->twin[w->twin[e]] = D * n, w->made[e] = n, w->made[D * n] = e;
+        w->face[D * n + D - 1] = w->face[before(e)];
+        w->face[D * n] = w->face[e];
+        w->face[D * n + 1] = w->planes;
+        w->side[n++] = 0;
     }
     for (int v = old; v < n; v++) { /* follow the lost part of a face to the next new vertex */
-        int e = before(made[D * v]);
-        while (side[twin[e] / D] > 0) e = before(twin[e]);
-        twin[D * v + D - 1] = D * made[e] + 1, twin[D * made[e] + 1] = D * v + D - 1;
+        int e = before(w->made[D * v]);
+        while (w->side[w->twin[e] / D] > 0) e = before(w->twin[e]);
+        w->twin[D * v + D - 1] = D * w->made[e] + 1, w->twin[D * w->made[e] + 1] = D * v + D - 1;
     }
     for (int g = out - 1; g >= 0; g--) { /* the last vertex fills each gap */
         int v = gone[g];
         if (v == --n) continue;
         EACH(k) {
             int e = D * v + k;
-            y[k][v] = y[k][n], face[e] = face[D * n + k], twin[e] = twin[D * n + k];
-            twin[twin[e]] = e;
+            w->y[k][v] = w->y[k][n], w->face[e] = w->face[D * n + k], w->twin[e] = w->twin[D * n + k];
+            w->twin[w->twin[e]] = e;
         }
     }
-    vertices = n, planes++;
+    w->vertices = n, w->planes++;
 }
 
 /* Most rivals cut nothing, so this tests the vertices several at a time. */
-static inline void clip(const double *d, double limit, int who) {
+static inline void clip(Work *restrict w, const double *d, double limit, int who) {
     typedef double Several __attribute__((vector_size(32), may_alias));
     typedef long Flags __attribute__((vector_size(32)));
     Flags any = {0}, place = {0, 1, 2, 3};
-    for (int v = 0; v < vertices; v += 4, place += 4) {
-        Several beyond = d[0] * *(Several *)(y[0] + v) - limit;
-        for (int a = 1; a < D; a++) beyond += d[a] * *(Several *)(y[a] + v);
-        *(Several *)(side + v) = beyond, any |= (beyond > 0) & (place < vertices);
+    for (int v = 0; v < w->vertices; v += 4, place += 4) {
+        Several beyond = d[0] * *(Several *)(w->y[0] + v) - limit;
+        for (int a = 1; a < D; a++) beyond += d[a] * *(Several *)(w->y[a] + v);
+        *(Several *)(w->side + v) = beyond, any |= (beyond > 0) & (place < w->vertices);
     }
-    if (any[0] | any[1] | any[2] | any[3]) remove_beyond(d, limit, who);
+    if (any[0] | any[1] | any[2] | any[3]) remove_beyond(w, d, limit, who);
 }
 
 /* Clip by the images of j that could win somewhere from `low` to `high`, less that for `done`. */
-static inline void offer(const Basin *b, const Diagram *g, int i, int j, const double *low,
-                         const double *high, const double *done) {
+static inline void offer(Work *restrict w, const Basin *b, const Diagram *g, int i, int j,
+                         const double *low, const double *high, const double *done) {
     double d[D], limit = g->u[j] - g->u[i];
     EACH(a) d[a] = g->X[D * j + a] - g->X[D * i + a];
-    if (!PERIODIC) return done ? (void)0 : clip(d, limit, j);
+    if (!PERIODIC) return done ? (void)0 : clip(w, d, limit, j);
     double first[2] = {0}, last[2] = {0}, skip[2] = {0}, base[2] = {d[0], d[1]};
     for (int a = 0; a < 2; a++)
         if (b->period[a]) {
@@ -130,99 +147,114 @@ static inline void offer(const Basin *b, const Diagram *g, int i, int j, const d
         for (double l = first[1]; l <= last[1]; l++) {
             if (done && k == skip[0] && l == skip[1]) continue;
             d[0] = base[0] + k * b->period[0], d[1] = base[1] + l * b->period[1];
-            clip(d, limit + ((b->period[0] ? d[0] * d[0] : 0) + (b->period[1] ? d[1] * d[1] : 0)) / 2, j);
+            double square = (b->period[0] ? d[0] * d[0] : 0) + (b->period[1] ? d[1] * d[1] : 0);
+            clip(w, d, limit + square / 2, j);
         }
 }
 
 /* Whether any label within a block's bounds could beat i at a vertex. */
-static int threatens(const Basin *b, const Diagram *g, int i, const double *bound) {
+static int threatens(Work *restrict w, const Basin *b, const Diagram *g, int i, const double *bound) {
     const double *half = bound + D, *slope = bound + 2 * D, *X = g->X + D * i;
-    for (int v = 0; v < vertices; v++) {
+    for (int v = 0; v < w->vertices; v++) {
         double lead = g->u[i] - bound[3 * D];
         EACH(a) if (b->period[a]) {
-            double gap = y[a][v] + X[a] - bound[a];
+            double gap = w->y[a][v] + X[a] - bound[a];
             gap = fmax(fabs(gap - b->period[a] * rint(gap / b->period[a])) - half[a], 0);
-            lead += fabs(slope[a]) * half[a] + (y[a][v] * y[a][v] - gap * gap) / 2;
-        } else lead += (bound[a] - X[a]) * y[a][v] + fabs(y[a][v] - slope[a]) * half[a];
+            lead += fabs(slope[a]) * half[a] + (w->y[a][v] * w->y[a][v] - gap * gap) / 2;
+        } else lead += (bound[a] - X[a]) * w->y[a][v] + fabs(w->y[a][v] - slope[a]) * half[a];
         if (lead > 0) return 1;
     }
     return 0;
 }
 
 /* Cut cell i by its rivals in `near` and by theirs, by a `hint` and its rivals, and by `blocks`. */
-static void cut(const Basin *b, const Diagram *g, const Diagram *near, int i, int hint,
-                const Blocks *blocks) {
+static void cut(Work *restrict w, const Basin *b, const Diagram *g, const Diagram *near, int i,
+                int hint, const Blocks *blocks) {
     const int *ring = near->rival + near->start[i];
     double was[2] = {0}, low[2], high[2], *last = near->cell + CELL * i;
     for (int a = 0; a < 2; a++)
         if (last[0] > 0) was[a] = last[1 + a] / last[0];
-    begin(b);
-    seen[i] = stamp += 2;
+    begin(w, b);
+    w->seen[i] = w->stamp += 2;
     for (int q = 0; q < near->count[i]; q++)
-        if (seen[ring[q]] < stamp - 1)
-            seen[ring[q]] = stamp - 1, offer(b, g, i, ring[q], was, was, NULL);
+        if (w->seen[ring[q]] < w->stamp - 1)
+            w->seen[ring[q]] = w->stamp - 1, offer(w, b, g, i, ring[q], was, was, NULL);
     for (int a = 0; a < 2 * PERIODIC; a++) {
-        low[a] = high[a] = y[a][0];
-        for (int v = 1; v < vertices; v++)
-            low[a] = y[a][v] < low[a] ? y[a][v] : low[a], high[a] = y[a][v] > high[a] ? y[a][v] : high[a];
+        low[a] = high[a] = w->y[a][0];
+        for (int v = 1; v < w->vertices; v++) {
+            low[a] = w->y[a][v] < low[a] ? w->y[a][v] : low[a];
+            high[a] = w->y[a][v] > high[a] ? w->y[a][v] : high[a];
+        }
     }
 #define TRY(j) \
-    if (seen[j] < stamp) offer(b, g, i, j, low, high, seen[j] == stamp - 1 ? was : NULL), seen[j] = stamp
-    for (int q = hint < 0 ? 0 : -1; q < near->count[i] && vertices; q++) {
+    if (w->seen[j] < w->stamp) { \
+        offer(w, b, g, i, j, low, high, w->seen[j] == w->stamp - 1 ? was : NULL); \
+        w->seen[j] = w->stamp; \
+    }
+    for (int q = hint < 0 ? 0 : -1; q < near->count[i] && w->vertices; q++) {
         int k = q < 0 ? hint : ring[q];
         TRY(k);
         for (const int *j = near->rival + near->start[k], *end = j + near->count[k]; j < end; j++)
             TRY(*j);
     }
     int outside = 0;
-    for (int v = 0; v < vertices && b->walls; v++) {
-        double p = (y[0][v] - b->middle[0]) / b->radius[0], q = (y[1][v] - b->middle[1]) / b->radius[1];
+    for (int v = 0; v < w->vertices && b->walls; v++) {
+        double p = (w->y[0][v] - b->middle[0]) / b->radius[0];
+        double q = (w->y[1][v] - b->middle[1]) / b->radius[1];
         outside |= p * p + q * q > 1;
     }
-    for (int w = 0; w < outside * b->walls; w++) clip(b->wall + (D + 1) * w, b->wall[(D + 1) * w + D], -1);
+    for (int k = 0; k < outside * b->walls; k++)
+        clip(w, b->wall + (D + 1) * k, b->wall[(D + 1) * k + D], -1);
     for (int k = 0; blocks && k < blocks->count; k++)
-        if (threatens(b, g, i, blocks->bound + BLOCK * k))
-            for (const int *j = blocks->member + blocks->size * k, *end = j + blocks->size; j < end; j++)
-                TRY(*j);
+        if (threatens(w, b, g, i, blocks->bound + BLOCK * k))
+            for (long q = blocks->size * k; q < blocks->size * (k + 1); q++)
+                TRY(blocks->member[q]);
 }
 
 /* Sum each plane's facet into `sum`, about the point `mid`, and the cell's cones into `cell`. */
-static void integrate(double *cell, double *mid, int covariance) {
-    double first[D] = {0}, second[D] = {0}, volume = 0, height[planes];
+static void integrate(Work *restrict w, double *cell, double *mid, int covariance) {
+    double first[D] = {0}, second[D] = {0}, volume = 0, height[w->planes];
     EACH(a) {
         mid[a] = 0;
-        for (int v = 0; v < vertices; v++) mid[a] += y[a][v];
-        mid[a] /= vertices ? vertices : 1;
-        for (int v = 0; v < vertices; v++) y[a][v] -= mid[a];
+        for (int v = 0; v < w->vertices; v++) mid[a] += w->y[a][v];
+        mid[a] /= w->vertices ? w->vertices : 1;
+        for (int v = 0; v < w->vertices; v++) w->y[a][v] -= mid[a];
     }
-    for (int p = 0; p < planes; p++) {
-        double square = 0, limit = offset[p];
-        EACH(a) square += normal[p][a] * normal[p][a], limit -= normal[p][a] * mid[a];
-        anchor[p] = -1, side[p] = 1 / (square * (D - 1)), height[p] = limit / D;
-        for (int k = 0; k <= (covariance ? D + D * D : D); k++) sum[p][k] = 0;
+    for (int p = 0; p < w->planes; p++) {
+        double square = 0, limit = w->offset[p];
+        EACH(a) square += w->normal[p][a] * w->normal[p][a], limit -= w->normal[p][a] * mid[a];
+        w->anchor[p] = -1, w->side[p] = 1 / (square * (D - 1)), height[p] = limit / D;
+        for (int k = 0; k <= (covariance ? D + D * D : D); k++) w->sum[p][k] = 0;
     }
-    for (int e = 0; e < D * vertices; e++) { /* a simplex of the facet: an edge, and in 3-D an anchor */
-        int p = face[e], at[3] = {e / D, twin[e] / D, anchor[p] < 0 ? anchor[p] = e / D : anchor[p]};
-        if (D == 2 ? e > twin[e] : at[2] == at[0] || at[2] == at[1]) continue;
-        double corner[3][3], total[D] = {0}, squares[D] = {0}, size = 0, *n = normal[p];
-        EACH(k) EACH(a) total[a] += corner[k][a] = y[a][at[k]], squares[a] += corner[k][a] * corner[k][a];
+    /* Each edge makes a simplex of its facet, in 3-D with the facet's anchor. */
+    for (int e = 0; e < D * w->vertices; e++) {
+        int p = w->face[e];
+        if (w->anchor[p] < 0) w->anchor[p] = e / D;
+        int at[3] = {e / D, w->twin[e] / D, w->anchor[p]};
+        if (D == 2 ? e > w->twin[e] : at[2] == at[0] || at[2] == at[1]) continue;
+        double corner[3][3], total[D] = {0}, squares[D] = {0}, size = 0, *n = w->normal[p];
+        EACH(k) EACH(a) {
+            corner[k][a] = w->y[a][at[k]];
+            total[a] += corner[k][a];
+            squares[a] += corner[k][a] * corner[k][a];
+        }
         if (D == 2) size = (corner[1][0] - corner[0][0]) * n[1] - (corner[1][1] - corner[0][1]) * n[0];
         else EACH(a) {
             int c = (a + 1) % D, f = (a + 2) % D;
             size += n[a] * ((corner[1][c] - corner[0][c]) * (corner[2][f] - corner[0][f]) -
                             (corner[1][f] - corner[0][f]) * (corner[2][c] - corner[0][c]));
         }
-        size = (D == 2 ? fabs(size) : -size) * side[p]; /* rounding can fold a face back on itself */
+        size = (D == 2 ? fabs(size) : -size) * w->side[p]; /* rounding can fold a face back on itself */
         double cone = size * height[p];
-        sum[p][0] += size, volume += cone;
+        w->sum[p][0] += size, volume += cone;
         EACH(a) {
-            sum[p][1 + a] += size * total[a], first[a] += cone * total[a];
+            w->sum[p][1 + a] += size * total[a], first[a] += cone * total[a];
             second[a] += cone * (squares[a] + total[a] * total[a]);
         }
         if (covariance) EACH(a) EACH(c) {
             double products = total[a] * total[c];
             EACH(k) products += corner[k][a] * corner[k][c];
-            sum[p][1 + D + D * a + c] += size * products / (D * (D + 1));
+            w->sum[p][1 + D + D * a + c] += size * products / (D * (D + 1));
         }
     }
     cell[0] = volume;
@@ -233,56 +265,78 @@ static void integrate(double *cell, double *mid, int covariance) {
     }
 }
 
-/* Cut the cells `which`. Their rows go to `cells` and `counts`, and their facets to g's, from `used`.
- * It gives the number of facets, or -1 if those need more `room`, or -2 if a cell is too intricate. */
-long measure(const Basin *b, const Diagram *g, const Diagram *near, const Blocks *blocks, long m,
-             const int *which, const int *hints, double *cells, int *counts, long used, long room) {
-    long f = used, covariance = g->width > CELL;
-    seen = calloc(g->n, sizeof(int)), stamp = overflow = 0;
-    for (long k = 0; k < m && f >= 0; k++) {
-        int i = which[k];
-        long from = f;
-        double mid[D];
-        cut(b, g, near, i, hints ? hints[i] : -1, blocks);
-        integrate(cells + CELL * k, mid, covariance);
-        if (f + planes + near->count[i] > room) f = -1;
-        for (int p = 0; p < planes && f >= 0; p++) {
-            if (owner[p] < 0 || !(sum[p][0] > 0)) continue;
-            double *row = g->facet + g->width * f, mean[D];
-            g->rival[f++] = owner[p], row[0] = sum[p][0];
-            EACH(a) {
-                mean[a] = sum[p][1 + a] / (D * row[0]), row[1 + a] = mean[a] + mid[a];
-                row[1 + D + a] = row[1 + a] - (b->period[a] ? normal[p][a] : 0);
-            }
-            if (covariance) EACH(a) EACH(c)
-                row[CELL + D * a + c] = sum[p][1 + D + D * a + c] / row[0] - mean[a] * mean[c];
+/* Write the facets of cell i, which is in hand and has been integrated about `mid`, from row f on.
+ * An empty cell keeps its last rivals, with no area, to come back among. */
+static void write_facets(Work *restrict w, const Basin *b, const Diagram *g, const Diagram *near,
+                         int i, const double *mid, long f) {
+    for (int p = 0; p < w->planes; p++) {
+        if (w->owner[p] < 0 || !(w->sum[p][0] > 0)) continue;
+        double *row = g->facet + g->width * f, mean[D];
+        g->rival[f++] = w->owner[p];
+        row[0] = w->sum[p][0];
+        EACH(a) {
+            mean[a] = w->sum[p][1 + a] / (D * row[0]);
+            row[1 + a] = mean[a] + mid[a];
+            row[1 + D + a] = row[1 + a] - (b->period[a] ? w->normal[p][a] : 0);
         }
-        /* An empty cell keeps its last rivals, with no area, to come back among. */
-        for (int q = 0; !vertices && f >= 0 && q < near->count[i]; q++, f++) {
-            g->rival[f] = near->rival[near->start[i] + q];
-            for (int c = 0; c < g->width; c++) g->facet[g->width * f + c] = 0;
-        }
-        counts[k] = f - from;
+        if (g->width > CELL) EACH(a) EACH(c)
+            row[CELL + D * a + c] = w->sum[p][1 + D + D * a + c] / row[0] - mean[a] * mean[c];
     }
-    free(seen);
-    return overflow ? -2 : f < 0 ? -1 : f - used;
+    for (int q = 0; !w->vertices && q < near->count[i]; q++, f++) {
+        g->rival[f] = near->rival[near->start[i] + q];
+        for (int c = 0; c < g->width; c++) g->facet[g->width * f + c] = 0;
+    }
+}
+
+/* What the threads of one `measure` share: the next of its cells, and the next free facet's row. */
+typedef struct {
+    long cell, row, room; /* the rows end at `room` */
+} Progress;
+
+/* Cut those of the m cells `which` that no other thread has taken. Their rows go to `cells`, `starts`
+ * and `counts`, and their facets to g's. It gives 0 or one of these. */
+enum { NO_ROOM = -1, TOO_INTRICATE = -2, NO_MEMORY = -3 };
+long measure(const Basin *b, const Diagram *g, const Diagram *near, const Blocks *blocks, long m,
+             const int *which, const int *hints, double *cells, int *starts, int *counts,
+             Progress *progress) {
+    Work *w = work_space(g->n);
+    if (!w) return NO_MEMORY;
+    long status = 0, first;
+    while (!status && (first = __atomic_fetch_add(&progress->cell, BATCH, __ATOMIC_RELAXED)) < m)
+        for (long k = first; k < first + BATCH && k < m && !status; k++) {
+            int i = which[k];
+            double mid[D];
+            cut(w, b, g, near, i, hints ? hints[i] : -1, blocks);
+            integrate(w, cells + CELL * k, mid, g->width > CELL);
+            int count = w->vertices ? 0 : near->count[i];
+            for (int p = 0; p < w->planes; p++) count += w->owner[p] >= 0 && w->sum[p][0] > 0;
+            long start = __atomic_fetch_add(&progress->row, count, __ATOMIC_RELAXED);
+            starts[k] = start;
+            counts[k] = count;
+            if (start + count > progress->room) status = NO_ROOM;
+            else write_facets(w, b, g, near, i, mid, start);
+        }
+    if (w->overflow) status = TOO_INTRICATE;
+    free(w);
+    return status;
 }
 
 /* Lower the u of each cell of `which` in turn, until it has about the volume that it `wants`. */
 long revive(const Basin *b, Diagram *g, const Blocks *blocks, long m, const int *which,
             const double *wants) {
-    seen = calloc(g->n, sizeof(int)), stamp = overflow = 0;
+    Work *w = work_space(g->n);
+    if (!w) return NO_MEMORY;
     for (long k = 0; k < m; k++) {
         int i = which[k];
         double u = g->u[i], low = 0, high = INFINITY, drop = 0, cell[CELL], mid[D], least = INFINITY;
         for (int attempt = 0; attempt < 100; attempt++) {
             g->u[i] = u - drop;
-            cut(b, g, g, i, -1, blocks);
-            integrate(cell, mid, 0);
+            cut(w, b, g, g, i, -1, blocks);
+            integrate(w, cell, mid, 0);
             double rate = 0, ratio = cell[0] / wants[k];
             if (ratio > 0.7 && (ratio < 1.4 || !drop)) break;
-            for (int p = 0; p < planes; p++)
-                if (owner[p] >= 0) rate += sum[p][0], least = fmin(least, 1 / side[p]);
+            for (int p = 0; p < w->planes; p++)
+                if (w->owner[p] >= 0) rate += w->sum[p][0], least = fmin(least, 1 / w->side[p]);
             *(ratio < 1 ? &low : &high) = drop;
             /* Newton's step for the cell's width, which is nearly linear in the drop. */
             drop += D * cell[0] * (pow(ratio, -1.0 / D) - 1) / rate;
@@ -292,8 +346,9 @@ long revive(const Basin *b, Diagram *g, const Blocks *blocks, long m, const int 
                                        : pow(wants[k], 1.0 / D) * fmin(sqrt(least), 1);
         }
     }
-    free(seen);
-    return -2 * overflow;
+    long status = w->overflow ? TOO_INTRICATE : 0;
+    free(w);
+    return status;
 }
 
 /* Mark both cells of each facet on which they disagree. A mark is a rival to try. */

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from ..numerics.parallel import block_of, joined
-from .kernel import Kernel, structure
+from .kernel import NO_ROOM, Kernel, structure
 
 _EXCESS, _ROUNDING = 1e-12, 1e-9  # of the basin's volume: before a whole search, and after it
 _BLOCK = 32  # labels
@@ -106,15 +106,17 @@ class Diagram:
     ) -> None:
         comm, (blocks, *_kept) = self.comm, self._blocks() if search else (None,)
         own, share = block_of(comm, which), self._facets_each * len(which) // comm.size + 256
-        cells, counts = np.empty((len(own), self._cells.shape[1])), np.empty(len(own), np.intc)
+        cells = np.empty((len(own), self._cells.shape[1]))
+        firsts, counts = np.empty((2, len(own)), np.intc)
         while True:  # each rank writes its facets to its own share of the free rows
             starts = self._used + share * np.arange(comm.size + 1)
             if starts[-1] > len(self._rivals):
                 self._make_room(starts[-1] + len(self._rivals) // 2)
-            given = self._c, near._c, blocks, len(own), own, hints, cells, counts
-            ours = self.kernel("measure", self.kernel.basin, *given, *starts[comm.rank :][:2])
-            made = joined(comm, np.array([ours]))
-            if made.min() != -1:
+            progress = structure(0, starts[comm.rank], starts[comm.rank + 1])
+            given = self._c, near._c, blocks, len(own), own, hints, cells, firsts, counts, progress
+            failure = self.kernel.on_threads(len(own), "measure", self.kernel.basin, *given)
+            made = joined(comm, np.array([failure or counts.sum()]))
+            if made.min() != NO_ROOM:
                 break
             share *= 2
         if made.min() < 0:
@@ -122,7 +124,7 @@ class Diagram:
         if comm.size > 1:
             comm.Allgatherv(MPI.IN_PLACE, (self._rivals, (made, starts[:-1])))
             self._unshared.append((made, starts[:-1]))
-        self._start[which] = joined(comm, starts[comm.rank] + counts.cumsum() - counts)
+        self._start[which] = joined(comm, firsts)
         self._cells[which], self._count[which] = joined(comm, cells), joined(comm, counts)
         self._used = starts[-2] + made[-1]
         if len(which) < len(self.X):

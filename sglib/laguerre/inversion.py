@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError, warn_unused
 from ..flow.inversion import Inversion
+from ..model.machine import free_cores
 from ..model.support import box_round
 from ..numerics.parallel import block_of, joined
 from ..numerics.shards import Holders, Shards, scattered
@@ -35,7 +36,10 @@ class CellInversion(Inversion):
             warn_unused(
                 f"boundary '{self.problem.boundary}'", "it is a condition on the term in eps"
             )
-        self.kernel, self.dim, self.grows = Kernel(self.problem.basin), self.box.dim, False
+        threads = self.settings.threads or (free_cores() if fd.COMM_WORLD.size == 1 else 1)
+        self.kernel = Kernel(self.problem.basin, threads)
+        self.dim = self.box.dim
+        self.grows = False
         given = self.kernel, self.comm, self.settings.tolerance, self.options
         self.potential = CellPotential(Weights(*given))
         self.adjoint = CellAdjoint(self.potential, Weights(*given, covariances=True))

@@ -1,7 +1,9 @@
 """The functions of `cells.c`, and the structures that they take."""
 
 import ctypes
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,8 @@ from ..fem.kernels import compiled
 from ..model.basins import Basin, Box, Ellipse, Polygon
 
 SIDES = 128  # of the polygon that stands for an ellipse
+NO_ROOM, NO_MEMORY = -1, -3  # as the functions give them
+_PER_THREAD = 300  # cells: fewer do not pay for waking it
 _START: Any = ctypes.c_char * 0  # of an array, which must be contiguous and writable
 _FUNCTIONS = {
     "measure": 11,
@@ -26,9 +30,18 @@ _FUNCTIONS = {
 def _library(dim: int, periodic: bool) -> dict[str, Callable[..., int]]:
     library = compiled(Path(__file__).with_name("cells.c"), D=dim, PERIODIC=int(periodic))
     kinds = {
-        k: ctypes.PYFUNCTYPE(ctypes.c_long, *[ctypes.c_void_p] * n) for k, n in _FUNCTIONS.items()
+        k: ctypes.CFUNCTYPE(ctypes.c_long, *[ctypes.c_void_p] * n) for k, n in _FUNCTIONS.items()
     }
     return {name: kind((name, library)) for name, kind in kinds.items()}
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """The caller's thread is one of them."""
+    return ThreadPoolExecutor(threads - 1, "sglib")
+
+
+os.register_at_fork(after_in_child=_pool.cache_clear)  # a child has none of its parent's threads
 
 
 def structure(*members: Any) -> np.ndarray:
@@ -54,7 +67,8 @@ def _polygon(basin: Ellipse | Polygon) -> Polygon:
 class Kernel:
     """Calls those functions for one basin. Its `shape` is the one that they cut cells from."""
 
-    def __init__(self, basin: Basin):
+    def __init__(self, basin: Basin, threads: int = 1):
+        self.threads = threads
         self.shape = shape = basin if isinstance(basin, Box) else _polygon(basin)
         self.box, self.dim, self.volume = shape.bounds, shape.dim, shape.area
         self._functions = _library(self.dim, bool(self.box.periodic))
@@ -79,4 +93,17 @@ class Kernel:
         )
 
     def __call__(self, name: str, *arguments: Any) -> int:
-        return self._functions[name](*map(_word, arguments))
+        status = self._functions[name](*map(_word, arguments))
+        if status == NO_MEMORY:
+            raise MemoryError("there is no memory left to cut cells in: use fewer parcels")
+        return status
+
+    def on_threads(self, cells: int, name: str, *arguments: Any) -> int:
+        """Make the same call on as many threads as these `cells` pay for. Give the least result."""
+        count = min(self.threads, cells // _PER_THREAD)
+        others = [_pool(self.threads).submit(self, name, *arguments) for _ in range(count - 1)]
+        try:
+            own = self(name, *arguments)
+        finally:
+            wait(others)  # they write to the caller's arrays
+        return min([own, *(other.result() for other in others)])

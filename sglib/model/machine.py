@@ -9,6 +9,8 @@ from pathlib import Path, PurePath
 
 import psutil
 
+from ..errors import quote, warn_unused
+
 # Where launchers put the number of ranks: of all of them, and of those on this machine.
 _RANKS = {"OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_LOCAL_SIZE", "PMI_SIZE": "MPI_LOCALNRANKS"}
 
@@ -16,7 +18,7 @@ _RANKS = {"OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_LOCAL_SIZE", "PMI_SIZE": "MPI
 def machine_memory() -> float:
     """The machine's memory in bytes, or the least limit of its container, job or shell."""
     limits = [float(psutil.virtual_memory().total)]
-    for file in _limit_files():
+    for file in _limit_files("memory", "memory.max", "memory.limit_in_bytes"):
         with suppress(OSError, ValueError):  # "max" is no limit
             limits.append(float(file.read_text()))
     with suppress(KeyError, ValueError):  # Slurm may hold a job to this without a control group
@@ -38,17 +40,39 @@ def _ranks_here() -> float:
     return 1
 
 
-def _limit_files() -> Iterator[Path]:
+def _limit_files(controller: str, name: str, old_name: str) -> Iterator[Path]:
     """Those of this process's control group and of all above it, in cgroups' versions 2 and 1."""
     lines = ["0::/"]
     with suppress(OSError):
         lines += Path("/proc/self/cgroup").read_text().splitlines()
     for line in lines:
         controllers, _, group = line.partition(":")[2].partition(":")
-        if not controllers or "memory" in controllers.split(","):
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
+        if not controllers or controller in controllers.split(","):
+            file = old_name if controllers else name
             for folder in (PurePath(group), *PurePath(group).parents):
-                yield Path(f"/sys/fs/cgroup/{controllers}/{folder}/{name}")
+                yield Path(f"/sys/fs/cgroup/{controllers}/{folder}/{file}")
+
+
+def cores() -> int:
+    """How many cores this process may be run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def free_cores() -> int:
+    """How many it should use: no more than its container's quota, or than $SGLIB_CORES."""
+    limits = [cores()]
+    for file in _limit_files("cpu", "cpu.max", "cpu.cfs_quota_us"):
+        with suppress(OSError, ValueError):  # "max" is no limit, and nor is −1
+            quota, *period = file.read_text().split()
+            period = period or [file.with_name("cpu.cfs_period_us").read_text()]
+            if int(quota) > 0:
+                limits.append(math.ceil(int(quota) / int(period[0])))
+    share = os.environ.get("SGLIB_CORES", "")
+    if share.isdecimal():
+        limits.append(max(int(share), 1))
+    elif share:
+        warn_unused(f"SGLIB_CORES = {quote(share)}", "it must be a whole number")
+    return min(limits)
 
 
 def machines() -> float:

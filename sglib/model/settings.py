@@ -24,12 +24,13 @@ LINEAR_SOLVERS = ("direct", "multigrid")
 MAX_UNKNOWNS = 200_000_000  # beyond this, the quadrature points outgrow PETSc's 32-bit indices
 MAX_STEPS = 10_000_000
 MAX_CELLS = 10_000_000  # beyond this, their facets outgrow 32-bit indices
+_MOST_THREADS = 1024
 TOLERANCE = 1e-10  # of Newton's method: on the error that remains, relative to the solution
 # A basin's discretisation errs by 1e-4 or more, so more digits are worth having only while cheap.
 _LARGE, _LARGE_TOLERANCE = 15_000, 1e-6
 QUADRATURE_DEGREE = 6  # the default for α's projection. Settings hold None in its place
 _CELL_TOLERANCE = 1e-3  # on each cell's volume: a centroid then errs by that share of its cell
-_AT_ANY_EPS = ("steps", "dt", "parcels", "viscosity")  # a problem's defaults that need no mesh
+_AT_ANY_EPS = ("steps", "dt", "parcels", "viscosity", "threads")  # a problem's defaults that need no mesh
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Settings:
     tolerance: float = TOLERANCE
     linear_solver: str = "direct"
     quadrature_degree: int | None = None
+    threads: int | None = None  # None for the free cores. It changes no result
 
     @classmethod
     def resolve(cls, problem: Problem, **given: Any) -> "Settings":
@@ -68,6 +70,8 @@ class Settings:
         if defaults.get("scheme") == "rk4" and "velocity" not in able:
             del defaults["scheme"]
         get = (defaults | given).get
+        if _threads(get("threads")) not in (None, 1):
+            warn_unused("threads", "they cut the cells of eps = 0. Give a mesh MPI ranks instead")
 
         name = choice("formulation", get("formulation", "mixed"), FORMULATIONS)
         if name == "mixed":
@@ -148,7 +152,9 @@ class Settings:
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain data, for the record of a run."""
-        return asdict(self) | {"n": np.array(self.n).tolist()}
+        described = asdict(self) | {"n": np.array(self.n).tolist()}
+        del described["threads"]
+        return described
 
     def unknowns(self, dim: int) -> int:
         """About how many unknowns the potential has."""
@@ -227,6 +233,7 @@ class MeshFree(Settings):
             viscosity=0.0,
             parcels=count,
             tolerance=_tolerance(get("tolerance", _CELL_TOLERANCE)),
+            threads=_threads(get("threads")),
             **cls._OF_A_MESH,
         )
         if (needed := settings.memory(problem.dim)) > machine_memory():
@@ -243,7 +250,7 @@ class MeshFree(Settings):
         return name in cls._OF_A_MESH or (name, value) == ("scheme", "second-order")
 
     def describe(self) -> dict[str, Any]:
-        return asdict(self) | dict.fromkeys(self._OF_A_MESH)
+        return super().describe() | dict.fromkeys(self._OF_A_MESH)
 
     def unknowns(self, dim: int) -> int:
         return self.parcels or 0
@@ -281,6 +288,10 @@ def _check_defaults(defaults: Mapping[str, Any]) -> None:
 def _steps(get: Callable, t_end: float) -> int:
     steps = get("steps", max(1, round(min(t_end / get("dt", 0.05), 1e18))))
     return integer("steps", steps, 1, MAX_STEPS)
+
+
+def _threads(value: Any) -> int | None:
+    return None if value is None else integer("threads", value, 1, _MOST_THREADS)
 
 
 def _tolerance(value: Any) -> float:

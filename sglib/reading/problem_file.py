@@ -50,7 +50,7 @@ _KEYS: dict[str, Sequence[str]] = {
     "atmosphere": ("latitude", "f", "n", "theta_y"),
     "exact": ("psi",),
     "solver": (*settings.NAMES, "dt", "cells"),
-    "solver.cells": ("steps", "dt", "parcels", "scheme", "tolerance"),
+    "solver.cells": ("steps", "dt", "parcels", "scheme", "tolerance", "threads"),
 }
 _TEXT_KEYS = ["density.formula", "density.file", "density.variable", "density.axes", "exact.psi"]
 _TEXT_KEYS += [f"initial.{name}" for name in ("geopotential", "file", "variable", "axes")]

@@ -10,6 +10,7 @@ from functools import cache
 from importlib import metadata
 from pathlib import Path
 
+from ..model.machine import cores as cores
 from ..version import __version__
 
 PACKAGE = Path(__file__).parents[1]
@@ -65,10 +66,6 @@ def commit() -> str:
             changed = git("status", "--porcelain", "--", "sglib", "notebooks")
             return git("rev-parse", "--short=12", "HEAD") + (" with changes" if changed else "")
     return "not a git checkout"
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def hardware() -> str:

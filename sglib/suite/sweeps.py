@@ -16,9 +16,10 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from typing import Any
 
-from ..errors import ConvergenceError, InputError, ResolutionWarning, integer, quote, warn_unused
+from ..errors import ConvergenceError, InputError, ResolutionWarning, integer
 from ..flow.progress import progress_bar
 from ..model.cases import CASES
+from ..model.machine import free_cores
 from ..model.settings import Settings, machine_memory
 from ..reading.problem_file import load_problem
 from ..results import provenance
@@ -77,6 +78,7 @@ class _Job:
         code = provenance.code_hash()
         self.path = cache_folder() / code / f"{digest.hexdigest()[:24]}.npz"
         self.request = request | {"case": os.fspath(case), "code": code}
+        self.request["threads"] = settings.threads
         self.request |= {name: getattr(problem, name) for name in _OVERRIDES}
         # The worker gets a file's problem as it is now, since the file may be edited meanwhile.
         self.problem = None if case in CASES else problem
@@ -101,7 +103,7 @@ class _Worker:
             stdout=subprocess.PIPE,
             stderr=self.log,
             text=True,
-            env=(SHARED_CORES if ranks > 1 else {}) | child_environment(),
+            env=(SHARED_CORES if ranks > 1 else {}) | child_environment() | {"SGLIB_CORES": "1"},
         )
 
     def run(self, job: _Job) -> None:
@@ -148,11 +150,7 @@ def sweep(
     pending = [job for job in {job.path: job for job in jobs}.values() if not job.stored()]
     if pending:
         fit = int(0.8 * machine_memory() / max(job.memory for job in pending))
-        share = os.environ.get("SGLIB_CORES", "")
-        if share and not share.isdigit():
-            warn_unused(f"SGLIB_CORES = {quote(share)}", "it must be a whole number")
-        cores = min(int(share), provenance.cores()) if share.isdigit() else provenance.cores()
-        most = max(1, min(cores // ranks, fit))
+        most = max(1, min(free_cores() // ranks, fit))
         count = most if workers is None else integer("workers", workers, 1)
         _compute(sorted(pending, key=lambda job: -job.work), ranks, count)
     results = [load_result(job.path) for job in jobs]

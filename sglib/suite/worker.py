@@ -57,7 +57,8 @@ def do(job: dict[str, Any]) -> None:
         problem = pickle.loads(COMM_WORLD.bcast(pickled))
     problem = problem or load_problem(job["case"], job["eps"], job["t_end"], job.get("boundary"))
     with _first_of_its_kind(problem, job["settings"]) as release:
-        simulation = Simulation(problem, progress=False, gather="first", **job["settings"])
+        settings = job["settings"] | {"threads": job.get("threads")}
+        simulation = Simulation(problem, progress=False, gather="first", **settings)
         if job["stationary"]:
             result = simulation.solve_initial()
         else:
