@@ -136,5 +136,6 @@ class SemiLagrangian:
     def _lay_out(self) -> None:
         """Prepare for the mesh as it now lies."""
         self._arrivals = Arrivals(self.mesh, max(6, 2 * degree_of(self.space)))
-        self._mass = Mass(self.space, self._arrivals.dx, fixed=True)
+        has_walls = not geometry.periodic_axes(self.mesh).all()
+        self._mass = Mass(self.space, self._arrivals.dx, fixed=has_walls)
         self._plans = Templates(self.mesh)

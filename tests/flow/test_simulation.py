@@ -4,8 +4,8 @@ import pytest
 from helpers import drift, errors, simulation
 
 import sglib
+from sglib import fem
 from sglib.numerics import newton
-from sglib.transport import characteristics
 
 # The errors (ψ in L², H¹ and H², α in L²) of an independent Argyris implementation.
 REFERENCE = [
@@ -46,7 +46,8 @@ def test_the_vortex_is_first_order():
 
 
 def test_the_vortex_sees_a_flipped_velocity(monkeypatch):
-    monkeypatch.setattr(characteristics, "J", -characteristics.J)
+    right = fem.velocity
+    monkeypatch.setattr(fem, "velocity", lambda *arguments: -right(*arguments))
     with pytest.raises(AssertionError):
         assert_first_order()
 
