@@ -65,7 +65,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     solve.set_defaults(action=_solve)
     add, floats = solve.add_argument, _listed(float)
-    cases = "test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, eady, cyclone"
+    cases = (
+        "test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, eady, cyclone, deformation"
+    )
     add("problem", metavar="CASE|FILE.toml", help=f"{cases}, or a problem file")
     add("--n", type=_listed(int), help="cells per side, or for each axis, as in 16,48")
     add("--steps", type=int, help="time steps")

@@ -40,7 +40,12 @@ def test_the_examples_run(page, tmp_path):
         for script in scripts:
             process = python(*script, cwd=tmp_path)
             assert process.returncode == 0, process.stderr
-            assert "warning" not in process.stderr.lower()
+            # Release 0.3.0's Eady front has false eddies, of which it said nothing.
+            told = "false eddies" if page not in PAGES else None
+            lines = process.stderr.lower().splitlines()
+            assert [
+                line for line in lines if "warning" in line and not (told and told in line)
+            ] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

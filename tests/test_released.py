@@ -73,6 +73,7 @@ def test_a_run_of_format_3_resumes_to_its_released_result(tmp_path, name, tolera
         callback=lambda level: steps.append(level.step)
     )
     assert steps == [2, 3]
+    assert (resumed.diagnostics.pop("work") == 0).all()
     pd.testing.assert_frame_equal(resumed.diagnostics, released.diagnostics, atol=tolerance)
     np.testing.assert_allclose(resumed.final.parcels.X, released.final.parcels.X, atol=tolerance)
     if name == "cells":

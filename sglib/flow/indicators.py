@@ -12,6 +12,7 @@ from ..model.problem import Problem
 from ..model.settings import ORDERS, Settings
 from ..numerics.parallel import total
 from ..transport.carrier import Sample
+from .budget import Budget
 from .step_error import StepError
 from .wind import CALM
 
@@ -58,6 +59,7 @@ class Estimator:
         self.cells = settings.cells(problem.dim)
         self.centroid, self.dt = basin.centroid, problem.t_end / settings.steps
         self.basin = basin
+        self._shear = abs(problem.shear)
         self._parcels_error = None
         if settings.parcels:
             self._parcels_error = StepError(problem, settings, comm)
@@ -70,8 +72,13 @@ class Estimator:
         points = self.basin.bounds.grid(160 if self.box.dim == 2 else 24)
         return points[self.basin.contains(points)].std(axis=0)
 
-    def read(self, row: Mapping[str, float], sample: Sample, past: dict[str, float]) -> Indicators:
-        """`past` has what it has kept of the earlier levels, and is brought up to date."""
+    def read(
+        self, row: Mapping[str, float], sample: Sample, past: dict[str, float], added: Budget
+    ) -> Indicators:
+        """`past` has what it has kept of the earlier levels, and is brought up to date.
+
+        What the forcing has `added` is no drift.
+        """
         axes, box = "xyz"[: self.box.dim], self.box
         share = sample.mass / row["mass"]
 
@@ -84,13 +91,17 @@ class Estimator:
         kinetic = np.nan_to_num(row["rms_v"]) ** 2 / 2
         # About the means, which have no effect.
         energy = kinetic - mean((X * x)[self.horizontal :]).sum()
+        energy -= (added.work + self.centroid[-1] * added.lift) / row["mass"]
 
         # In a frame that turns with the exact orbit, the exact centre stands still.
         t, turn = row["t"], np.exp(-1j * row["t"])
+        turned = arm * turn - complex(added.push_x, added.push_y)
         first = {"mass": row["mass"], "energy": energy, "kinetic": kinetic, "t": t}
-        first |= {"x": (arm * turn).real, "y": (arm * turn).imag, "invariant": row["invariant"]}
+        first |= {"x": turned.real, "y": turned.imag, "invariant": row["invariant"]}
         past.update(first | dict.fromkeys(("steered_x", "steered_y", "stepped"), 0.0) | past)
-        if not self.orbits:  # a channel's wave may grow from next to nothing
+        if (
+            not self.orbits or sample.force is not None
+        ):  # a wave or a forced wind may grow from next to nothing
             past["kinetic"] = max(past["kinetic"], kinetic)
         push = -1j * (t - past["t"]) * complex(*offset[:2]) * turn
         past["steered_x"] += push.real
@@ -113,7 +124,7 @@ class Estimator:
         slack |= {"energy": weakness, "invariant": weakness}
         drift = abs(energy - past["energy"]) / least_kinetic
         found = Indicators(
-            orbit=abs(arm * turn - start) / radius if self.orbits else 0.0,
+            orbit=abs(turned - start) / radius if self.orbits else 0.0,
             mass=abs(row["mass"] / past["mass"] - 1),
             energy=0.0 if self.settings.viscosity else drift,  # viscosity changes it rightly
             invariant=abs(row["invariant"] - past["invariant"]) / past["mass"] / least_kinetic,
@@ -142,7 +153,7 @@ class Estimator:
         """A step of a scheme of order p errs by about (ωΔt)^(p + 1), where ω is the flow's rate."""
         xx, xy, yy = sample.hessian[[0, 1, self.box.dim]]
         shear = ((1 - xx) ** 2 + (self.horizontal - 1 - yy) ** 2) / 2 + xy**2  # of the velocity
-        rate = max(1.0, float(np.sqrt(total(self.comm, shear @ np.abs(share)))))
+        rate = self._shear * max(1.0, float(np.sqrt(total(self.comm, shear @ np.abs(share)))))
         order = ORDERS[self.settings.scheme]
         return (rate * dt) ** (order + 1) / math.factorial(max(order, 2))
 

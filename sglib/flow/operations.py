@@ -10,6 +10,7 @@ from pyadjoint import annotate_tape
 from ..errors import InputError
 from ..fem.tape.isolation import end_timestep
 from .blocks import CarryBlock, EpsBlock, MapBlock, PotentialBlock, TransportBlock, Value
+from .drive import Drive
 from .inversion import Inversion
 
 KEPT = 3  # time levels: two for the second-order scheme, and three for ∂ψ/∂t
@@ -35,8 +36,12 @@ class TimeLevel:
 class Flow:
     """Pairs the density's motion with a potential. `eps` is the user's, and `alpha` the density."""
 
-    def __init__(self, inversion: Inversion, alpha: Value, eps: Value, timing: Callable):
+    def __init__(
+        self, inversion: Inversion, alpha: Value, eps: Value, timing: Callable, drive: Drive
+    ):
         self.inversion, self.motion, self._timing = inversion, inversion.motion, timing
+        self._drive = drive
+        self._times: dict[Value, float] = {}  # of each potential
         self._alpha, self._users_eps, self.eps = alpha, eps, Value(lambda: inversion.real_space)
         self._adjoint = inversion.adjoint
         # The tape keeps every Function that it sees, so a few take turns.
@@ -46,7 +51,9 @@ class Flow:
 
     def level(self, step: int, t: float, count: int = 1) -> TimeLevel:
         """A level with room for so many potentials, which are yet to be solved for."""
-        return TimeLevel(step, t, self._alpha, (*islice(self._states, count),)[::-1])
+        level = TimeLevel(step, t, self._alpha, (*islice(self._states, count),)[::-1])
+        self._times[level.psi] = t
+        return level
 
     def read_eps(self) -> None:
         block = EpsBlock(self.inversion.checked_eps, self.inversion.eps_unit)
@@ -70,11 +77,13 @@ class Flow:
             return self, now
         with self._timing("growth"):
             alpha, state = now.alpha.get(), now.psi.get()
+            self._drive.act_on(self.motion, now.t)
             if (grown := self.inversion.grown(alpha, state)) is None:
                 self._confine_replays(now)
                 return self, now
             (larger, guess), before = grown, self.inversion.measure(alpha, state)[1]
-            flow = Flow(larger, now.alpha, self._users_eps, self._timing)
+            flow = Flow(larger, now.alpha, self._users_eps, self._timing, self._drive)
+            self._drive.act_on(larger.motion, now.t)
             flow.read_eps()
             flow.start(now := flow.level(now.step, now.t), guess)
             larger.jumps += larger.measure(alpha, now.psi.get())[1] - before
@@ -94,15 +103,20 @@ class Flow:
                 )
             return alpha
 
-        MapBlock(confined, lambda seed, *_: [seed]).into(now.alpha, now.alpha, now.psi)
+        block = MapBlock(confined, lambda seed, *_: [seed])
+        self._drive.into(block, self.motion, now.t, now.alpha, now.alpha, now.psi)
 
     def carry(self, alpha: Value, potentials: Sequence[Value], t: float) -> Value:
+        motion = self.motion
+        read_at = t - motion.dt * (0.5 if motion.second_order else 1)
         with self._timing("transport"):
-            return TransportBlock(self.motion, t).into(alpha, self.eps, alpha, *potentials)
+            block = TransportBlock(motion, t)
+            return self._drive.into(block, motion, read_at, alpha, self.eps, alpha, *potentials)
 
     def solve(self, alpha: Value, t: float, guess: Value, stage: int = 0) -> Value:
         """`stage` counts a Runge–Kutta step's stages from 1."""
         psi = self._trial_psi if alpha is self._trial else next(self._states)
+        self._times[psi] = t
         with self._timing("potential"):
             return PotentialBlock(self._adjoint, t, stage).into(psi, self.eps, alpha, guess)
 
@@ -117,7 +131,7 @@ class Flow:
 
         block = MapBlock(lambda alpha, state: motion.velocity(alpha, motion.psi_of(state)), adjoint)
         with self._timing("transport"):
-            return block.into(next(self._rates), alpha, psi)
+            return self._drive.into(block, motion, self._times[psi], next(self._rates), alpha, psi)
 
     def add(self, alpha: Value, weights: list, rates: list[Value], trial: bool = False) -> Value:
         """α + Σ weight · rate. It takes α's place, unless it is a stage's `trial`."""

@@ -22,7 +22,7 @@ from ..results.physical import cf_bytes
 from ..results.result import RESULT_FILE, RUN_FILE, Result, load_result
 from ..results.snapshot import Snapshot
 from ..results.storage import atomic, read_archive, stamp, write_archive, write_text
-from .resuming import CHECKPOINT_FILE, check_folder, check_start
+from .resuming import CHECKPOINT_FILE, check_folder, check_forcing, check_start, forcing_marks
 from .stepper import Stepper
 from .watch import Watch
 
@@ -66,14 +66,18 @@ class Recorder:
         self._frame_steps = set(np.linspace(0, steps, min(self.frames, steps) + 1).round().tolist())
         resumable, self._finished = self.comm.bcast(on_first_rank(self.comm, self._claim))
         saved = self._read_checkpoint(stepper) if resumable else None
+        if saved is not None:
+            stepper.restore(saved)
+            if "forcing" in saved:
+                check_forcing(self.folder, stepper, saved["forcing"])
         on_first_rank(self.comm, self._clear)
         if saved is None:
             return []
-        stepper.restore(saved)
         self._frame_steps -= set(range(min(stepper.step + 1, steps)))  # those are on the disk
         if watch and "watch" in saved:  # format 1 has none, so its drifts count from here
             watch.restore(saved["watch"].item())
         table = pd.DataFrame(np.array(saved["diagnostics"]), columns=saved["columns"].tolist())
+        table["work"] = table.get("work", 0.0)  # a run from before format 4 had no forcing
         return table.astype({"step": int}).to_dict("records")
 
     def release(self) -> None:
@@ -147,6 +151,8 @@ class Recorder:
             return
         saved = stepper.shards() | {"initial": copy.copy(self._initial)}  # each is read once
         saved |= {"watch": np.array(self._watch.save())} if self._watch else {}
+        if (marks := forcing_marks(stepper)).size:
+            saved["forcing"] = marks
         write = partial(self._write_progress, stepper, saved, pd.DataFrame(rows))
         on_first_rank(self.comm, write, saved.values())
         self._saved_at = time.monotonic()

@@ -11,17 +11,20 @@ import numpy as np
 
 from ..errors import InputError, quote, warn_unused
 from ..model.basins import described
+from ..model.forcing import closing
 from ..model.problem import Problem
 from ..model.settings import defaults_for_cells
-from ..numerics.parallel import extremes
+from ..numerics.parallel import extremes, joined
 from ..numerics.shards import on_first_rank
 from ..results.result import RESULT_FILE, RUN_FILE
 from ..results.storage import read_header, read_record, verify
+from ..transport.parcels import MASS
 from .stepper import Stepper
 
 CHECKPOINT_FILE = "checkpoint.npz"
 _FREE = ("name", "tolerance", "linear_solver")  # may change when a run resumes
 _START = ("density", "geopotential", "fingerprint")  # describe what a checkpoint has the values of
+_MARKS = 8  # times, and sums at each
 _SAME = 1e-9  # how far the initial density may have moved, over its peak
 
 
@@ -115,3 +118,34 @@ def check_start(folder: Path, stepper: Stepper, initial: np.ndarray, version: in
     largest_gap, peak = (extremes(stepper.comm, np.abs(v))[1] for v in (gap, ours.values))
     if largest_gap > tolerance * peak:
         raise InputError(f"{folder} holds a different problem: its initial density differs")
+
+
+def forcing_marks(stepper: Stepper) -> np.ndarray:
+    """What tells a forcing's Python functions apart: a few sums of their values, up to this level.
+
+    They get the parcels' own labels, since they may count on having a row for each.
+    """
+    problem = stepper.problem
+    if not (problem.basin and problem.terms and problem.terms.has_function):
+        return np.zeros(0)
+    X = stepper.scaling.labels(joined(stepper.comm, stepper.arrays[0])[:, :MASS])
+    if stepper.deformation:
+        X = X * closing(stepper.t, stepper.deformation)[0]
+    X = problem.domain.wrapped(X)
+    random = np.random.default_rng(0)
+    grid = problem.basin.bounds.grid(16).reshape(-1, problem.dim)
+    x = random.choice(grid[problem.basin.contains(grid)], len(X))
+    weights = random.normal(size=(_MARKS, X.size))
+    marks = []
+    for t in np.linspace(0, stepper.t, _MARKS):
+        try:
+            marks.append(weights @ problem.terms(X, x, t, stepper.drive.numbers()).ravel())
+        except InputError:  # these labels need not have a force at these places
+            marks.append(np.zeros(_MARKS))
+    return np.array(marks)
+
+
+def check_forcing(folder: Path, stepper: Stepper, stored: np.ndarray) -> None:
+    """Hold the `forcing_marks` of a level that has been restored to the `stored` ones."""
+    if np.abs(forcing_marks(stepper) - stored).max() > _SAME * np.abs(stored).max():
+        raise InputError(f"{folder} holds a different problem: its forcing's function differs")

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, cast
 
 import firedrake as fd
@@ -115,6 +116,15 @@ class Simulation:
     def eps(self) -> fd.Function:
         """A Function, so that it can be a pyadjoint Control."""
         return self.stepper.eps
+
+    @property
+    def strengths(self) -> Mapping[str, fd.Function]:
+        """A Function for each of the forcing's terms, so that it can be a pyadjoint Control.
+
+        It holds the term's number, or a factor on its formula. Assign to it to change the next run.
+        """
+        own = self.stepper.drive.strengths
+        return MappingProxyType({name: value.function for name, value in own.items()})
 
     @property
     def mesh(self) -> fd.MeshGeometry:
@@ -230,6 +240,8 @@ class Simulation:
     def describe(self) -> dict[str, Any]:
         """The resolved problem and settings, as plain data."""
         problem = self.problem.describe() | {"eps": self.stepper.users_eps} | self._start
+        if terms := self.problem.terms:
+            problem["forcing"] = terms.describe(self.stepper.drive.numbers())
         return {"problem": problem, "settings": self.settings.describe()}
 
     def _prepare(self, alpha0: fd.Function | None) -> None:

@@ -17,6 +17,7 @@ from pyadjoint import annotate_tape, get_working_tape, no_annotations
 
 from ..errors import InputError, ResolutionWarning
 from ..fem.tape.isolation import isolate
+from ..model.forcing import closing
 from ..model.methods import potential_for
 from ..model.problem import Problem
 from ..model.scaling import Scaling
@@ -25,10 +26,13 @@ from ..numerics.assembly import suits_the_tape
 from ..numerics.krylov import Options
 from ..numerics.lattice import Field
 from ..numerics.shards import Holders, Shards
+from ..results.cells import CellSnapshot
 from ..results.snapshot import Snapshot
 from ..transport.carrier import Sample
+from ..transport.forced import force_on
 from . import loop
 from .blocks import InitialBlock, Value
+from .drive import Drive
 from .inversion import Inversion
 from .operations import KEPT, Flow
 
@@ -48,6 +52,8 @@ class Stepper:
         self.first: Inversion = resolve_name(potential_for(problem.eps))(*inward)
         first = self.first  # the box may grow, and `inversion` is then another
         self._eps = Value(lambda: first.functions.real_space, "eps", problem.eps)
+        self.drive = Drive(problem, scaling, comm, lambda: first.functions.real_space)
+        self.deformation = self.drive.deformation  # of this run. The inversion has the walls' frame
         self.warnings = list(problem.warnings)  # those given while setting up
         if problem.initial and problem.initial.instability:
             warnings.warn(problem.initial.instability, ResolutionWarning, stacklevel=3)
@@ -59,7 +65,8 @@ class Stepper:
         self._begin(first, Value(lambda: first.motion.space, "alpha"))
 
     def _begin(self, inversion: Inversion, alpha: Value, step: int = 0, count: int = 1) -> None:
-        self._flow, self.inversion = Flow(inversion, alpha, self._eps, self.timing), inversion
+        self.inversion = inversion
+        self._flow = Flow(inversion, alpha, self._eps, self.timing, self.drive)
         self.now, self.changes = self._flow.level(step, self.time_of(step), count), self.changes + 1
 
     step = property(lambda self: self.now.step)
@@ -103,9 +110,10 @@ class Stepper:
     def set_density(self, alpha0: fd.Function | None) -> None:
         """Go back to t = 0, with the given density or the problem's own."""
         first, motion = self.first, self.first.motion
+        self.deformation = self.drive.deformation
         if annotate_tape():
             if why := motion.no_derivative:
-                raise InputError(f"{why}: use 'project' while pyadjoint is annotating")
+                raise InputError(f"{why} while pyadjoint is annotating")
             if not suits_the_tape(first.real_space.mesh()):
                 raise InputError("call enable_disk_checkpointing before you make the Simulation")
             isolate(get_working_tape())
@@ -134,6 +142,8 @@ class Stepper:
 
     def _times(self) -> Iterator[float]:
         while self.step < self.settings.steps:
+            if self.drive.deformation != self.deformation:
+                raise InputError("the deformation cannot change during a run: the walls would jump")
             self.changes += 1
             yield self.time_of(self.step + 1)
 
@@ -152,7 +162,13 @@ class Stepper:
         inner = self.inversion.snapshot(self.t, *self.arrays, rate, to)
         as_given = inner.domain == self.first.box  # scaling it back could round it
         box = self.problem.domain if as_given else self.scaling.outer_box(inner.domain)
-        return inner.outward(self.scaling, box, self.problem.basin)
+        snapshot = inner.outward(self.scaling, box, self.problem.basin).sheared(self.problem.shear)
+        if isinstance(snapshot, CellSnapshot):
+            return snapshot.closed_in(self.deformation) if self.deformation else snapshot
+        if snapshot.parcels and self.problem.terms:  # the velocity on a mesh needs the force
+            force = Shards.of_blocks(self.comm, np.transpose(self.measure()[0].force)).gather(to)
+            return replace(snapshot, parcels=replace(snapshot.parcels, force=force))
+        return snapshot
 
     def density(self) -> Field:
         return self.snapshot().alpha
@@ -160,13 +176,23 @@ class Stepper:
     @no_annotations
     def measure(self) -> tuple[Sample, float]:
         """The present level as point masses, and its invariant."""
-        (sample, invariant), scaling = self.inversion.measure(*self.arrays), self.scaling
-        if scaling.is_identity:
-            return sample, invariant
-        X, x = scaling.labels(sample.X.T).T, scaling.places(sample.gradient.T).T
-        return replace(
-            sample, X=X, gradient=x, mass=scaling.scale ** len(X) * sample.mass
-        ), invariant
+        sample, invariant = self.inversion.measure(*self.arrays)
+        scaling = self.scaling
+        if not scaling.is_identity:
+            X = scaling.labels(sample.X.T).T
+            x = scaling.places(sample.gradient.T).T
+            sample = replace(sample, X=X, gradient=x, mass=scaling.scale ** len(X) * sample.mass)
+        if self.deformation:
+            of_labels, of_places = closing(self.t, self.deformation)
+            width = of_places[0]
+            X = sample.X * of_labels[:, None]
+            x = sample.gradient * of_places[:, None]
+            sample = replace(sample, X=X, gradient=x, values=sample.values / width**2, width=width)
+            invariant *= width**2
+        if terms := self.problem.terms:
+            at = sample.X.T, sample.gradient.T, self.t
+            sample = replace(sample, force=force_on(self.comm, terms, *at, self.drive.numbers()).T)
+        return sample, invariant
 
     def save(self) -> dict[str, np.ndarray]:
         """All that `restore` needs, in lattice order and the user's units, newest level first."""

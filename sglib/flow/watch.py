@@ -11,6 +11,7 @@ from ..errors import ResolutionWarning
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..transport.carrier import Sample
+from .budget import Budget
 from .indicators import Estimator, Indicators
 from .wind import WindError
 
@@ -20,6 +21,7 @@ OUTSIDE_MASS = 1e-5  # the share that parcels may take out of the box without on
 CONVEX_MASS = 0.8  # the least share of the mass under a convex ψ that draws none
 LAYER_NODES = 0.15  # the fewest nodes across the layer of width √(ε/|D²ψ|) that draw none
 WIND = 0.099  # how far the wind may be off: a tenth, less a margin for the estimate
+EDDIES = 0.1  # the share of the air that may have false eddies
 MISFIT = 0.35  # how far the fluid may be from filling its basin
 # How far each invariant may drift. Even a perfect run keeps the energy only as ε → 0.
 DRIFTS = {"orbit": 0.05, "mass": 0.01, "invariant": 0.1, "energy": 0.25}
@@ -87,6 +89,13 @@ class Watch:
         """Hear of the `grain` at the final time `t`, after that level's `check`."""
         if self._at_rest:
             return
+        if grain.eddies > EDDIES:
+            self._warn(
+                "eddies",
+                f"at t = {t:g} the parcels' grain makes false eddies in {grain.eddies:.0%} of the "
+                "air. They spoil the velocity, the ageostrophic wind and any slope of a field: "
+                "average those over many cells, and take the potential vorticity as it is given",
+            )
         found = self._last
         # The cells' energy shows the steps' error too, so only the larger of the two counts.
         drift = max(found.wind_by_cells, found.wind_by_steps)
@@ -118,11 +127,12 @@ class Watch:
                 f"about {least:.2g}: raise eps or n",
             )
 
-    def check(self, row: Mapping[str, float], sample: Sample) -> None:
-        """Look at one time level, given its row of diagnostics."""
+    def check(self, row: Mapping[str, float], sample: Sample, added: Budget) -> None:
+        """Look at one time level, given its row of diagnostics and what the forcing has `added`."""
         if not self._estimator:
             return
-        found, at = self._estimator.read(row, sample, self.memory), f"at t = {row['t']:g}"
+        found = self._estimator.read(row, sample, self.memory, added)
+        at = f"at t = {row['t']:g}"
         if row["step"] == 0 and "wind" not in self.memory and self._eps:
             self._check_mesh(row, sample)
         drifted = [

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from ..model.basins import Basin
 from ..model.problem import Problem
 from ..numerics.parallel import extremes, total
 
@@ -23,16 +24,23 @@ class WindError:
     later: float = 0.0  # and how far it will be by the time `ahead`
     ahead: float = 0.0
     at_rest: bool = False  # whether the air was given no wind at all
+    eddies: float = 0.0  # the share of the mass in which grain spoils the fields' slopes
 
 
 class Probes:
     """This rank's places x in the basin, with their winds and weights."""
 
     def __init__(
-        self, problem: Problem, comm: MPI.Comm, x: np.ndarray, wind: np.ndarray, weights: np.ndarray
+        self,
+        basin: Basin,
+        h: int,
+        comm: MPI.Comm,
+        x: np.ndarray,
+        wind: np.ndarray,
+        weights: np.ndarray,
     ):
-        basin, self.h = problem.basin, problem.horizontal
-        assert basin
+        """`h` counts the horizontal axes."""
+        self.h = h
         self.comm, self.wind = comm, wind[:, : self.h]
         self.inner = weights * basin.contains(basin.centroid + (x - basin.centroid) / _INNER)
         speed = np.linalg.norm(self.wind, axis=1) * (self.inner != 0)

@@ -63,7 +63,7 @@ class MeshInversion(Inversion):
         """How near the next step brings the density to each wall, and its width along each axis."""
         reach = self.motion.reach(alpha, self.motion.psi_of(state))
         room = (self.box.walls.T - reach) * _OUTWARD
-        room[2:] = np.inf  # nothing moves along a third axis
+        room[self.problem.moving_axes :] = np.inf
         return room, np.ptp(reach, axis=1, keepdims=True)
 
     def holds(self, alpha: np.ndarray, state: np.ndarray) -> bool:

@@ -45,7 +45,7 @@ class WindCheck:
         # The winds are compared where the solve has put the air, if P may be asked about it.
         known = np.where(P.holds(places)[:, None], places, x)
         labels = P.gradient(known)
-        probes = Probes(self.problem, self.comm, known, labels - known, np.ones(len(x)))
+        probes = Probes(self.basin, self.h, self.comm, known, labels - known, np.ones(len(x)))
         if probes.calm:
             return WindError(0.0, "", at_rest=True)
         curvature = P.hessian(x)
@@ -80,7 +80,7 @@ class WindCheck:
         self.X, x, load = sample.X.T, sample.gradient.T, self.coupling.aliasing(self.alpha)
         if not np.ndim(load):  # the density has no grain
             return WindError(0.0, "parcels")
-        probes = Probes(self.problem, self.comm, x, self.X - x, sample.mass)
+        probes = Probes(self.basin, self.h, self.comm, x, self.X - x, sample.mass)
         return WindError(0.0 if probes.calm else probes.share(self._of_load(load)), "parcels")
 
     def _places(self, state: np.ndarray) -> np.ndarray:

@@ -409,3 +409,48 @@ long laplacian(const Diagram *g, long m, const int *which, int *starts, int *col
     }
     return end;
 }
+
+/* From the label of cell i to that of the image across its facet f, along the axis a. */
+static double label_step(const Basin *b, const Diagram *g, int i, long f, int a) {
+    const double *row = g->facet + g->width * f;
+    return b->period[a] ? row[1 + a] - row[1 + D + a] : g->X[D * g->rival[f] + a] - g->X[D * i + a];
+}
+
+/* Whether a cell meets a wall: its facets then do not close round it. */
+static int meets_a_wall(const Basin *b, const Diagram *g, int i) {
+    double gap[D] = {0}, whole = 0, open = 0;
+    for (long f = g->start[i]; f < g->start[i] + g->count[i]; f++) EACH(a) {
+        double part = g->facet[g->width * f] * label_step(b, g, i, f, a);
+        gap[a] += part;
+        whole += fabs(part);
+    }
+    EACH(a) open += fabs(gap[a]);
+    return open > 1e-6 * whole;
+}
+
+/* For a fit of ∂x/∂X to each cell's neighbours, whose labels lie d away and whose places e away: the
+ * sums of d dᵀ and of d eᵀ, weighted by the facet's area over |d|², so that no front outweighs the
+ * rest. A wall moves its cells' centroids off the smooth map, so their sums hardly count. */
+long neighbours(const Basin *b, const Diagram *g, long m, const int *which, const double *places,
+                double *sums) {
+    for (long r = 0; r < m; r++) {
+        int i = which[r];
+        double *out = sums + 2 * D * D * r, trust = meets_a_wall(b, g, i) ? 1e-3 : 1;
+        for (int k = 0; k < 2 * D * D; k++) out[k] = 0;
+        for (long f = g->start[i]; f < g->start[i] + g->count[i]; f++) {
+            int j = g->rival[f];
+            double d[D], e[D], square = 0;
+            EACH(a) {
+                d[a] = label_step(b, g, i, f, a);
+                e[a] = places[D * j + a] - places[D * i + a] + (b->period[a] ? d[a] : 0);
+                square += d[a] * d[a];
+            }
+            double weight = square > 0 ? trust * g->facet[g->width * f] / sqrt(square) : 0;
+            EACH(a) EACH(c) {
+                out[D * a + c] += weight * d[a] * d[c];
+                out[D * D + D * a + c] += weight * d[a] * e[c];
+            }
+        }
+    }
+    return 0;
+}

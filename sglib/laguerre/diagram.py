@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from ..numerics.parallel import block_of, joined
@@ -167,6 +168,21 @@ class Diagram:
         self.kernel("respond", self._c, len(own), own, *given, change)
         change = joined(self.comm, change)
         return change[:, 0], change[:, 1:]
+
+    def hessians(self, places: np.ndarray) -> np.ndarray:
+        """∂x/∂X at each cell, fitted to these `places` of its neighbours and of theirs."""
+        own = block_of(self.comm, np.arange(len(places), dtype=np.intc))
+        dim = self.kernel.dim
+        sums = np.empty((len(own), 2, dim, dim))
+        self.kernel("neighbours", self.kernel.basin, self._c, len(own), own, places, sums)
+        starts, columns, values = self.laplacian(self.comm)
+        ring = csr_array((np.ones_like(values), columns, starts), (len(own), len(places)))
+        pooled = ring @ joined(self.comm, sums).reshape(len(places), -1)
+        gram, products = np.moveaxis(pooled.reshape(sums.shape), 1, 0)
+        # Neighbours that lie in a line say nothing of the slope across it.
+        ridge = 1e-9 * np.trace(gram.T)[:, None, None] + 1e-100
+        slopes = np.linalg.solve(gram + ridge * np.eye(dim), products)
+        return joined(self.comm, (slopes + slopes.mT) / 2)
 
     def laplacian(self, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """This rank's block of the rows of −∂volumes/∂u in CSR form, among all ranks or alone."""

@@ -11,8 +11,9 @@ from ..errors import InputError
 from ..flow.blocks import MapBlock, Value
 from ..flow.given import from_parcels
 from ..flow.stepper import Stepper
+from ..model.forcing import closing
 from ..model.problem import Problem
-from ..numerics.parallel import extremes
+from ..numerics.parallel import extremes, total
 from ..transport.parcels import MASS
 
 
@@ -63,7 +64,25 @@ class ParcelFunctions:
             lambda seed, *_: [seed.reshape(len(seed), -1) @ each.T for each in (of_rows, of_state)],
         )
         value = Value(partial(self.rows, of_rows.shape[1]), name)
-        return partial(getattr, block.into(value, stepper.now.alpha, stepper.now.psi), "function")
+        block.into(value, stepper.now.alpha, stepper.now.psi)
+        if name != "masses" and (deformation := stepper.drive.strengths.get("deformation")):
+            closed_in = self._closing_in(name, stepper.t)
+            value = closed_in.into(Value(value.space, name), value, deformation)
+        return partial(getattr, value, "function")
+
+    def _closing_in(self, name: str, t: float) -> MapBlock:
+        """From the labels or the places in the frame of a slice's walls, to the true ones."""
+        which = ("labels", "places").index(name)
+        powers = np.log(closing(t, 1.0)[which])  # the logarithms of the factors, over d
+
+        def forward(values: np.ndarray, deformation: np.ndarray) -> np.ndarray:
+            return values * closing(t, deformation.item())[which]
+
+        def adjoint(seed: np.ndarray, values: np.ndarray, deformation: np.ndarray) -> list:
+            by_values = forward(seed, deformation)
+            return [by_values, total(self._comm, (by_values * values * powers).sum())]
+
+        return MapBlock(forward, adjoint)
 
     @cached_property
     def _maps(self) -> dict[str, tuple]:

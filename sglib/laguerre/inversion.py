@@ -22,7 +22,7 @@ from .functions import ParcelFunctions
 from .kernel import Kernel
 from .newton import Weights
 from .placement import in_basin, in_dual_space
-from .potential import CellAdjoint, CellPotential, U
+from .potential import CELL, CellAdjoint, CellPotential, U
 from .wind import WindCheck
 
 
@@ -40,6 +40,7 @@ class CellInversion(Inversion):
         self.kernel = Kernel(self.problem.basin, threads)
         self.dim = self.box.dim
         self.grows = False
+        self._axes = self.problem.moving_axes
         given = self.kernel, self.comm, self.settings.tolerance, self.options
         self.potential = CellPotential(Weights(*given))
         self.adjoint = CellAdjoint(self.potential, Weights(*given, covariances=True))
@@ -60,6 +61,8 @@ class CellInversion(Inversion):
     def first_parcels(self) -> np.ndarray:
         count, P = self.settings.parcels or 0, self.problem.initial
 
+        if given := self.problem.parcels:
+            return self._with_volumes(np.column_stack([given.X, given.mass, given.mass]))
         if P is None:
             return scattered(self.comm, lambda: in_dual_space(self.problem, count))
         rows, x = in_basin(P, count, self.kernel, self.comm)
@@ -67,11 +70,25 @@ class CellInversion(Inversion):
         self.potential.first_guess = psi - self.box.background(rows[:, :MASS])
         return block_of(self.comm, rows)
 
+    def _with_volumes(self, rows: np.ndarray) -> np.ndarray:
+        """This rank's rows of parcels whose α is not given. It is det ∂x/∂X, after a solve."""
+        own = block_of(self.comm, rows)
+        state = self.potential.solve(own, 0.0, 0.0)
+        self.potential.first_guess = joined(self.comm, state[:, U])
+        alpha = np.linalg.det(self.hessians(own, state))
+        typical = np.median(joined(self.comm, np.abs(alpha))) or 1.0
+        own[:, VOLUME] /= np.maximum(alpha, 1e-3 * typical)
+        return own
+
     def places(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
-        return state[:, :2]
+        return state[:, : self._axes]
 
     def places_adjoint(self, seed: np.ndarray, rows: np.ndarray, state: np.ndarray) -> tuple:
-        return np.zeros_like(rows), np.pad(seed, [(0, 0), (0, state.shape[1] - 2)])
+        return np.zeros_like(rows), np.pad(seed, [(0, 0), (0, state.shape[1] - self._axes)])
+
+    def hessians(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
+        weights = self._solved(rows, state)
+        return weights.diagram.hessians(weights.places)[state[:, CELL].astype(int)]
 
     def _solved(self, rows: np.ndarray, state: np.ndarray) -> Weights:
         self.potential.return_to(state, joined(self.comm, rows))

@@ -23,6 +23,7 @@ _FUNCTIONS = {
     "doubt": 2,
     "respond": 6,
     "laplacian": 6,
+    "neighbours": 6,
 }  # their arguments
 
 

@@ -11,6 +11,9 @@ from ..model.geopotential import Geopotential
 from ..transport.carrier import Sample
 
 _PROBES = 200
+_EDDY_PROBES = 1000
+_ROUGH = 0.5  # slopes that give a potential vorticity so far off are spoilt
+_FEWEST = 16  # parcels. Fewer are given one by one, and stand for no smooth field
 _FIT = 1.05  # the smooth field is fitted to the parcels, so it follows a little of their grain
 
 
@@ -19,20 +22,23 @@ class WindCheck:
         self.problem = stepper.problem
         self.snapshot: Any = stepper.snapshot()
 
+    def _probes(self, x: np.ndarray, wind: np.ndarray, weights: np.ndarray) -> Probes:
+        return Probes(self.snapshot.basin, self.problem.horizontal, MPI.COMM_SELF, x, wind, weights)
+
     def _smooth(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which of these places are probed, and the smooth field of labels there."""
         some = np.random.default_rng(0).permutation(len(x))[:_PROBES]
-        return some, self.snapshot.air_at(x[some])[0]
+        return some, self.snapshot.state_at(x[some])[0]
 
     def _off(self, x: np.ndarray, X: np.ndarray, other: np.ndarray, weights: np.ndarray) -> float:
         """How far the `other` labels at the places x are from X, as a share of X's wind."""
-        probes = Probes(self.problem, MPI.COMM_SELF, x, X - x, weights)
+        probes = self._probes(x, X - x, weights)
         return 0.0 if probes.calm else probes.share(other - X)
 
     def at_start(self, P: Geopotential, rms_wind: float) -> WindError:
         """Each parcel has P's own wind, but too few of them miss what lies between."""
         weights = np.ones(len(P.points))
-        if Probes(self.problem, MPI.COMM_SELF, P.points, P.labels - P.points, weights).calm:
+        if self._probes(P.points, P.labels - P.points, weights).calm:
             return WindError(0.0, "", at_rest=True)
         some, smooth = self._smooth(P.points)
         off = self._off(P.points[some], P.labels[some], smooth, weights[some])
@@ -41,7 +47,12 @@ class WindCheck:
     def grain(self, sample: Sample) -> WindError:
         """Where the parcels disagree with their own smooth field, one or the other is wrong."""
         cells = self.snapshot.parcels
+        if len(cells.X) < _FEWEST:
+            return WindError(0.0, "cells")
         # The smooth wind has the jet's core. The parcels' own is strongest where it is most wrong.
         some, smooth = self._smooth(cells.x)
         off = self._off(cells.x[some], smooth, cells.X[some], cells.mass[some])
-        return WindError(_FIT * off, "cells")
+        many = np.random.default_rng(0).permutation(len(cells.x))[:_EDDY_PROBES]
+        rough = self.snapshot.roughness(cells.x[many]) > _ROUGH
+        eddies = np.average(rough, weights=cells.mass[many])
+        return WindError(_FIT * off, "cells", eddies=float(eddies))

@@ -134,6 +134,10 @@ class Box:
         """The same shape in the coordinates (x − origin) / scale."""
         return Box((np.array(self.sides) - origin[:, None]) / scale, self.periodic)
 
+    def stretched(self, factors: np.ndarray) -> "Box":
+        """The shape whose coordinates are these times as large."""
+        return Box(np.array(self.sides) * factors[:, None], self.periodic)
+
     def outline(self) -> np.ndarray:
         """The closed horizontal boundary, for plots."""
         (left, right), (bottom, top) = self.sides[:2]
@@ -180,6 +184,9 @@ class Ellipse:
 
     def moved(self, origin: np.ndarray, scale: float) -> "Ellipse":
         return Ellipse(list((self.centroid - origin) / scale), [a / scale for a in self.semi_axes])
+
+    def stretched(self, factors: np.ndarray) -> "Ellipse":
+        return Ellipse(self.centroid * factors, factors * self.semi_axes)
 
     def outline(self) -> np.ndarray:
         angle = np.linspace(0, 2 * np.pi, 200)
@@ -245,6 +252,9 @@ class Polygon:
 
     def moved(self, origin: np.ndarray, scale: float) -> "Polygon":
         return Polygon(((np.array(self.vertices) - origin) / scale).tolist())
+
+    def stretched(self, factors: np.ndarray) -> "Polygon":
+        return Polygon(factors * self.vertices)
 
     def outline(self) -> np.ndarray:
         return np.array([*self.vertices, self.vertices[0]])

@@ -9,6 +9,7 @@ import numpy as np
 
 from .basins import Box, Ellipse
 from .cyclone import cyclone
+from .deformation import DeformationFront
 from .eady import eady_slice
 from .exact import ExactSolution
 from .formula import Formula
@@ -88,6 +89,7 @@ _BUILDERS: dict[str, Callable[[], Problem]] = {
     "ellipse": elliptical_patch,
     "eady": eady_slice,
     "cyclone": cyclone,
+    "deformation": DeformationFront().problem,
 }
 # A case is built once, and keeps what it has derived for the next run of a sweep.
 CASES = {name: cache(build) for name, build in _BUILDERS.items()}

@@ -31,6 +31,25 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": lambda *values: reduce(np.minimum, values),
     "max": lambda *values: reduce(np.maximum, values),
 }
+
+
+def _angle(y: Any, x: Any) -> Any:
+    angle = np.arctan2(y.real, x.real)
+    if np.isrealobj(x) and np.isrealobj(y):
+        return angle
+    return angle + 1j * (x.real * y.imag - y.real * x.imag) / (x.real**2 + y.real**2)
+
+
+# The same, for numbers whose tiny imaginary part carries a derivative.
+COMPLEX_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **FUNCTIONS,
+    "abs": lambda value: value * np.sign(value.real),
+    "sign": lambda value: np.sign(value.real),
+    "atan2": _angle,
+    "hypot": lambda a, b: np.sqrt(a * a + b * b),
+    "min": lambda *values: reduce(lambda a, b: np.where(a.real <= b.real, a, b), values),
+    "max": lambda *values: reduce(lambda a, b: np.where(a.real >= b.real, a, b), values),
+}
 CONSTANTS = {"pi": math.pi, "e": math.e}
 _ARGUMENTS = {"atan2": (2, 2), "hypot": (2, 2), "min": (2, math.inf), "max": (2, math.inf)}
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|\S")

@@ -12,8 +12,10 @@ import numpy as np
 from ..errors import InputError, choice, finite, point_text, positive, quote
 from .basins import Basin, Box, Polygon
 from .exact import ExactSolution
+from .forcing import Forcing, ParcelFunction, Terms
 from .formula import Formula
 from .geopotential import Geopotential
+from .labels import Labels
 from .methods import BOUNDARIES, WALLS
 from .support import box_for, find, survey
 from .units import Units, duration
@@ -50,10 +52,11 @@ def checked_eps(eps: Any, has_basin: bool) -> float:
 class Problem:
     """A semigeostrophic flow on the box `domain` in dual space.
 
-    It has one of four kinds of data:
+    It has one of five kinds of data:
 
     - `density` and `basin`: the true condition ∇ψ(U) = Ω, with ∂Δψ/∂ν = 0;
     - `geopotential` and `basin`: the same, with the initial state given on the basin;
+    - `labels` and `basin`: the same at ε = 0, with a row for each parcel, and any `masses`;
     - `exact`: every datum is manufactured from a known ψ;
     - `density` alone: the paper's ∂ψ/∂ν = 0 and ∂Δψ/∂ν = ε.
 
@@ -61,7 +64,8 @@ class Problem:
     derivatives. `normalise` scales the density to the basin's area. A `smooth` density is
     interpolated, and any other is projected. `defaults` holds the settings that a run takes unless
     told otherwise. With `domain=None` a box is chosen round the density, and grows with it.
-    In the `model` "slice" the second axis is vertical.
+    In the `model` "slice" the second axis is vertical, and `shear` multiplies a parcel's own rate.
+    `forcing` adds to that rate: it is a `Forcing`, or a function F(X, x, t) of all the parcels.
     """
 
     domain: Box
@@ -80,21 +84,26 @@ class Problem:
     geopotential: Density | None = None
     model: str = "standard"
     units: Units | None = None  # to show its results in
+    labels: Any = None
+    masses: Any = None
+    forcing: Forcing | ParcelFunction | None = None
+    shear: float = 1.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "eps", checked_eps(self.eps, self.basin is not None))
         t_end = duration("t_end", self.t_end, self.units)
         object.__setattr__(self, "t_end", positive("t_end", t_end))
-        given = [self.density, self.geopotential, self.exact]
+        given = [self.density, self.geopotential, self.exact, self.labels]
         needs_basin = self.geopotential is not None or self.domain is None
         if sum(data is not None for data in given) != 1 or (self.exact and self.basin):
             raise InputError(
                 "a problem has either a density and a basin, or an exact solution, or a "
-                "geopotential and a basin"
+                "geopotential and a basin, or labels and a basin"
             )
         if needs_basin and not self.basin:
             raise InputError("a problem with a geopotential, or with no domain, needs a basin")
         choice("model", self.model, MODELS)
+        self._check_labels()
         if self.domain is None:
             self._choose_domain()
         if not isinstance(self.domain, Box):
@@ -117,6 +126,7 @@ class Problem:
                 + (": in 3-D the basin must be a box of three pairs" if self.dim == 3 else "")
             )
         self._check_axes()
+        self._check_forcing()
         if self.initial and self.mass > 0 and not self.domain.contains(self.initial.labels).all():
             raise InputError(
                 f"the domain must hold every label X = ∇P(x), and they fill "
@@ -125,10 +135,27 @@ class Problem:
         if self.density is not None and self.mass > 0 and not self.normalise:
             self.check_mass(self.mass, "set normalise = true to scale it")
 
+    def _check_labels(self) -> None:
+        if self.labels is None and self.masses is not None:
+            raise InputError("masses are those of labels: give both")
+        if self.labels is not None and (self.eps or not self.basin):
+            raise InputError("labels need a basin and eps = 0. For a positive eps give a density")
+        if self.parcels:  # copies, which the caller's later edits cannot reach
+            object.__setattr__(self, "labels", self.parcels.X)
+            object.__setattr__(self, "masses", self.parcels.mass)
+
+    def _check_forcing(self) -> None:
+        object.__setattr__(self, "shear", finite("shear", self.shear))
+        if self.shear != 1 and self.model != "slice":
+            raise InputError("shear is for the model 'slice'")
+        if self.forcing is not None and not self.basin:
+            raise InputError("a forcing acts on parcels, and so needs a problem with a basin")
+        _ = self.terms  # which checks them
+
     def _choose_domain(self) -> None:
         assert self.basin
-        if self.initial:
-            support = self.initial.support
+        if self.initial or self.parcels:
+            support = self.support
         else:
             support = find(self.sample, getattr(self.density, "axes", None), self.basin.bounds)
         object.__setattr__(self, "domain", box_for(support, self.basin.bounds))
@@ -165,9 +192,33 @@ class Problem:
             return None
         return Geopotential(self.geopotential, self.basin)
 
+    @cached_property
+    def parcels(self) -> Labels | None:
+        """Those that were given as arrays."""
+        if self.labels is None or self.basin is None:
+            return None
+        return Labels(self.labels, self.masses, self.basin)
+
+    @cached_property
+    def terms(self) -> Terms | None:
+        """The forcing's, if it has any."""
+        if self.forcing is None or self.basin is None:
+            return None
+        terms = Terms(self.forcing, self.basin.bounds, self.horizontal, self.units)
+        return terms if terms.strengths else None
+
+    @property
+    def moving_axes(self) -> int:
+        """How many of a label's first coordinates can change."""
+        return self.dim if self.terms else 2
+
     def changed(self, **changes: Any) -> "Problem":
         """As `dataclasses.replace`, for changes that leave the density's mass as it is."""
         problem = copy.copy(self)
+        vars(problem).pop("terms", None)
+        if {"labels", "masses"} & set(changes):
+            vars(problem).pop("parcels", None)
+            vars(problem).pop("fingerprint", None)
         vars(problem).update(changes)
         problem.__post_init__()
         return problem
@@ -204,13 +255,15 @@ class Problem:
 
     @cached_property
     def _survey(self) -> tuple[float, Box]:
-        if self.initial:
-            return self.initial.basin.area, self.initial.support
+        if given := self.initial or self.parcels:
+            return given.basin.area, given.support
         return survey(self.sample, self.domain)
 
     @cached_property
     def fingerprint(self) -> str | None:
         """Tells densities apart that their text does not: two grids, or two Python functions."""
+        if self.parcels:
+            return digest([self.parcels.X, self.parcels.mass])
         if self.initial and not isinstance(self.geopotential, Formula):
             return digest([self.initial.labels])
         if self.density is None or isinstance(self.density, Formula):
@@ -247,5 +300,7 @@ class Problem:
             "model": self.model,
             "units": self.units and asdict(self.units),
             "normalise": self.normalise,
+            "forcing": self.terms and self.terms.describe(self.terms.strengths),
+            "shear": self.shear,
             "exact": exact and {"psi": exact.formula.text, "regularised": exact.regularised},
         }

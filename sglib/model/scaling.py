@@ -86,7 +86,7 @@ class Scaling:
         return (psi - self.plane(inner_points)) / self.scale**2
 
     def inward(self, problem: Problem) -> Problem:
-        """The same flow in these coordinates."""
+        """The same flow in these coordinates. Its forcing stays in the user's."""
         if self.is_identity:
             return problem
 
@@ -98,6 +98,7 @@ class Scaling:
         return replace(
             problem,
             geopotential=geopotential if problem.initial else None,
+            labels=problem.parcels and self.inverse.labels(problem.parcels.X),
             domain=problem.domain.moved(self.origin, self.scale),
             eps=problem.eps / self.scale**2,
             density=(lambda X: problem.sample(self.labels(X))) if problem.density else None,

@@ -30,7 +30,13 @@ TOLERANCE = 1e-10  # of Newton's method: on the error that remains, relative to 
 _LARGE, _LARGE_TOLERANCE = 15_000, 1e-6
 QUADRATURE_DEGREE = 6  # the default for α's projection. Settings hold None in its place
 _CELL_TOLERANCE = 1e-3  # on each cell's volume: a centroid then errs by that share of its cell
-_AT_ANY_EPS = ("steps", "dt", "parcels", "viscosity", "threads")  # a problem's defaults that need no mesh
+_AT_ANY_EPS = (
+    "steps",
+    "dt",
+    "parcels",
+    "viscosity",
+    "threads",
+)  # a problem's defaults that need no mesh
 
 
 @dataclass(frozen=True)
@@ -112,9 +118,13 @@ class Settings:
 
     def _for_carrier(self, problem: Problem) -> "Settings":
         """Refuse what the transfer cannot do, and give parcels their number."""
+        if problem.terms and "deformation" in problem.terms.strengths:
+            raise InputError("deformation needs eps = 0: a mesh cannot close in with the walls")
         for asked, what, ability in (
             (self.parcels is not None, "a number of parcels", "parcels"),
             (self.scheme == "rk4", "scheme 'rk4'", "velocity"),
+            (problem.terms is not None, "a forcing", "velocity"),
+            (problem.shear != 1, "a shear other than 1", "velocity"),
             (problem.grows, "a problem with no domain.box", "reach"),
         ):
             if asked and not self.has(ability):
@@ -225,7 +235,12 @@ class MeshFree(Settings):
                 raise InputError(
                     f"eps = 0 has {what}: leave that setting out, or give a positive eps"
                 )
-        count = integer("parcels", get("parcels", 2000 * (problem.dim - 1) ** 2), 16, MAX_CELLS)
+        if problem.parcels:
+            count = len(problem.parcels.X)
+            if get("parcels", count) != count:
+                raise InputError(f"the problem's labels are its {count} parcels: leave parcels out")
+        else:
+            count = integer("parcels", get("parcels", 2000 * (problem.dim - 1) ** 2), 16, MAX_CELLS)
         settings = cls(
             steps=_steps(get, problem.t_end),
             scheme=scheme,

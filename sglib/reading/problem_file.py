@@ -21,7 +21,7 @@ from ..errors import (
     quote,
     warn_unused,
 )
-from ..model import settings
+from ..model import forcing, settings
 from ..model.basins import Basin, Box, Ellipse, Polygon, pairs
 from ..model.cases import CASES
 from ..model.exact import ExactSolution
@@ -39,9 +39,9 @@ MAX_BYTES = 1_000_000
 _FLOW, _EITHER = {"basin", "density", "initial"}, "remove one or the other"
 _BASINS = ("box", "ellipse", "polygon")
 _LAYOUT = ("variable", "axes", "missing", "select")
-_TABLES = ("domain", "basin", "density", "initial", "exact", "solver", "atmosphere")
+_TABLES = ("domain", "basin", "density", "initial", "exact", "solver", "atmosphere", "forcing")
 _KEYS: dict[str, Sequence[str]] = {
-    "": ("version", "eps", "t_end", "boundary", "model", *_TABLES),
+    "": ("version", "eps", "t_end", "boundary", "model", "shear", *_TABLES),
     "domain": ("box",),
     "basin": (*_BASINS, "periodic"),
     "basin.ellipse": ("centre", "semi_axes"),
@@ -49,6 +49,7 @@ _KEYS: dict[str, Sequence[str]] = {
     "initial": ("geopotential", "file", "variable", "axes", "select", "smooth"),
     "atmosphere": ("latitude", "f", "n", "theta_y"),
     "exact": ("psi",),
+    "forcing": forcing.NAMES,
     "solver": (*settings.NAMES, "dt", "cells"),
     "solver.cells": ("steps", "dt", "parcels", "scheme", "tolerance", "threads"),
 }
@@ -188,6 +189,14 @@ class _ProblemFile:
 
     def problem(self) -> Problem:
         problem = self.weather() if "atmosphere" in self.values else self.flow()
+        if "shear" in self.values:
+            with self.at("shear"):
+                problem = problem.changed(shear=self.values["shear"])
+        terms: dict[str, Any] = {}
+        for name, value in self.table("forcing").items():
+            with self.at(f"forcing.{name}"):
+                terms[name] = value
+                problem = problem.changed(forcing=forcing.Forcing(**terms))
         with self.at("boundary"):
             return override(problem, None, None, self.values.get("boundary"))
 

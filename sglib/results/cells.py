@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..model.basins import Basin, Box
+from ..model.forcing import closing
 from ..model.scaling import Scaling
 from ..model.units import Units
 from ..numerics.lattice import Field, Lattice
@@ -44,8 +45,11 @@ class CellSnapshot(Snapshot):
         parcels: Cells,
         model: str = "standard",
         units: Units | None = None,
+        shear: float = 1.0,
+        deformation: float = 0.0,
     ):
         vars(self).update(t=t, basin=basin, _box=domain, parcels=parcels, model=model, units=units)
+        vars(self).update(shear=shear, deformation=deformation)
 
     def __repr__(self) -> str:
         return f"<Snapshot of {len(self.parcels.X)} cells at t = {self.t:g}>"
@@ -59,10 +63,19 @@ class CellSnapshot(Snapshot):
         cells = self.parcels
         return Envelope(cells.x, cells.X, (cells.X * cells.x).sum(axis=1) - cells.psi, self.domain)
 
-    def air_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The label, P and the velocity, at points of the basin."""
-        P, X, _, velocity = self._geopotential(x, self.parcels.velocity)
-        return X, P, velocity
+    def velocity_at(self, x: np.ndarray) -> np.ndarray:
+        """A fit to the nearest centroids' velocities, at points of the basin."""
+        return self._geopotential(x, self.parcels.velocity)[3]
+
+    def state_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The label, P and α, at points of the basin. α is the parcels' own, and no difference."""
+        P, X, _, logarithm = self._geopotential(x, np.log(self.parcels.alpha)[:, None])
+        return X, P, np.exp(logarithm[:, 0])
+
+    def roughness(self, x: np.ndarray) -> np.ndarray:
+        """How far the fitted labels' slopes are from giving the parcels' own α, as a share."""
+        _, _, slopes, logarithm = self._geopotential(x, np.log(self.parcels.alpha)[:, None])
+        return np.abs(np.linalg.det(slopes) * np.exp(logarithm[:, 0]) - 1)
 
     def owners(self, x: np.ndarray) -> np.ndarray:
         """The parcel whose cell holds each of these points of the basin."""
@@ -92,7 +105,8 @@ class CellSnapshot(Snapshot):
         modes = np.where(box.wraps, "wrap", "reflect").tolist()
         values = gaussian_filter(values, 0.8 * nodes_each ** (1 / box.dim), mode=modes)
         values = np.pad(values, [(0, int(wraps)) for wraps in box.wraps], "wrap")
-        return Field(lattice, values.ravel() / lattice.spacing.prod())
+        width = closing(self.t, self.deformation)[1][0]  # the rest of the mass has left the plane
+        return Field(lattice, width * values.ravel() / lattice.spacing.prod())
 
     @cached_property
     def _potential(self) -> tuple[Field, Field, Field]:
@@ -112,7 +126,26 @@ class CellSnapshot(Snapshot):
     hessian: Any = property(lambda self: self._potential[2])
 
     def _with(self, basin: Basin | None, domain: Box, cells: Cells) -> "CellSnapshot":
-        return CellSnapshot(self.t, basin, domain, cells, self.model, self.units)
+        about = self.model, self.units, self.shear, self.deformation
+        return CellSnapshot(self.t, basin, domain, cells, *about)
+
+    def closed_in(self, deformation: float) -> "CellSnapshot":
+        """From the frame of a slice's walls, which close in at this rate, to the true one."""
+        assert self.basin
+        of_labels, of_places = closing(self.t, deformation)
+        cells = self.parcels
+        x = cells.x * of_places
+        velocity = cells.velocity
+        if velocity is not None:
+            velocity = velocity * of_places - deformation * x * [1, 0]
+        alpha = cells.alpha / of_labels[1]
+        psi = cells.psi * of_labels[1]
+        cells = Cells(cells.X * of_labels, cells.mass, alpha, x=x, psi=psi, velocity=velocity)
+        basin = self.basin.stretched(of_places)
+        domain = self.domain.stretched(of_labels)
+        return CellSnapshot(
+            self.t, basin, domain, cells, self.model, self.units, self.shear, deformation
+        )
 
     def outward(self, frame: Scaling, domain: Box, basin: Basin | None) -> "CellSnapshot":
         psi = frame.outer_psi(self.parcels.psi, self.parcels.X)
@@ -127,6 +160,7 @@ class CellSnapshot(Snapshot):
     def arrays(self) -> dict[str, np.ndarray]:
         held = {f"parcel_{name}": getattr(self.parcels, name) for name in _ARRAYS}
         held |= {"t": np.array(self.t), "box": np.array(self.domain.sides)}
+        held["deformation"] = np.array(self.deformation) if self.deformation else None
         return {name: values for name, values in held.items() if values is not None}
 
     @classmethod
@@ -135,4 +169,10 @@ class CellSnapshot(Snapshot):
     ) -> Snapshot:
         """From its `arrays`."""
         held: dict[str, Any] = {name: arrays.get(f"parcel_{name}") for name in _ARRAYS}
-        return cls(float(arrays["t"]), basin, domain.resized(arrays["box"]), Cells(**held), **about)
+        t = float(arrays["t"])
+        if basin and "deformation" in arrays:
+            about["deformation"] = float(arrays["deformation"])
+            of_labels, of_places = closing(t, about["deformation"])
+            basin = basin.stretched(of_places)
+            domain = domain.stretched(of_labels)
+        return cls(t, basin, domain.resized(arrays["box"]), Cells(**held), **about)

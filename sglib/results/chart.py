@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from ..errors import InputError
 from ..model.units import GAS, GRAVITY, KAPPA, SURFACE, THETA0, TOP, shown_axes
 from .cells import CellSnapshot
-from .physical import even_counts, fields_on, physical_fields
+from .physical import balanced_fields, even_counts, fields_on
 from .section import front_map, when
 from .snapshot import Snapshot, require
 
@@ -43,7 +43,8 @@ class _Level:
         box, units = snapshot.basin.bounds, snapshot.units
         z = [np.array([lower + height * (upper - lower)]) for lower, upper in box.sides[2:]]
         axes = [*map(np.linspace, box.lower, box.upper, even_counts(box.lengths, _POINTS)), *z]
-        grid = fields_on(snapshot, axes, f, in_fluid=True).squeeze().transpose(..., "y", "x")
+        grid = fields_on(snapshot, axes, f, in_fluid=True, which=balanced_fields)
+        grid = grid.squeeze().transpose(..., "y", "x")
         if (filled := _filled(snapshot, grid)).any():
             grid = grid.where(filled)
         wind, pressure = grid.geostrophic_wind.values[:2], grid.pressure - grid.pressure.mean()
@@ -172,7 +173,7 @@ def ground_map(
     counts = np.ceil(96 * box.lengths[:2] / box.lengths[:2].max()).astype(int)
     x, y = np.meshgrid(*map(np.linspace, box.lower[:2], box.upper[:2], counts))
     points = np.stack([x, y, np.full(x.shape, box.lower[2] + height * box.lengths[2])], axis=-1)
-    fields = physical_fields(snapshot, points.reshape(-1, 3), in_fluid=True)
+    fields = balanced_fields(snapshot, points.reshape(-1, 3), in_fluid=True)
     pressure = (fields["pressure"] - fields["pressure"].mean()).reshape(x.shape)
     temperature = fields["dual_point"][:, 2].reshape(x.shape)
     usual: dict[str, Any] = {"levels": 16, "cmap": "RdYlBu_r"}

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import InputError
+from ..model.forcing import closing
 from ..model.problem import horizontal_axes
 from ..model.units import GRAVITY, Units, shown_axes
 from ..version import __version__
-from .physical import AXIS_MARKS, centres, even_counts, fields_on
+from .physical import AXIS_MARKS, VORTICITY_NAMES, centres, even_counts, fields_on
 from .records import RecordFile
 from .snapshot import Snapshot
 from .storage import atomic, check_stamp, stamp
@@ -29,6 +30,9 @@ _NAMES = {
     "v": ("geostrophic wind along y", "geostrophic_northward_wind"),
     "u_full": ("full velocity along x", "eastward_wind"),
     "v_full": ("full velocity along y", "northward_wind"),
+    "u_ageostrophic": ("ageostrophic wind along x", None),  # CF has no name for it
+    "v_ageostrophic": ("ageostrophic wind along y", None),
+    "potential_vorticity": ("potential vorticity", None),  # its own depends on its units
     "w": ("vertical velocity", "upward_air_velocity"),
     "geopotential": ("geopotential, or pressure over density, up to a constant", "geopotential"),
     "theta": ("potential temperature", "air_potential_temperature"),
@@ -42,13 +46,20 @@ def frame(snapshot: Snapshot, f: float) -> "xarray.Dataset":
 
     assert snapshot.basin
     box, h, units = snapshot.basin.bounds, horizontal_axes(snapshot.model), snapshot.units
+    if snapshot.deformation:  # all frames have the first one's grid
+        box = box.stretched(1 / closing(snapshot.t, snapshot.deformation)[1])
     *counts, levels = (*even_counts(box.lengths, _PLANE[box.dim]), _LEVELS) if h == 2 else _SLICE
     heights = [np.linspace(lower, upper, levels) for lower, upper in box.sides[h:]]
     grid = fields_on(snapshot, centres(box, counts) + heights, f, in_fluid=True)
     f, coordinates, variables = grid.attrs.get("f", f), _coordinates(grid, units, h), {}
     for name, values in _fields(grid, units, h).items():
         marks = {"long_name": _NAMES[name][0], "units": values.attrs["units"] if units else "1"}
-        marks |= {"standard_name": _NAMES[name][1]} if units else {}
+        standard = (
+            VORTICITY_NAMES.get(marks["units"])
+            if name == "potential_vorticity"
+            else _NAMES[name][1]
+        )
+        marks |= {"standard_name": standard} if units and standard else {}
         variables[name] = [*reversed(coordinates)], values.to_numpy().T[None].astype("f4"), marks
     note = "The run starts on a nominal date."
     note += "" if units else " It has no units: read m as its unit of length, and s as 1/f's."
@@ -62,6 +73,9 @@ def _fields(grid: "xarray.Dataset", units: Units | None, h: int) -> dict[str, An
     fields = {"u": wind[..., 0], "v": wind[..., 1]} if h == 2 else {"v": wind}
     full = grid.get("velocity", np.nan * grid.dual_point).assign_attrs(wind.attrs)
     fields |= {name: full[..., i] for i, name in enumerate([*["u_full", "v_full"][:h], "w"][:dim])}
+    rest = grid.get("ageostrophic_wind", full).assign_attrs(wind.attrs)
+    fields |= {f"{name}_ageostrophic": rest[..., i] for i, name in enumerate("uv"[:h])}
+    fields["potential_vorticity"] = grid.potential_vorticity
     phi = grid.pressure - grid.pressure.mean()  # the model leaves its constant free
     if units:
         phi = phi + GRAVITY * (1e3 * grid["xyz"[h]] if dim > h else units.level)
@@ -127,7 +141,9 @@ class History:
         new = frame(snapshot, abs(file.attributes["f"]))
         values = {str(name): new[name].values[0] for name in [*new.data_vars, "time"]}
         shapes = {name: variable.shape for name, variable in file.variables.items()}
-        if shapes != {name: array.shape for name, array in values.items()}:
+        # A file of format 1 goes on with the fields that it has.
+        wanted = values.keys() if file.attributes["format_version"] > 1 else values.keys() & shapes
+        if shapes != {name: values[name].shape for name in wanted}:
             self._move_on(InputError(f"{self.path} has other fields, or another grid"))
             self.mend()
             self.append(snapshot)

@@ -44,14 +44,41 @@ def dual_velocity(X: np.ndarray, x: np.ndarray, horizontal: int) -> np.ndarray:
     return np.column_stack([x[:, 1] - X[:, 1] * (horizontal - 1), X[:, 0] - x[:, 0], 0 * x[:, 2:]])
 
 
-def air_at(snapshot: Snapshot, x: np.ndarray, in_fluid: bool) -> tuple:
-    """The label, P and the velocity if that is known, at points of the basin."""
-    snapshot, velocity = snapshot.tiled(), None
+def state_at(snapshot: Snapshot, x: np.ndarray, in_fluid: bool) -> tuple:
+    """The label, P and α, at points of the basin."""
+    snapshot = snapshot.tiled()
     X = dual_points(snapshot, x, in_fluid)
-    if snapshot.gradient_rate:
-        v = dual_velocity(X, x, horizontal_axes(snapshot.model))
-        velocity = snapshot.gradient_rate(X) + np.einsum("pij,pj->pi", snapshot.hessian(X), v)
-    return X, (X * x).sum(axis=1) - snapshot.psi(X), velocity
+    return X, (X * x).sum(axis=1) - snapshot.psi(X), _fluid_density(snapshot, X)
+
+
+def _fluid_density(snapshot: Snapshot, X: np.ndarray) -> np.ndarray:
+    """α at these labels, or beyond the fluid that of its edge. Parcels have their own exactly."""
+    if parcels := snapshot.parcels:
+        return 1 / _carried(snapshot, 1 / np.where(parcels.alpha > 0, parcels.alpha, 1), X)
+    _, alpha = _known_nodes(snapshot.alpha)
+    return np.maximum(snapshot.alpha(X), _least_fluid(alpha, alpha))
+
+
+def _carried(snapshot: Snapshot, values: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """A mean of the parcels' `values`, over those that are nearest to each of these labels."""
+    assert snapshot.parcels
+    fluid = snapshot.parcels.alpha > 0
+    cell = snapshot.psi.lattice.spacing
+    tree = KDTree(snapshot.parcels.X[fluid] / cell, balanced_tree=False)
+    distances, near = tree.query(X / cell, range(1, 2 ** X.shape[1] + 2))
+    weights = 1 - distances / (distances[:, -1:] * (1 + 1e-6) + 1e-100)
+    return np.einsum("pk,pk...->p...", weights / weights.sum(1)[:, None], values[fluid][near])
+
+
+def velocity_at(snapshot: Snapshot, x: np.ndarray, in_fluid: bool) -> np.ndarray:
+    """The rate of the place of the air at these points, by the chain rule."""
+    snapshot = snapshot.tiled()
+    assert snapshot.gradient_rate
+    X = dual_points(snapshot, x, in_fluid)
+    v = snapshot.shear * dual_velocity(X, x, horizontal_axes(snapshot.model))
+    if snapshot.parcels and snapshot.parcels.force is not None:
+        v += _carried(snapshot, snapshot.parcels.force, X)
+    return snapshot.gradient_rate(X) + np.einsum("pij,pj->pi", snapshot.hessian(X), v)
 
 
 def dual_points(snapshot: Snapshot, x: np.ndarray, in_fluid: bool = False) -> np.ndarray:

@@ -1,6 +1,6 @@
 """From dual space back to the basin: geopotential, pressure, wind and temperature."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,10 +9,10 @@ from ..errors import InputError, integer, positive, warn_unused
 from ..model.basins import Box
 from ..model.problem import horizontal_axes
 from ..model.scaling import Scaling
-from ..model.units import GRAVITY, Units, shown_axes
+from ..model.units import GAS, GRAVITY, SURFACE, THETA0, Units, shown_axes
 from ..version import __version__
-from .cells import CellSnapshot
-from .legendre import air_at, dual_velocity
+from .air import full_velocity, geostrophic_flow, state_at
+from .legendre import dual_velocity
 from .snapshot import Snapshot, require
 
 if TYPE_CHECKING:
@@ -23,7 +23,9 @@ DESCRIPTIONS = {
     "geopotential": "P = X.x - psi(X), up to a constant",
     "pressure": "f^2 (P - |x_H|^2 / 2), up to a constant",
     "geostrophic_wind": "f J (X - x)",
-    "velocity": "the full velocity, f (d/dt grad psi + hess psi . v)",
+    "velocity": "the full velocity",
+    "ageostrophic_wind": "the full velocity less the geostrophic wind",
+    "potential_vorticity": "potential vorticity, 1 / alpha",
     "cross_wind": "the wind across the slice",
     "potential_temperature": "potential temperature",
     "temperature": "-theta0 f^2 X_3 / g",
@@ -36,6 +38,9 @@ AXIS_MARKS = {
     "longitude": {"standard_name": "longitude"},
     "latitude": {"standard_name": "latitude"},
 }
+PVU = "1e-6 K m2 kg-1 s-1"
+# With no θ, the potential vorticity is the absolute vorticity.
+VORTICITY_NAMES = {PVU: "ertel_potential_vorticity", "s-1": "atmosphere_upward_absolute_vorticity"}
 _ANGLES = {"degrees_east": "longitude", "degrees_north": "latitude"}
 
 
@@ -54,6 +59,25 @@ def physical_fields(
     `in_fluid` gives a point at the rim the fields of the fluid's edge, and is on for parcels
     and for a slice. A slice has no use for the constants.
     """
+    fields = balanced_fields(snapshot, points, f, theta0, g, in_fluid)
+    x = np.asarray(points, dtype=float)
+    if (velocity := full_velocity(snapshot, x, in_fluid)) is not None:
+        f = 1 if snapshot.model == "slice" else f
+        fields["velocity"] = f * velocity
+        balanced = geostrophic_flow(snapshot, fields["dual_point"], x)
+        fields["ageostrophic_wind"] = f * (velocity - balanced)
+    return fields
+
+
+def balanced_fields(
+    snapshot: Snapshot,
+    points: np.ndarray,
+    f: float = 1.0,
+    theta0: float = 300.0,
+    g: float = 9.81,
+    in_fluid: bool | None = None,
+) -> dict[str, np.ndarray]:
+    """Those of `physical_fields` that one time level determines. The others take far longer."""
     require(Snapshot, snapshot)
     snapshot.require_whole()
     f, theta0, g = positive("f", f), positive("theta0", theta0), positive("g", g)
@@ -65,13 +89,9 @@ def physical_fields(
     # Far from the origin, these formulas would lose all their digits in the user's coordinates.
     scaling = Scaling.around(snapshot.domain, snapshot.basin, snapshot.model)
     inner, y, scale = snapshot.inward(scaling), scaling.inverse.places(x), scaling.scale
-    if in_fluid is None:
-        in_fluid = snapshot.parcels is not None or snapshot.model == "slice"
     box = inner.domain
     laps, y = y - box.wrapped(y), box.wrapped(y)
-    Y, P, velocity = (
-        inner.air_at(y) if isinstance(inner, CellSnapshot) else air_at(inner, y, in_fluid)
-    )
+    Y, P, alpha = state_at(inner, y, in_fluid)
     if not snapshot.basin:  # the basin is then whatever ∇ψ covers
         missed = np.linalg.norm(inner.gradient(Y) - y, axis=1)
         places = inner.gradient.values[inner.gradient.known]
@@ -90,8 +110,7 @@ def physical_fields(
         fields["potential_temperature"] = X[:, 1]
     else:
         fields |= {"pressure": f**2 * pressure, "geostrophic_wind": f * scale * v}
-    if velocity is not None:
-        fields["velocity"] = f * scale * velocity
+    fields["potential_vorticity"] = 1 / alpha
     if dim == 3:
         fields["temperature"] = -theta0 * f**2 * X[:, 2] / g
     return fields
@@ -136,6 +155,7 @@ def fields_on(
     theta0: float = 300.0,
     g: float = 9.81,
     in_fluid: bool | None = None,
+    which: Callable[..., dict[str, np.ndarray]] = physical_fields,
 ) -> "xarray.Dataset":
     """As `physical_grid`, on these axes. A problem with units has its own constants."""
     import xarray
@@ -144,7 +164,7 @@ def fields_on(
     grid, names = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1), list("xyz"[: len(axes)])
     inside, units, variables = snapshot.basin.contains(grid), snapshot.units, {}
     constants = (1.0, 1.0, 1.0) if units else (f, theta0, g)
-    for name, values in physical_fields(snapshot, grid[inside], *constants, in_fluid).items():
+    for name, values in which(snapshot, grid[inside], *constants, in_fluid).items():
         whole = np.full(inside.shape + values.shape[1:], np.nan)
         whole[inside] = values
         dims = [*names, "component"][: whole.ndim]
@@ -165,17 +185,28 @@ def _in_units(dataset: "xarray.Dataset", units: Units, horizontal: int) -> "xarr
     """In km or degrees, m/s and K, and with y to the north."""
     names, sign = dataset.component.values.tolist(), units.poleward
     lengths = [*[units.width, sign * units.width][:horizontal], units.height][: len(names)]
+    vorticity = sign * units.wind / units.width  # f
+    vorticity_unit = "s-1"
+    if len(names) > horizontal:  # the Boussinesq air has the density of the ground
+        vorticity *= 1e6 * units.temperature / units.height * GAS * THETA0 / SURFACE
+        vorticity_unit = PVU
     scales = {
         "pressure": (units.wind**2, 0, "m2 s-2"),
         "geostrophic_wind": (np.sign(lengths) * units.wind, 0, "m s-1"),
         "cross_wind": (sign * units.wind, 0, "m s-1"),
         "velocity": (np.array(lengths) / units.time, 0, "m s-1"),
+        "ageostrophic_wind": (np.array(lengths) / units.time, 0, "m s-1"),
+        "potential_vorticity": (vorticity, 0, vorticity_unit),
         "potential_temperature": (units.temperature, units.theta0, "K"),
         "temperature": (-units.temperature, units.theta0, "K"),
     }
     for name in scales.keys() & set(dataset):
         scale, zero, dataset[name].attrs["units"] = scales[name]
         dataset[name].values = zero + scale * dataset[name].values
+    dataset.potential_vorticity.attrs |= {
+        "long_name": "potential vorticity",
+        "standard_name": VORTICITY_NAMES[vorticity_unit],
+    }
     if "temperature" in dataset:
         dataset.temperature.attrs["long_name"] = DESCRIPTIONS["potential_temperature"]
     for name, axis in zip(names, shown_axes(units, len(names), horizontal), strict=True):

@@ -21,6 +21,9 @@ from .cells import CellSnapshot
 from .chart import charts as charts
 from .chart import ground_map as ground_map
 from .chart import weather_map
+from .field_maps import ageostrophic_map as ageostrophic_map
+from .field_maps import trajectory_map as trajectory_map
+from .field_maps import vorticity_map as vorticity_map
 from .physical import physical_grid as physical_grid
 from .result import Result
 from .section import circulation_map, front_map, when, wind_history
@@ -191,13 +194,15 @@ def error_panels(table: Any, x: str, xlabel: str, by: str, slopes: Sequence[floa
 
 
 def drift(axes: Axes, diagnostics: Any, units: Units | None = None) -> None:
-    """The change of mass and of energy since t = 0, and that of the invariant over the energy."""
+    """The changes of the mass, the energy and the invariant since t = 0, and any work."""
     first, t = diagnostics.iloc[0], diagnostics.t / (units.day if units else 1)
     for name in ("mass", "energy"):
         axes.plot(t, 100 * (diagnostics[name] / first[name] - 1), label=name)
     if "invariant" in diagnostics and diagnostics.invariant.notna().all():
         change = (diagnostics.invariant - first.invariant) / first.energy
         axes.plot(t, 100 * change, "--", label="invariant")
+    if "work" in diagnostics and diagnostics.work.abs().max() > 0:
+        axes.plot(t, 100 * diagnostics.work / first.energy, ":", color="black", label="work")
     axes.set(xlabel="day" if units else "t", ylabel="change (%)")
     axes.grid(alpha=0.3)
     axes.legend()

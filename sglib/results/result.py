@@ -123,6 +123,7 @@ def figures(diagnostics: pd.Series, units: Units | None = None) -> dict[str, Any
         "centre": [row[f"centre_{a}"] for a in axes],
         "covariance": [[row[f"covariance_{min(a, b)}{max(a, b)}"] for a in axes] for b in axes],
         **{name: row.get(name) for name in (*rest, "invariant", "rms_v")},  # format 1 lacks these
+        "work": row.get("work", 0.0),  # a run from before format 4 had no forcing
         **(in_units or {}),
     }
 
@@ -146,6 +147,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     problem, n = header["parameters"]["problem"], header["parameters"]["settings"]["n"]
     domain, basin = described(problem["domain"]), problem["basin"] and described(problem["basin"])
     about = {"model": problem["model"], "units": problem["units"] and Units(**problem["units"])}
+    about["shear"] = problem["shear"]
 
     def group(label: object) -> dict[str, np.ndarray]:
         return {k.split("/")[1]: v for k, v in arrays.items() if k.startswith(f"{label}/")}

@@ -6,19 +6,23 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .physical import physical_grid
+from .physical import PVU, physical_grid
 from .snapshot import Snapshot
 
+_SHOWN = {"m s-1": "m/s", "s-1": "1/s", "degrees_east": "°E", "degrees_north": "°N", PVU: "PVU"}
 
-def _label(field: Any, name: str) -> str:
-    unit = field.attrs.get("units", "").replace("m s-1", "m/s").replace("degrees_east", "°E")
+
+def label_of(field: Any, name: str) -> str:
+    """The name, with the field's unit."""
+    unit = field.attrs.get("units", "")
+    unit = _SHOWN.get(unit, unit)
     return f"{name} ({unit})" if unit else name
 
 
 def _shade(axes: Axes, grid: Any, field: str, name: str, **style: Any) -> None:
     shading = axes.pcolormesh(grid.x, grid.y, grid[field].T, shading="gouraud", **style)
-    axes.set(xlabel=_label(grid.x, "x"), ylabel=_label(grid.y, "height"))
-    axes.figure.colorbar(shading, ax=axes, label=_label(grid[field], name))
+    axes.set(xlabel=label_of(grid.x, "x"), ylabel=label_of(grid.y, "height"))
+    axes.figure.colorbar(shading, ax=axes, label=label_of(grid[field], name))
 
 
 def when(snapshot: Snapshot) -> str:
@@ -41,17 +45,36 @@ def front_map(axes: Axes, snapshot: Snapshot, top_speed: float | None = None, n:
 
 
 def circulation_map(axes: Axes, snapshot: Snapshot, n: int = 120) -> None:
-    """The potential temperature, and the flow within the slice less the mean at each height."""
+    """The potential temperature, and the ageostrophic flow within the slice, with a key."""
     grid = physical_grid(snapshot, n)
     _shade(axes, grid, "potential_temperature", "θ", cmap="RdYlBu_r")
-    if "velocity" not in grid:
+    if "ageostrophic_wind" not in grid:
         return
-    flow = grid.velocity - grid.velocity.mean("x")
-    flow = flow.coarsen(x=n // 20, y=n // 10, boundary="trim").mean()
-    spans = np.array([np.ptp(grid[name].values) for name in "xy"])
-    if top := np.nanmax(np.linalg.norm(flow.to_numpy() / spans, axis=-1)):
-        arrows: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "pivot": "middle"}
-        axes.quiver(flow.x, flow.y, *flow.to_numpy().T, scale=7 * top, **arrows)
+    flow = grid.ageostrophic_wind
+    flow = flow.coarsen(x=max(n // 20, 1), y=max(n // 10, 1), boundary="trim").mean()
+    # An arrow is the air's path over some time, so each axis has a scale of its own.
+    metres = np.ones(2)
+    if units := snapshot.units:
+        metres = np.array([units.width, units.height]) / [grid[a].problem_unit for a in "xy"]
+    spans = metres * [np.ptp(grid[name].values) for name in "xy"]
+    if not (top := np.nanmax(np.linalg.norm(flow.to_numpy() / spans, axis=-1))):
+        return
+    style: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "pivot": "middle"}
+    axes.quiver(flow.x, flow.y, *(flow.to_numpy() / metres).T, scale=7 * top, **style)
+    speeds = [float(f"{top * span / 2:.1g}") for span in spans]
+    unit = " m/s" if units else ""
+    _key(axes, speeds / (7 * top * spans), f"u = {speeds[0]:g}{unit}", f"w = {speeds[1]:g}{unit}")
+
+
+def _key(axes: Axes, lengths: np.ndarray, across: str, upward: str) -> None:
+    """Two arrows in a corner, with their texts. Their `lengths` are shares of the axes' sides."""
+    corner = np.array([0.03, 0.04])
+    style = {"arrowstyle": "-|>", "color": "crimson", "shrinkA": 0, "shrinkB": 0, "linewidth": 1.5}
+    paper = {"facecolor": "white", "edgecolor": "none", "alpha": 0.85, "pad": 1.5}
+    for arrow, text in zip(np.diag(lengths), (across, upward), strict=True):
+        axes.annotate("", tuple(corner + arrow), tuple(corner), "axes fraction", arrowprops=style)
+        x, y = corner + arrow + [0.02, 0]
+        axes.text(x, y, text, transform=axes.transAxes, size="small", va="center", bbox=paper)
 
 
 def wind_history(axes: Axes, diagnostics: Any, snapshot: Snapshot, **style: Any) -> None:

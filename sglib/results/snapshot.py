@@ -1,5 +1,6 @@
 """The flow at one time, as plain arrays that need no Firedrake and no particular ranks."""
 
+import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -43,6 +44,7 @@ class Parcels:
     mass: np.ndarray
     alpha: np.ndarray
     _gradient: Field | None = field(default=None, repr=False)  # its snapshot's
+    force: np.ndarray | None = field(default=None, repr=False)  # F, in a forced run on a mesh
 
     @cached_property
     def x(self) -> np.ndarray:
@@ -58,7 +60,8 @@ class Parcels:
 
     def moved(self, scaling: Scaling) -> Self:
         mass = self.mass * scaling.scale ** len(scaling.origin)
-        return replace(self, X=scaling.labels(self.X), mass=mass)
+        force = None if self.force is None else scaling.scale * self.force
+        return replace(self, X=scaling.labels(self.X), mass=mass, force=force)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +83,8 @@ class Snapshot:
     model: str = "standard"
     units: Units | None = None
     whole: bool = True
+    shear: float = 1.0  # a slice's
+    deformation: float = 0.0  # the rate at which its walls close in
 
     def __post_init__(self) -> None:
         if self.parcels and self.whole:
@@ -91,6 +96,14 @@ class Snapshot:
                 "this rank holds only its own brick of the flow: "
                 "use the first rank's result, or run with gather='all'"
             )
+
+    def sheared(self, shear: float) -> Self:
+        """The same, of a slice with this `shear`."""
+        if shear == self.shear:
+            return self
+        other = copy.copy(self)
+        vars(other)["shear"] = shear
+        return other
 
     @property
     def domain(self) -> Box:
@@ -129,8 +142,10 @@ class Snapshot:
         periodic, parcels = self.with_background(box, -1), self.parcels
         if parcels:
             laps = box.laps
-            carried = np.tile([parcels.mass, parcels.alpha], len(laps))
-            parcels = Parcels((laps[:, None] + parcels.X).reshape(-1, box.dim), *carried)
+            mass, alpha = np.tile([parcels.mass, parcels.alpha], len(laps))
+            X = (laps[:, None] + parcels.X).reshape(-1, box.dim)
+            force = None if parcels.force is None else np.tile(parcels.force, (len(laps), 1))
+            parcels = Parcels(X, mass, alpha, force=force)
         fields: Any = {name: repeated(one) for name, one in periodic._fields.items()}
         return replace(self, **fields, parcels=parcels).with_background(box)
 
@@ -182,6 +197,8 @@ class Snapshot:
         if self.parcels:  # their box may have grown
             arrays |= {"box": np.array(self.domain.sides), "cells": self.psi.lattice.cells}
             arrays |= {f"parcel_{name}": getattr(self.parcels, name) for name in _CARRIED}
+            if self.parcels.force is not None:
+                arrays["parcel_force"] = self.parcels.force
         return arrays
 
     @classmethod
@@ -191,7 +208,8 @@ class Snapshot:
         parcels = None
         if "parcel_X" in arrays:
             domain, n = domain.resized(arrays["box"]), arrays["cells"].tolist()
-            parcels = Parcels(*(arrays[f"parcel_{name}"] for name in _CARRIED))
+            X, mass, alpha = (arrays[f"parcel_{name}"] for name in _CARRIED)
+            parcels = Parcels(X, mass, alpha, force=arrays.get("parcel_force"))
         cells = n if isinstance(n, int) else tuple(n)
 
         def stored(name: str) -> Field:

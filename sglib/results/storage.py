@@ -17,20 +17,20 @@ from ..model.units import Units
 
 # Raise a version when its format changes, and teach the reader the older ones.
 VERSIONS = {
-    "diagnostics": 2,
-    "result": 3,
-    "checkpoint": 3,
-    "run": 3,
+    "diagnostics": 3,
+    "result": 4,
+    "checkpoint": 4,
+    "run": 4,
     "frames": 3,
-    "physical": 2,
-    "history": 1,
+    "physical": 3,
+    "history": 2,
     "record": 2,
     "report": 1,
 }
 # What the description of a run has gained since format 1, with the values that older runs had.
 _ADDED: dict[str, dict[str, Any]] = {
-    "problem": {"boundary": "neumann", "grows": False, "model": "standard"}
-    | dict.fromkeys(("fingerprint", "geopotential", "units")),
+    "problem": {"boundary": "neumann", "grows": False, "model": "standard", "shear": 1.0}
+    | dict.fromkeys(("fingerprint", "geopotential", "units", "forcing")),
     "settings": {"parcels": None, "tolerance": 1e-10, "linear_solver": "direct"}
     | {"quadrature_degree": None},
 }

@@ -24,7 +24,7 @@ ORDER = (
     *("introduction", "algorithm", "test1", "test2", "table1", "test3_paper", "test3"),
     *("sweep_h", "sweep_dt", "sweep_eps", "theorem", "assumptions"),
     *("positivity", "perturbation", "viscosity", "fine_print"),
-    *("ellipse", "limit", "front", "eady", "stratified", "cyclone"),
+    *("ellipse", "limit", "front", "eady", "deformation", "heating", "stratified", "cyclone"),
     *("own_flow", "own_mesh", "sensitivity", "twin"),
 )
 FIRST = ("test1", "test2", "test3_paper")  # the report is written as soon as these are done

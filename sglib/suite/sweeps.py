@@ -61,6 +61,13 @@ class _Job:
             raise InputError("each run of a sweep needs a case: a name or a problem file")
         case = given.pop("case")
         problem = load_problem(case, *(given.pop(name, None) for name in _OVERRIDES))
+        changes = {name: given.pop(name) for name in ("forcing", "shear") if name in given}
+        if changes:
+            problem = problem.changed(**changes)
+        if problem.terms and problem.terms.has_function:
+            raise InputError(
+                "the store cannot tell functions apart: give a sweep's forcing formulas"
+            )
         snapshots = problem.times(given.pop("snapshots", ()))
         stationary = bool(given.pop("stationary", False))
         settings = Settings.resolve(problem, **given)
@@ -81,7 +88,7 @@ class _Job:
         self.request["threads"] = settings.threads
         self.request |= {name: getattr(problem, name) for name in _OVERRIDES}
         # The worker gets a file's problem as it is now, since the file may be edited meanwhile.
-        self.problem = None if case in CASES else problem
+        self.problem = None if case in CASES and not changes else problem
 
     def stored(self) -> bool:
         try:
@@ -140,9 +147,9 @@ def sweep(
 ) -> list[Result]:
     """Do each run, or load it if this code has done it before, and give the results in order.
 
-    A run is a dict of `case`, and any of `eps`, `t_end`, `boundary`, the settings, `snapshots`
-    (times to keep) and `stationary` (solve at t = 0 alone). Each run takes `ranks` MPI ranks. If
-    one fails, the others are finished and stored before its error is raised.
+    A run is a dict of `case`, and any of `eps`, `t_end`, `boundary`, `forcing`, `shear`, the
+    settings, `snapshots` (times to keep) and `stationary` (solve at t = 0 alone). Each run takes
+    `ranks` MPI ranks. If one fails, the others are finished and stored before its error is raised.
     """
     if integer("ranks", ranks, 1) > provenance.cores() and "SLURM_JOB_ID" not in os.environ:
         raise InputError(f"ranks is {ranks}, but there are only {provenance.cores()} cores to use")

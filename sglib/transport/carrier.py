@@ -9,10 +9,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..errors import InputError
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..numerics.shards import Shards
 from ..numerics.spaces import Spaces
+from .forced import Forced
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,8 @@ class Sample:
     A point is a column. `hessian` has a row for each entry of the upper triangle, and `values`
     holds values of α among which are its extremes. `outside` marks the points that have left the
     box, if the carrier keeps such. A carrier's `gradient` is that of ψ's periodic part.
-    With no mesh there is no `hessian`.
+    With no mesh there is no `hessian`. A forced flow has the `force` F on each point, and `width`
+    is that of a slice whose walls close in, over its first.
     """
 
     X: np.ndarray
@@ -31,6 +34,8 @@ class Sample:
     hessian: Any
     values: np.ndarray
     outside: np.ndarray | None = None
+    force: np.ndarray | None = None
+    width: float = 1.0
 
 
 class Motion(ABC):
@@ -49,6 +54,10 @@ class Motion(ABC):
 
     def begin(self, alpha: np.ndarray) -> None:  # noqa: B027
         """Start a run from this density."""
+
+    def force(self, forced: Forced) -> None:
+        """Add this term to the rate, until another is given. Only a forced run calls this."""
+        raise InputError("this transfer takes no forcing: use transfer 'parcels'")
 
     def psi_of(self, state: np.ndarray) -> np.ndarray:
         """A view of the part of the potential's state that the methods below take for `psi`."""

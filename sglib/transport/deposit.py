@@ -33,9 +33,10 @@ class ParcelCoupling(Coupling):
         self.cell = self.box.lengths / settings.cells(self.dim)
         self.motion = ParcelMotion(problem, settings, self)
         self._psi_nodes, self._alpha_nodes = spaces.psi_nodes, spaces.alpha_nodes
+        self._axes = problem.moving_axes
         psi = fd.TrialFunction(spaces.psi)
         # The velocity reads ∇ψ averaged at the nodes, which is continuous for every element.
-        self._gradient = spaces.psi_nodes.sampler(fd.as_vector([psi.dx(0), psi.dx(1)]))
+        self._gradient = spaces.psi_nodes.sampler(fd.as_vector([*map(psi.dx, range(self._axes))]))
         self._values = None if spaces.mixed else spaces.psi_nodes.sampler(fd.as_vector([psi]))
         self._last: tuple[np.ndarray, Locator] | None = None
 
@@ -68,17 +69,21 @@ class ParcelCoupling(Coupling):
         pulled[:, MASS] = located.evaluate(nodal)
         return pulled
 
-    def _horizontal_gradient(self, state: np.ndarray) -> np.ndarray:
-        return self._gradient(Spaces.psi_part(state)).reshape(-1, 2)
+    def _nodal_gradient(self, state: np.ndarray) -> np.ndarray:
+        return self._gradient(Spaces.psi_part(state)).reshape(-1, self._axes)
 
     def places(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
-        return self._locate(rows).evaluate(self._horizontal_gradient(state))
+        return self._locate(rows).evaluate(self._nodal_gradient(state))
 
     def places_adjoint(self, seed: np.ndarray, rows: np.ndarray, state: np.ndarray) -> tuple:
         located, by_state = self._locate(rows), np.zeros_like(state)
-        slopes = located.slopes(self._horizontal_gradient(state))
+        slopes = located.slopes(self._nodal_gradient(state))
         Spaces.psi_part(by_state)[:] = self._gradient.transpose(located.spread(seed))
         return self._by_position(np.einsum("pi,pij->pj", seed, slopes), rows), by_state
+
+    def hessians(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
+        nodal = self.spaces.nodal.derivatives(state)[2].reshape(-1, self.dim**2)
+        return self._locate(rows).evaluate(nodal).reshape(-1, self.dim, self.dim)
 
     def sample(self, rows: np.ndarray, state: np.ndarray) -> Sample:
         _, gradient, hessian = self.spaces.nodal.derivatives(state)
@@ -124,7 +129,9 @@ class ParcelCoupling(Coupling):
 
     def _smoothed(self, rows: np.ndarray, cubes: bool) -> tuple[Smoothing, np.ndarray, float]:
         """The smoothing, the nodal values that it gives, and their integral."""
-        volume, count = total(self.comm, [rows[:, VOLUME].sum(), len(rows)])
+        # A forcing changes the volumes, which have no derivative. So the width stays as it began.
+        sized = self.motion.initial()[0] if self.problem.terms else rows
+        volume, count = total(self.comm, [sized[:, VOLUME].sum(), len(sized)])
         shape = 1 if cubes else self._spacing / self._spacing.prod() ** (1 / self.dim)
         width = _WIDTH * (volume / count) ** (1 / self.dim) * shape
         smoothing = Smoothing(self._alpha_nodes.partition, self._in_box(rows), width)

@@ -31,7 +31,9 @@ class Transport(Carrier):
         self.tracer = Tracer(spaces, arrivals, self.dt, self.second_order, problem.model)
         self.limiter = Limiter(spaces) if settings.has("limiter") else None
         if self.limiter:
-            self.no_derivative = "transfer 'bounded' clips the density, so it has no derivative"
+            self.no_derivative = (
+                "transfer 'bounded' clips the density, so it has no derivative: use 'project'"
+            )
         self.bounds = (0.0, 0.0)  # for the limiter; a source or an inflow widens them
         self._edge_points = self.nodes.coordinates[self.nodes.boundary]
         self._sampler = _Sampler(spaces)

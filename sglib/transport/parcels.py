@@ -1,4 +1,4 @@
-"""The density as points of fixed mass, each of which obeys X′ = J(X − x). They need no mesh.
+"""The density as points of fixed mass, each of which obeys X′ = J(X − x) + F. They need no mesh.
 
 The density is then an array with a row for each parcel: its label X, its mass and its volume. Each
 rank has a block of the rows. Along a periodic axis a parcel goes on counting its laps.
@@ -19,8 +19,10 @@ from ..numerics.parallel import block_of, extremes, total
 from ..numerics.shards import Shards
 from .carrier import Motion
 from .characteristics import J
+from .forced import Forced
 
 MASS, VOLUME = -2, -1  # columns
+_MOST_DIVERGENCE = 0.9  # times the step
 
 
 class Places(Protocol):
@@ -32,16 +34,25 @@ class Places(Protocol):
         """This rank's rows of the problem's own parcels, laid out to suit the potential."""
 
     def places(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
-        """The first two coordinates of each parcel's place x, less its label's periodic ones."""
+        """Each parcel's place x along the `moving_axes`, less its label's periodic coordinates."""
 
     def places_adjoint(self, seed: np.ndarray, rows: np.ndarray, state: np.ndarray) -> tuple:
         """Pull a derivative with respect to those back to the rows and the state."""
+
+    def hessians(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """∂x/∂X at each parcel. Only a forced flow asks."""
 
 
 class ParcelMotion(Motion):
     def __init__(self, problem: Problem, settings: Settings, potential: Places):
         super().__init__(problem, settings)
         self.potential, self.comm, self._inertial = potential, potential.comm, problem.inertial
+        self._turn = problem.shear * J
+        self._forced: Forced | None = None
+        if problem.terms and problem.terms.has_function:
+            self.no_derivative = (
+                "a forcing that is a function has no known derivative: give a formula"
+            )
 
     @cached_property
     def _own(self) -> np.ndarray:
@@ -57,16 +68,40 @@ class ParcelMotion(Motion):
     def initial(self) -> tuple[np.ndarray, np.ndarray]:
         return self._own, np.zeros_like(self._own)
 
+    def force(self, forced: Forced) -> None:
+        self._forced = forced
+
     def velocity(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
+        places = self.potential.places(rows, state)
         rate = np.zeros_like(rows)
-        rate[:, :2] = (self._inertial * rows[:, :2] - self.potential.places(rows, state)) @ J.T
+        rate[:, :2] = (self._inertial * rows[:, :2] - places[:, :2]) @ self._turn.T
+        if self._forced:
+            X, x = self._whole(rows, places)
+            force = self._forced.rate(X, x)
+            rate[:, :MASS] += force
+            # The volume only tells α, and has no part in the flow. No step may empty it.
+            divergence = self._forced.divergence(X, x, self.potential.hessians(rows, state), force)
+            most = _MOST_DIVERGENCE / self.dt
+            rate[:, VOLUME] = rows[:, VOLUME] * np.clip(divergence, -most, most)
         return rate
 
     def velocity_adjoint(self, seed: np.ndarray, rows: np.ndarray, state: np.ndarray) -> tuple:
-        by_places = -seed[:, :2] @ J
+        by_places = -seed[:, :2] @ self._turn
+        by_labels = -self._inertial * by_places
+        if self._forced:
+            X, x = self._whole(rows, self.potential.places(rows, state))
+            by_X, by_x = self._forced.pull_back(seed[:, :MASS], X, x)
+            wider = [(0, 0), (0, X.shape[1] - 2)]
+            by_places = np.pad(by_places, wider) + by_x
+            by_labels = np.pad(by_labels, wider) + by_X + self.problem.domain.wraps * by_x
         by_rows, by_state = self.potential.places_adjoint(by_places, rows, state)
-        by_rows[:, :2] -= self._inertial * by_places
+        by_rows[:, : by_labels.shape[1]] += by_labels
         return by_rows, by_state
+
+    def _whole(self, rows: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The labels, and the places with their periodic part."""
+        X = rows[:, :MASS]
+        return X, places + self.problem.domain.background_gradient(X)
 
     def _midway(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
         """Where a step reads the velocity: at its start, or for second order in its middle."""

@@ -122,5 +122,6 @@ def test_parcels_of_format_2_resume_in_the_box_that_they_had(tmp_path):
     with pytest.raises(sglib.InputError, match="initial density differs"):
         simulation(other, out=tmp_path, resume=True).run()
     resumed = simulation(problem, out=tmp_path, resume=True).run()
+    assert (resumed.diagnostics.pop("work") == 0).all()
     pd.testing.assert_frame_equal(resumed.diagnostics, released.diagnostics, atol=1e-8)
     assert sglib.load_result(tmp_path).final.domain == released.final.domain

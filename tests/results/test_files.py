@@ -35,10 +35,10 @@ def test_results_read_back_whole(finished):
     with xarray.open_dataset(folder / "physical.nc") as stored:
         assert stored.velocity.dims == ("component", "y", "x")
         xarray.testing.assert_allclose(stored.velocity.T, loaded.physical_grid().velocity)
-        assert (stored.format_version, stored.Conventions, stored.x.axis) == (2, "CF-1.8", "X")
+        assert (stored.format_version, stored.Conventions, stored.x.axis) == (3, "CF-1.8", "X")
         assert "_FillValue" not in stored.x.encoding | stored.y.encoding
     record = json.loads((folder / "run.json").read_text())
-    assert (record["format_version"], record["settings"]["n"]) == (3, 12)
+    assert (record["format_version"], record["settings"]["n"]) == (4, 12)
     assert "firedrake" in record["versions"]
     assert (folder / "summary.png").read_bytes().startswith(b"\x89PNG")
 
@@ -109,6 +109,7 @@ def test_files_of_every_format_still_open(tmp_path, version):
     # The stored rows lack these columns.
     assert resumed.diagnostics.pop("rms_v").notna().tolist() == [False, False, True, True]
     assert resumed.diagnostics.pop("invariant").notna().sum() == 2
+    assert (resumed.diagnostics.pop("work") == 0).all()
     assert_same_flow(resumed, result, 1e-6)
 
 

@@ -1,0 +1,88 @@
+"""The forcing's term in the parcels' rate, in the coordinates of the solver."""
+
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+
+from ..model.forcing import Strengths, Terms, closing
+from ..model.problem import Problem
+from ..model.scaling import Scaling
+from ..numerics.parallel import block_of, joined, together, total
+
+_IMAGINARY = 1e-30  # the complex step, which takes no difference, and so loses no digits
+_STEP = 1e-6  # of a difference, over the basin's size
+
+
+def force_on(
+    comm: MPI.Comm, terms: Terms, X: np.ndarray, x: np.ndarray, t: float, strengths: Strengths
+) -> np.ndarray:
+    """F on this rank's parcels. A user's function gets all the parcels, in order, on any ranks."""
+    if terms.has_function:
+        return block_of(comm, terms(joined(comm, X), joined(comm, x), t, strengths))
+    with together(comm):
+        return terms(X, x, t, strengths)
+
+
+class Forced:
+    """The term at the time `t`, with these `strengths`. `problem` is in the user's coordinates."""
+
+    def __init__(
+        self, problem: Problem, scaling: Scaling, comm: MPI.Comm, t: float, strengths: Strengths
+    ):
+        assert problem.terms
+        self._terms = problem.terms
+        self._shear = problem.shear
+        self._scaling = scaling
+        self._comm = comm
+        self._t = t
+        self._strengths = strengths
+        self.by_strengths = np.zeros(len(strengths))  # the sum of what `pull_back` has found
+
+    def rate(self, X: np.ndarray, x: np.ndarray, **changed: complex) -> np.ndarray:
+        """For the labels X at the places x. `changed` takes the place of some strengths."""
+        strengths = {**self._strengths, **changed}
+        X = self._scaling.labels(X)
+        x = self._scaling.places(x)
+        laps = X.real - self._terms.basin.wrapped(X.real)
+        X, x = X - laps, x - laps
+        force = partial(force_on, self._comm, self._terms, t=self._t, strengths=strengths)
+        if "deformation" not in strengths:
+            return force(X, x) / self._scaling.scale
+
+        # In the walls' frame −dX is gone. The second label grows, and the shear is stronger.
+        deformation = strengths["deformation"]
+        of_labels, of_places = closing(self._t, deformation)
+        own = self._shear * np.column_stack([x[:, 1], X[:, 0] - x[:, 0]])
+        rate = force(X * of_labels, x * of_places) / of_labels
+        rate = rate + own * (1 / of_places[0] - 1) + X * [0, 2] * deformation
+        return rate / self._scaling.scale
+
+    def divergence(
+        self, X: np.ndarray, x: np.ndarray, hessians: np.ndarray, rate: np.ndarray
+    ) -> np.ndarray:
+        """That of this `rate` in X, where x changes with X by its `hessians`."""
+        step = _STEP * self._terms.basin.lengths.min() / self._scaling.scale
+        found = np.zeros(len(X))
+        for axis, move in enumerate(step * np.eye(X.shape[1])):
+            found += (self.rate(X + move, x + hessians @ move) - rate)[:, axis] / step
+        return found
+
+    def pull_back(
+        self, seed: np.ndarray, X: np.ndarray, x: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From a derivative with respect to the rate, those with respect to X and x."""
+
+        def slopes(rate: np.ndarray) -> np.ndarray:
+            return (seed * rate.imag).sum(axis=1) / _IMAGINARY
+
+        step = 1j * _IMAGINARY
+        moves = step * np.eye(X.shape[1])
+        by_labels = [slopes(self.rate(X + move, x)) for move in moves]
+        by_places = [slopes(self.rate(X, x + move)) for move in moves]
+        by_strengths = [
+            slopes(self.rate(X, x, **{name: strength + step})).sum()
+            for name, strength in self._strengths.items()
+        ]
+        self.by_strengths += total(self._comm, by_strengths)
+        return np.column_stack(by_labels), np.column_stack(by_places)
