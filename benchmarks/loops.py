@@ -99,7 +99,7 @@ def run(flow: Flow, steps: int, stages: dict[str, Callable[[], object]]) -> dict
 
 
 def gradient(flow: Flow, steps: int) -> dict[str, float]:
-    """The seconds of a plain run, of a recorded run, and of the adjoint sweep after it."""
+    """The `sweep_costs` of a loop."""
     solve = potential(flow)
     carry = transport(flow)
     first = flow.alpha.copy(deepcopy=True)
@@ -116,13 +116,18 @@ def gradient(flow: Flow, steps: int) -> dict[str, float]:
             carry()
         return fd.assemble((x * y * flow.alpha**2 + flow.psi**2) * fd.dx(degree=6))
 
+    return sweep_costs(functional, first)
+
+
+def sweep_costs(functional: Callable[[], float], control: fd.Function) -> dict[str, float]:
+    """The seconds of a plain run, of a recorded run, and of the adjoint sweep after it."""
     for _ in range(2):  # the first pass compiles the kernels
         times = [time.perf_counter()]
         functional()
         times.append(time.perf_counter())
         set_working_tape(Tape())
         continue_annotation()
-        reduced = ReducedFunctional(functional(), Control(first))
+        reduced = ReducedFunctional(functional(), Control(control))
         pause_annotation()
         times.append(time.perf_counter())
         reduced.derivative()

@@ -101,16 +101,9 @@ def traffic() -> np.ndarray:
 
 
 def gradient(case: str, **options: Any) -> dict[str, Any]:
-    """The seconds of a plain run, of a recorded run, and of the adjoint sweep after it."""
+    """The `sweep_costs` of a Simulation."""
     import firedrake as fd
-    from firedrake.adjoint import (
-        Control,
-        ReducedFunctional,
-        Tape,
-        continue_annotation,
-        pause_annotation,
-        set_working_tape,
-    )
+    from loops import sweep_costs
 
     import sglib
 
@@ -121,20 +114,7 @@ def gradient(case: str, **options: Any) -> dict[str, Any]:
         result = simulation.run(alpha0=alpha0)
         return fd.assemble((x * y * result.alpha**2 + result.psi**2) * fd.dx(degree=6))
 
-    for _ in range(2):  # the first pass compiles the kernels
-        times = [time.perf_counter()]
-        functional()
-        times.append(time.perf_counter())
-        set_working_tape(Tape())
-        continue_annotation()
-        reduced = ReducedFunctional(functional(), Control(alpha0))
-        pause_annotation()
-        times.append(time.perf_counter())
-        reduced.derivative()
-        times.append(time.perf_counter())
-    return {
-        name: times[i + 1] - times[i] for i, name in enumerate(["forward", "recorded", "adjoint"])
-    }
+    return sweep_costs(functional, alpha0)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 ./run python benchmarks/run.py [speed] [ranks] [size] [memory] [gradient] [--steps N]
 ./run python benchmarks/run.py [own-mesh] [own-growth]
 ./run python benchmarks/run.py [multigrid] [three-d] [largest] [direct]
-./run python benchmarks/run.py [basins] [stratified] --against OTHER_CHECKOUT
+./run python benchmarks/run.py [basins] [stratified] [cyclone] --against OTHER_CHECKOUT
 """
 
 import argparse
@@ -292,6 +292,23 @@ def basins(against: str) -> None:
     show(f"sglib solve, against {against}", rows)
 
 
+def cyclone(against: str) -> None:
+    """Half a day at ε = 0. The best of two turns counts."""
+    arguments = "cyclone", "--eps", "0", "--t-end", "12h", "--steps", "12"
+    ways: dict[str, tuple] = {
+        "two threads": (ROOT, "--threads", "2"),
+        "one thread": (ROOT, "--threads", "1"),
+        against: (against,),
+    }
+    best = dict.fromkeys(ways, np.inf)
+    energies = {}
+    for name, (folder, *flags) in [*ways.items()] * 2:
+        run = _command(folder, *arguments, *flags)
+        best[name] = min(best[name], run["seconds"]["stepping"])
+        energies[name] = f"{run['energy']:.14f}"
+    show("The cyclone's steps", [{"": k, "s": best[k], "energy": energies[k]} for k in ways])
+
+
 def stratified(against: str) -> None:
     arguments = STRATIFIED, "--steps", "4", "--t-end", "0.4", "--n"
     for n in ("5", "16"):  # the first compiles the kernels
@@ -322,6 +339,7 @@ if __name__ == "__main__":
         "largest": lambda: _stratified(48, steps=1),
         "direct": direct,
         "stratified": lambda: stratified(os.path.abspath(args.against)),
+        "cyclone": lambda: cyclone(os.path.abspath(args.against)),
         "gradient": gradient,
         "basins": lambda: basins(os.path.abspath(args.against)),
     }
