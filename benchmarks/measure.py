@@ -4,7 +4,6 @@ import ctypes
 import json
 import subprocess
 import sys
-import time
 from pathlib import Path
 from typing import Any
 
