@@ -34,6 +34,7 @@ class Indicators:
     slack: Mapping[str, float]  # a strong flow's measure of each drift, over this flow's
     wind_by_steps: float = 0.0  # an estimate of the error that the steps leave in the parcels' wind
     wind_by_cells: float = 0.0  # and of that which shows in the energy of a plane's cells
+    wind_left: float = 1.0  # of a forced flow: its wind, over the strongest that it has had
     misfit: float = 0.0  # how far ∇ψ's mean or spread is from the basin's, over that spread
     edge: float = 0.0  # the share of the mass at the edge of the box
     outside: float = 0.0  # the share that parcels have taken beyond it
@@ -132,6 +133,7 @@ class Estimator:
             stepped=past["stepped"],
             slack=slack,
             wind_by_steps=past["wind_by_steps"],
+            wind_left=1.0 if sample.force is None else math.sqrt(kinetic / least_kinetic),
         )
         if sample.hessian is None:  # cells fill their basin, and have no box to leave
             if self.horizontal < box.dim:

@@ -99,7 +99,8 @@ class Watch:
         found = self._last
         # The cells' energy shows the steps' error too, so only the larger of the two counts.
         drift = max(found.wind_by_cells, found.wind_by_steps)
-        size = math.hypot(grain.size, self.memory.get("wind", 0), drift)
+        # A wind that friction has all but stopped is judged by what it was.
+        size = math.hypot(grain.size * found.wind_left, self.memory.get("wind", 0), drift)
         # Long steps make grain too, so they are the cause even if they explain only a part.
         cause = "step" if found.wind_by_steps > min(size / 2, WIND) else grain.cause
         self._check_wind(f"at t = {t:g} the wind is off by {_roughly(size)}", size, cause)

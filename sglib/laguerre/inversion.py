@@ -6,11 +6,13 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from ..errors import InputError, warn_unused
 from ..flow.inversion import Inversion
 from ..model.machine import free_cores
 from ..model.support import box_round
+from ..numerics.krylov import Options
 from ..numerics.parallel import block_of, joined
 from ..numerics.shards import Holders, Shards, scattered
 from ..results.cells import Cells, CellSnapshot
@@ -24,6 +26,13 @@ from .newton import Weights
 from .placement import in_basin, in_dual_space
 from .potential import CELL, CellAdjoint, CellPotential, U
 from .wind import WindCheck
+
+_FIRST_TOLERANCE = 1e-8
+
+
+def _hessians(weights: Weights, state: np.ndarray) -> np.ndarray:
+    """∂x/∂X at each parcel of a state that the `weights` hold."""
+    return weights.diagram.hessians(weights.places)[state[:, CELL].astype(int)]
 
 
 class CellInversion(Inversion):
@@ -71,14 +80,17 @@ class CellInversion(Inversion):
         return block_of(self.comm, rows)
 
     def _with_volumes(self, rows: np.ndarray) -> np.ndarray:
-        """This rank's rows of parcels whose α is not given. It is det ∂x/∂X, after a solve."""
-        own = block_of(self.comm, rows)
-        state = self.potential.solve(own, 0.0, 0.0)
-        self.potential.first_guess = joined(self.comm, state[:, U])
-        alpha = np.linalg.det(self.hessians(own, state))
-        typical = np.median(joined(self.comm, np.abs(alpha))) or 1.0
-        own[:, VOLUME] /= np.maximum(alpha, 1e-3 * typical)
-        return own
+        """This rank's rows of parcels whose α is not given. It is det ∂x/∂X, after a solve.
+
+        That solve is the same on any ranks and at any tolerance, so a restart finds the same rows.
+        """
+        alone = CellPotential(Weights(self.kernel, MPI.COMM_SELF, _FIRST_TOLERANCE, Options()))
+        state = alone.solve(rows, 0.0, 0.0)
+        self.potential.first_guess = state[:, U]
+        alpha = np.linalg.det(_hessians(alone.weights, state))
+        typical = np.median(np.abs(alpha)) or 1.0
+        rows[:, VOLUME] /= np.maximum(alpha, 1e-3 * typical)
+        return block_of(self.comm, rows)
 
     def places(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
         return state[:, : self._axes]
@@ -87,8 +99,7 @@ class CellInversion(Inversion):
         return np.zeros_like(rows), np.pad(seed, [(0, 0), (0, state.shape[1] - self._axes)])
 
     def hessians(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
-        weights = self._solved(rows, state)
-        return weights.diagram.hessians(weights.places)[state[:, CELL].astype(int)]
+        return _hessians(self._solved(rows, state), state)
 
     def _solved(self, rows: np.ndarray, state: np.ndarray) -> Weights:
         self.potential.return_to(state, joined(self.comm, rows))

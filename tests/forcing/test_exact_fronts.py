@@ -157,3 +157,9 @@ def test_a_pushed_flow_that_leaves_its_orbit_is_silent():
     centre = table.centre_x + 1j * table.centre_y
     exact = centre[0] * np.exp(2j) + (0.3 + 0.1j) * (np.exp(2j) - 1) / 1j
     assert abs(centre.iloc[-1] - exact) < 1e-4
+
+
+def test_a_flow_that_friction_has_stopped_is_silent():
+    problem = sglib.load_problem("ellipse", eps=0).changed(forcing=Forcing(friction=1))
+    table = Simulation(problem, parcels=500, steps=25).run().diagnostics
+    assert table.rms_v.iloc[-1] < 0.02 * table.rms_v[0]

@@ -227,6 +227,17 @@ def test_labels_keep_their_order_and_their_masses_are_scaled():
     np.testing.assert_allclose(paths.mass, masses * np.pi / 60)
 
 
+def test_labels_resume_at_another_tolerance_and_other_labels_do_not(tmp_path):
+    def run(radius, **options):
+        problem = sglib.Problem(None, 0, 1, basin=DISC, labels=sunflower(200, radius))
+        return Simulation(problem, out=tmp_path, **options).run()
+
+    run(1.2, t_end=0.5, steps=2)
+    with pytest.raises(InputError, match="different problem"):
+        run(1.21, steps=4, resume=True)
+    assert len(run(1.2, steps=4, resume=True, tolerance=1e-9).diagnostics) == 5
+
+
 @pytest.mark.quick
 @pytest.mark.filterwarnings("error::sglib.ResolutionWarning")
 @pytest.mark.parametrize("labels", [[[0.5, 0]], [[0.5, 0], [0.5, 0]], [[0.25, 0], [0.75, 0]]])
