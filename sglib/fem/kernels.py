@@ -47,8 +47,12 @@ def given_value(condition: fd.DirichletBC) -> Expr | float:
     return condition._original_arg
 
 
-def compiled(path: Path, **macros: object) -> ctypes.CDLL:
-    """A C file, compiled and cached as Firedrake's kernels are, but with exact arithmetic."""
+def compiled(source: str | Path, **macros: object) -> ctypes.CDLL:
+    """Compile and cache C code as Firedrake's kernels are, but with exact arithmetic.
+
+    `source` is the code, or its file. Each of the `macros` is defined above it.
+    """
     lines = [f"#define {name} {value}" for name, value in macros.items()]
-    source = "\n".join([*lines, path.read_text(encoding="utf-8")])
-    return load(source, "c", cppargs=("-fno-fast-math", "-fno-math-errno"), comm=fd.COMM_SELF)
+    lines.append(source.read_text(encoding="utf-8") if isinstance(source, Path) else source)
+    flags = ("-fno-fast-math", "-fno-math-errno")
+    return load("\n".join(lines), "c", cppargs=flags, comm=fd.COMM_SELF)

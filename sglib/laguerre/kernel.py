@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..fem.kernels import compiled
 from ..model.basins import Basin, Box, Ellipse, Polygon
+from ..numerics.assembly import compiled
 
 SIDES = 128  # of the polygon that stands for an ellipse
 NO_ROOM, NO_MEMORY = -1, -3  # as the functions give them

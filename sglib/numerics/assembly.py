@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import get_working_tape
 from pyop2.global_kernel import compile_global_kernel
 
+from ..fem.kernels import compiled as compiled
 from ..fem.kernels import get_assembler
 
 _SAVED = itertools.count()
@@ -46,8 +47,11 @@ def assembler(form: fd.Form) -> Callable[[], np.ndarray]:
     @cache
     def kernels() -> list[Callable[[], None]]:
         loops = prepared.parloops(tensor)
-        compiled = [(compile_global_kernel(p.global_kernel, p.comm), p) for p in loops]
-        return [partial(kernel, 0, loop.iterset.size, *loop.arglist) for kernel, loop in compiled]
+        ready = []
+        for loop in loops:
+            kernel = compile_global_kernel(loop.global_kernel, loop.comm)
+            ready.append(partial(kernel, 0, loop.iterset.size, *loop.arglist))
+        return ready
 
     def assemble() -> np.ndarray:
         values = tensor.dat.data_wo
