@@ -93,3 +93,10 @@ def integer(what: str, value: Any, least: int, most: float = math.inf) -> int:
         return int(value)
     span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
     raise InputError(f"{what} must be a whole number {span}, not {quote(value)}")
+
+
+def flag(what: str, value: Any) -> bool:
+    """Return `value` if it is true or false."""
+    if not isinstance(value, bool):
+        raise InputError(f"{what} must be true or false, not {quote(value)}")
+    return value

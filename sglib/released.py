@@ -36,7 +36,7 @@ HOMES = {
     "diagnostics": ["flow.diagnostics", "flow.moments", "flow.watch"],
     "physical": ["results.physical", "results.legendre"],
     "sweeps": ["suite.sweeps", "suite.store"],
-    "gridded": ["reading.gridded", "reading.netcdf"],
+    "gridded": ["reading.gridded", "reading.netcdf", "reading.fields"],
     "potential_adjoint": ["potential.adjoint"],
     "spaces": ["numerics.spaces", "numerics.assembly"],
 }

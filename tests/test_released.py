@@ -85,6 +85,18 @@ def test_a_run_of_format_3_resumes_to_its_released_result(tmp_path, name, tolera
 
 
 @pytest.mark.quick
+@pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
+def test_a_released_weather_run_resumes_to_its_result(tmp_path):
+    """They differ by what Newton's tolerance leaves: a thousandth of a cell."""
+    released = sglib.load_result(LAST / "weather")
+    folder = shutil.copytree(LAST / "weather", tmp_path / "a", ignore=lambda *_: ["result.npz"])
+    problem = sglib.load_problem(folder / "problem.toml")
+    resumed = sglib.Simulation(problem, out=folder, resume=True).run()
+    np.testing.assert_allclose(resumed.final.parcels.X, released.final.parcels.X, atol=2e-3)
+    assert resumed.final.units.level == pytest.approx(released.final.units.level)
+
+
+@pytest.mark.quick
 def test_a_run_starts_from_a_released_physical_file(tmp_path):
     released = sglib.load_result(LAST / "cells")
     text = (LAST / "cells" / "problem.toml").read_text()

@@ -197,7 +197,7 @@ class Recorder:
             if result.final.basin:
                 dataset = result.physical_grid(f=self.f).assign_attrs(stamp("physical"))
                 with atomic(self.folder / _FIELDS) as file:
-                    file.write_bytes(cf_bytes(dataset))
+                    file.write_bytes(cf_bytes(dataset, result.final.units))
         finally:
             if not (self._finished and (self.folder / RUN_FILE).exists()):
                 self._write_record(summary=result.summary())

@@ -22,7 +22,8 @@ from ..transport.parcels import MASS
 from .stepper import Stepper
 
 CHECKPOINT_FILE = "checkpoint.npz"
-_FREE = ("name", "tolerance", "linear_solver")  # may change when a run resumes
+# These may change when a run resumes. The initial state is judged by its values, and not by them.
+_FREE = ("name", "tolerance", "linear_solver", "balance")
 _START = ("density", "geopotential", "fingerprint")  # describe what a checkpoint has the values of
 _MARKS = 8  # times, and sums at each
 _SAME = 1e-9  # how far the initial density may have moved, over its peak
@@ -90,6 +91,8 @@ def _check_same(
     for section, entries in ours.items():
         for name, value in entries.items():
             theirs = stored[section].get(name)
+            if name == "units" and theirs and value:  # a constant in φ changes no flow
+                theirs = theirs | {"level": value["level"]}
             if name == "fingerprint" and name not in ignored and theirs != value:
                 raise InputError(f"{refusal} initial state is not known to be this one")
             if name not in (*_FREE, *ignored, "t_end", "steps") and theirs != value:

@@ -42,7 +42,10 @@ class WindCheck:
             return WindError(0.0, "", at_rest=True)
         some, smooth = self._smooth(P.points)
         off = self._off(P.points[some], P.labels[some], smooth, weights[some])
-        return WindError(max(off, missed_in_all(self.problem, rms_wind)), "cells")
+        mean = P.box.background_gradient((P.labels - P.points).mean(axis=0))
+        off_less_mean = self._off(P.points[some], P.labels[some], smooth + mean, weights[some])
+        cause = "mean" if off_less_mean < off / 2 else "cells"
+        return WindError(max(off, missed_in_all(self.problem, rms_wind)), cause)
 
     def grain(self, sample: Sample) -> WindError:
         """Where the parcels disagree with their own smooth field, one or the other is wrong."""

@@ -40,7 +40,8 @@ class Forcing:
     deformation
         The rate d at which a slice's walls close in on x = 0, or with units a time 1/d.
     beta
-        The parcels' own rate is multiplied by 1 − βy. With units it may be as "1.6e-11 /m/s".
+        The parcels' own rate is multiplied by 1 − βy. With units it may be as "1.6e-11 /m/s",
+        and y counts from where the plane touches the Earth.
     """
 
     heating: float | str | ParcelFunction | None = None
@@ -115,7 +116,8 @@ class Terms:
             rate = strengths["friction"] * self._pattern("friction", X, x, t)
             force[:, :h] -= rate[:, None] * wind
         if "beta" in strengths:
-            force[:, :2] -= strengths["beta"] * x[:, [1]] * wind[:, ::-1] * [-1, 1]
+            y = x[:, [1]] - (self._units.touching_y if self._units else 0)
+            force[:, :2] -= strengths["beta"] * y * wind[:, ::-1] * [-1, 1]
         return force
 
     def _pattern(self, name: str, X: np.ndarray, x: np.ndarray, t: float) -> np.ndarray:

@@ -13,6 +13,14 @@ _STEP = 1e-3  # of the differences, over the basin's length along their axis
 _SEAM = 1e-2  # how far ∇P may be from periodic, over its departure from x
 
 
+class SeamError(InputError):
+    """∇P − x is not periodic along an `axis`. Its greatest `jump` is at the `point`."""
+
+    axis: int
+    jump: float
+    point: np.ndarray
+
+
 def spline(axes: Sequence[np.ndarray], values: np.ndarray) -> Any:
     """The cubic one through values on a grid. An axis with too few points has a lower degree."""
     from scipy.interpolate import NdBSpline, make_interp_spline
@@ -82,10 +90,14 @@ class Geopotential:
         x = np.where(self._steps[axis], self.box.upper, self.points[::7])
         size = np.ptp((self.labels - self.points)[:, axis]) + 1e-3 * self.box.lengths[axis]
         if gaps.max() > _SEAM * size:
-            raise InputError(
+            error = SeamError(
                 f"the basin is periodic in {name}, so P − {name}²/2 must be too, but its gradient "
                 f"jumps by {gaps.max():.3g} at {point_text(x[gaps.argmax()])}"
             )
+            error.axis = axis
+            error.jump = gaps.max()
+            error.point = x[gaps.argmax()]
+            raise error
 
     @cached_property
     def support(self) -> Box:

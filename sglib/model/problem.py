@@ -88,6 +88,7 @@ class Problem:
     masses: Any = None
     forcing: Forcing | ParcelFunction | None = None
     shear: float = 1.0
+    balance: Mapping[str, float] | None = None  # how much balancing changed a weather field
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "eps", checked_eps(self.eps, self.basin is not None))
@@ -302,5 +303,6 @@ class Problem:
             "normalise": self.normalise,
             "forcing": self.terms and self.terms.describe(self.terms.strengths),
             "shear": self.shear,
+            "balance": self.balance and dict(self.balance),
             "exact": exact and {"psi": exact.formula.text, "regularised": exact.regularised},
         }

@@ -4,22 +4,41 @@ import math
 import re
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cache, lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
 from unicodedata import normalize
 
 from ..errors import InputError, positive, quote
 
+if TYPE_CHECKING:
+    import pint
+
 DAY = 86_400.0  # seconds
-DEGREE = 6_371_000 * math.pi / 180  # of latitude, in metres
+EARTH_RADIUS = 6_371_000  # metres
+DEGREE = EARTH_RADIUS * math.pi / 180  # of latitude, in metres
+POLAR_F = 2 * 7.292115e-5  # the Coriolis parameter at the pole, per second
 GRAVITY = 9.80665
 THETA0 = 300.0  # kelvin
 KAPPA, GAS = 2 / 7, 287.05  # dry air's R/cₚ, and its R
 TOP = GAS / KAPPA * THETA0 / GRAVITY  # the pseudo-height at which the pressure ends
+OWN_PLANE = "The model's plane. Its place on the Earth is nominal."  # marks it in our own files
 SURFACE = 1e5  # pascals, at the pseudo-height 0
-_FACTOR = re.compile(r"(/?)\s*([^\W\d]+)(?:\^|\*\*)?([-+]?\d)?[\s.*]*")
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)?\s*(.*)", re.S)
-_WEATHER = {"gpm": "m", "gpdm": "dam", "mb": "hPa", "hpa": "hPa", "pa": "Pa"}  # Pint has others
+# A name or a bracket, with any slash before it and any power after it, as in "/ s^{-2}".
+_FACTOR = re.compile(
+    r"(/?)\s*(?:([^\W\d]+)|\(([^()]*)\))(?:\s*(?:\^|\*\*)\s*)?(?:[({]?([-+]?\d)[)}]?)?[-\s.*·]*"
+)
+# Names that Pint lacks, or takes for something else.
+_WEATHER = {
+    "gpm": "m",
+    "gpdm": "dam",
+    "gpdam": "dam",
+    "mb": "hPa",
+    "hpa": "hPa",
+    "pa": "Pa",
+    "nmile": "nautical_mile",
+}
+_PREFIXED = ("meter", "second", "gram", "joule", "kelvin", "pascal", "bar")
 
 
 class Axis(NamedTuple):
@@ -37,11 +56,32 @@ class Axis(NamedTuple):
 
 @dataclass(frozen=True)
 class Units:
-    """One unit of t in s, of x and of height in m, of X − x in m/s, and of Z in K above `theta0`.
+    """What a problem's own units are in SI. `Units.of` works them out for the standard model.
 
-    With a `latitude`, the plane touches the Earth there, and places are shown in degrees. The
-    model's y points to the pole, so in the `south` it is shown mirrored. `level` is the mean height
-    in m of the pressure surface that a 2-D flow stands for.
+    Parameters
+    ----------
+    time
+        One unit of t, in seconds.
+    width
+        One unit of x, in metres.
+    height
+        One unit of height, in metres.
+    wind
+        One unit of X − x, in m/s.
+    temperature
+        One unit of the vertical label, in kelvin.
+    theta0
+        The potential temperature in kelvin at which that label is 0.
+    latitude
+        Where the plane touches the Earth, in degrees. With it, places are shown in degrees.
+    south
+        Whether f is negative. The model's y points to the pole, so it is then shown mirrored.
+    level
+        The mean height in metres of the pressure surface that a 2-D flow stands for.
+    map_scale
+        The scale factor of the map on which places are shown, in its own km.
+    y0
+        With no `latitude`, the model's y at which the plane touches the Earth.
     """
 
     time: float
@@ -53,6 +93,8 @@ class Units:
     latitude: float | None = None
     south: bool = False
     level: float = 0.0
+    map_scale: float = 1.0
+    y0: float = 0.0
 
     @classmethod
     def of(cls, f: float, length: float, N: float = 0.01) -> "Units":
@@ -67,14 +109,22 @@ class Units:
         return DAY / self.time
 
     @property
+    def touching_y(self) -> float:
+        """The model's y at which the plane touches the Earth, and from which β's term counts."""
+        return self.y0 if self.latitude is None else abs(self.latitude) * DEGREE / self.width
+
+    @property
     def poleward(self) -> int:
+        """1 in the north, and −1 in the south."""
         return -1 if self.south else 1
 
 
 def shown_axes(units: Units | None, dim: int, horizontal: int) -> list[Axis]:
     if units is None:
         return [Axis(name, "", 1.0) for name in [*"xy"[:horizontal], "height"][:dim]]
-    x, y = Axis("x", "km", units.width / 1e3), Axis("y", "km", units.poleward * units.width / 1e3)
+    km = units.map_scale * units.width / 1e3
+    x = Axis("x", "km", km)
+    y = Axis("y", "km", units.poleward * km)
     if units.latitude is not None:
         step = units.width / DEGREE
         x = Axis("longitude", "degrees_east", step / math.cos(math.radians(units.latitude)))
@@ -89,6 +139,7 @@ def _registry() -> Any:
     return pint.UnitRegistry()
 
 
+@lru_cache(1024)
 def measure(text: str, unit: str) -> float | None:
     """How many of `unit` a text such as "36 h" or "m2 s-2" is, or None if it is no such quantity.
 
@@ -97,16 +148,29 @@ def measure(text: str, unit: str) -> float | None:
     from pint import PintError
 
     number, rest = _NUMBER.findall(normalize("NFKC", text[:100]).replace("−", "-"))[0]
-    if _FACTOR.sub("", rest) or not rest:
-        return None
     for spelling in (rest, rest.lower()):
         with suppress(PintError, ValueError, ArithmeticError):
-            found = _registry().Quantity(float(number or 1))
-            for over, name, power in _FACTOR.findall(spelling):
-                known = _registry().get_name(_WEATHER.get(name.lower(), name))
-                found = found * _registry().Unit(known) ** (int(power or 1) * (-1 if over else 1))
-            return float(found.m_as(unit))
+            return float(_registry().Quantity(float(number or 1), _unit(spelling)).m_as(unit))
     return None
+
+
+def _unit(text: str) -> "pint.Unit":
+    """The product of the text's factors. Raises ValueError if it has anything else."""
+    if not text or _FACTOR.sub("", text):
+        raise ValueError(text)
+    product = _registry().Unit("")
+    for slash, name, bracket, power in _FACTOR.findall(text):
+        factor = _named_unit(name) if name else _unit(bracket)
+        product *= factor ** (int(power or 1) * (-1 if slash else 1))
+    return product
+
+
+def _named_unit(name: str) -> "pint.Unit":
+    """Pint puts a prefix on any unit, and so would find a nanomile or a milli-inch in a name."""
+    for prefix, unit, _ in _registry().parse_unit_name(_WEATHER.get(name.lower(), name)):
+        if not prefix or unit in _PREFIXED:
+            return _registry().Unit(_registry().get_name(prefix + unit))
+    raise ValueError(name)
 
 
 def duration(what: str, value: Any, units: Units | None) -> Any:

@@ -47,7 +47,7 @@ def assembler(form: fd.Form) -> Callable[[], np.ndarray]:
     @cache
     def kernels() -> list[Callable[[], None]]:
         loops = prepared.parloops(tensor)
-        ready = []
+        ready: list[Callable[[], None]] = []
         for loop in loops:
             kernel = compile_global_kernel(loop.global_kernel, loop.comm)
             ready.append(partial(kernel, 0, loop.iterset.size, *loop.arglist))

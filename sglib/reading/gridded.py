@@ -1,9 +1,7 @@
 """Densities given by their values on a rectangular grid, in a CSV or NetCDF file."""
 
 import math
-import os
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -12,8 +10,10 @@ import numpy as np
 from ..errors import InputError
 from ..model.basins import Box
 from .axes import one_period, repeated
+from .fields import MAX_VALUES
 from .layout import REMEDY, Layout, place
-from .netcdf import MAX_VALUES, SIGNATURES, read_netcdf
+from .netcdf import read_netcdf
+from .sources import format_of
 from .table import MAX_BYTES, NoHeader, read_columns
 from .textfile import read_text
 
@@ -53,14 +53,11 @@ def read_density(path: str | Path, layout: Layout | None = None) -> GriddedDensi
 
 
 def read_grid(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]:
-    """The axes and the values. A file is NetCDF if its name or its first bytes say so, else CSV."""
-    netcdf = path.suffix.lower() in (".nc", ".nc4", ".cdf", ".netcdf")
-    if not netcdf and os.path.isfile(path):
-        with suppress(OSError), path.open("rb") as file:
-            netcdf = file.read(4) in SIGNATURES
-    if layout.select and not netcdf:
+    """The axes and the values. A file is CSV unless its name or its content says otherwise."""
+    is_csv = not format_of(path) and path.suffix.lower() not in (".nc", ".nc4", ".cdf", ".netcdf")
+    if layout.select and is_csv:
         raise InputError(f"{path}: select is for a NetCDF file")
-    axes, values = (read_netcdf if netcdf else _read_csv)(path, layout)
+    axes, values = _read_csv(path, layout) if is_csv else read_netcdf(path, layout)
     for name, axis in zip("xyz", axes, strict=False):
         if len(axis) < 2:
             raise InputError(f"{path}: the grid needs at least two different values of {name}")

@@ -1,8 +1,9 @@
 """A geopotential that is given by its values on a rectangular grid."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,15 @@ from .layout import Layout, place
 
 _MARGIN = 20  # nodes beyond a seam: a spline forgets its end by a factor of 3.7 at each
 _NOISE = 0.1  # the share of the curvature that draws a warning
+
+
+class Scatter(NamedTuple):
+    """Noise in a grid's values, which spoils their curvature."""
+
+    axis: int  # along which it does so
+    size: float
+    share: float  # of the curvature
+    node: list[int]  # where it is worst
 
 
 class GriddedGeopotential:
@@ -30,8 +40,8 @@ class GriddedGeopotential:
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return self.spline(points)
 
-    def scatter(self) -> tuple[int, float, float, list[int]] | None:
-        """If it spoils the curvature: along which axis, its size, its share, and its worst node."""
+    def scatter(self) -> Scatter | None:
+        """The values' noise, if it spoils their curvature."""
         for axis, points in enumerate(self.axes):
             if len(points) < 8:
                 continue
@@ -44,7 +54,7 @@ class GriddedGeopotential:
                 sixth = sixth.swapaxes(axis, 0)
                 worst = np.argwhere(sixth == np.nanmax(sixth))[0].tolist()
                 worst[axis] += 3
-                return axis, noise, 6 * noise / bend, worst
+                return Scatter(axis, noise, 6 * noise / bend, worst)
         return None
 
     def roughness(self) -> str:
@@ -100,39 +110,65 @@ def _wrapped(
 
 
 def read_geopotential(path: Path, basin: Basin, layout: Layout) -> GriddedGeopotential:
+    """P from a file, whose grid must reach within a cell of the basin's walls, with no gap."""
     axes, values = read_grid(path, layout)
     try:
-        return GriddedGeopotential(*over(basin, axes, values), path.name)
+        axes, values = wrapped(basin, axes, values, is_p=True)
+        check_cover(basin, axes, "xyz", is_p=True)
+        holes = holes_in(basin, axes, values)
+        if len(holes):
+            raise InputError(
+                f"the geopotential is missing at {place(axes, holes[0])}, inside the basin "
+                f"({len(holes):,} in all)"
+            )
+        return GriddedGeopotential(axes, values, path.name)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def over(
-    basin: Basin, axes: list[np.ndarray], values: np.ndarray, is_p: bool = True
+def wrapped(
+    basin: Basin, axes: Sequence[np.ndarray], values: np.ndarray, is_p: bool
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The grid, wrapped as the basin is. It must reach within a cell of its walls, with no gap."""
+    """The grid, continued round the basin's periodic axes. If it `is_p`, P − x²/2 repeats."""
     if len(axes) != basin.dim:
         raise InputError(f"the grid is {len(axes)}-D but the basin is {basin.dim}-D")
-    holes = np.argwhere(np.isnan(values))
-    points = np.column_stack([axis[index] for axis, index in zip(axes, holes.T, strict=True)])
-    if len(holes := holes[basin.contains(basin.centroid + 1.001 * (points - basin.centroid))]):
-        raise InputError(
-            f"the geopotential is missing at {place(axes, holes[0])}, inside the basin "
-            f"({len(holes):,} in all)"
-        )
+    axes = list(axes)
     for i in np.flatnonzero(basin.bounds.wraps).tolist():
         axes[i], rows = _wrapped(axes[i], np.moveaxis(values, i, 0), basin.bounds.sides[i], is_p)
         values = np.moveaxis(rows, 0, i)
-    for name, axis, (lower, upper) in zip("xyz", axes, basin.bounds.sides, strict=False):
-        if len(axis) < 4 - (not is_p):  # an archive may keep only three levels
-            raise InputError(
-                f"a geopotential needs at least {'four' if is_p else 'three'} values of {name}"
-            )
+    return axes, values
+
+
+def holes_in(basin: Basin, axes: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
+    """The indices of the missing values that are inside the basin, and in its first period."""
+    holes = np.argwhere(np.isnan(values))
+    points = np.column_stack([axis[index] for axis, index in zip(axes, holes.T, strict=True)])
+    box = basin.bounds
+    laps = np.floor((points - box.lower) / box.lengths + 1e-9)
+    is_image = (box.wraps & (laps != 0)).any(axis=1)
+    return holes[basin.contains(basin.centroid + 1.001 * (points - basin.centroid)) & ~is_image]
+
+
+def check_cover(
+    basin: Basin,
+    axes: Sequence[np.ndarray],
+    names: Sequence[str],
+    is_p: bool,
+    show: Callable[[int, float], str] = lambda axis, value: f"{value:g}",
+) -> None:
+    """Refuse `axes` that have too few points, or end more than a cell short of the walls.
+
+    The message has their `names`, and what `show` makes of an axis's number and a value along it.
+    """
+    least, in_words = (4, "four") if is_p else (3, "three")  # an archive may keep three levels
+    remedy = "Lengths count in the unit of x, and upward" if is_p else "Use the file's units"
+    for i, (name, axis) in enumerate(zip(names, axes, strict=False)):
+        lower, upper = basin.bounds.sides[i]
+        if len(axis) < least:
+            raise InputError(f"a geopotential needs at least {in_words} values of {name}")
         first, last = 1.001 * np.diff(axis)[[0, -1]]
         if axis[0] - first > lower or axis[-1] + last < upper:
-            unit = "Lengths count in the unit of x, and upward" if is_p else "Use the file's units"
             raise InputError(
-                f"{name} runs from {axis[0]:g} to {axis[-1]:g}, which does not cover the "
-                f"basin's {lower:g} to {upper:g}. {unit}"
+                f"{name} runs from {show(i, axis[0])} to {show(i, axis[-1])}, which does not "
+                f"cover the basin's {lower:g} to {upper:g}. {remedy}"
             )
-    return axes, values

@@ -9,7 +9,6 @@ import numpy as np
 from ..errors import InputError, finite, quote
 
 REMEDY = "If there is no fluid there, set density.missing = 0"
-HEIGHTS = ("gh", "hgt", "zg", "geopotential_height")  # what archives call that field
 
 
 @dataclass(frozen=True)
@@ -22,13 +21,10 @@ class Layout:
     signed: bool = False  # for a geopotential, which may be negative, and whose gaps stay NaN
     in_slice: bool = False  # its second axis is vertical, so a file may call that z
     select: Mapping[str, Any] | None = None  # a value for each of the other dimensions
-    weather: bool = False  # it is a geopotential or a height, with units
 
     @property
     def names(self) -> tuple[str, ...]:
         """Those that the field has unless `variable` gives another."""
-        if self.weather:
-            return ("geopotential", "z", *HEIGHTS)
         return ("geopotential", "p") if self.signed else ("alpha",)
 
     @property

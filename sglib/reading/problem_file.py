@@ -6,6 +6,7 @@ import tomllib
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,8 @@ from .gridded import read_density
 from .initial import read_geopotential
 from .layout import Layout
 from .textfile import read_text
-from .weather import Atmosphere, from_weather
+from .weather import from_weather
+from .weather.atmosphere import Atmosphere
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
@@ -46,8 +48,8 @@ _KEYS: dict[str, Sequence[str]] = {
     "basin": (*_BASINS, "periodic"),
     "basin.ellipse": ("centre", "semi_axes"),
     "density": ("formula", "file", "normalise", *_LAYOUT),
-    "initial": ("geopotential", "file", "variable", "axes", "select", "smooth"),
-    "atmosphere": ("latitude", "f", "n", "theta_y"),
+    "initial": ("geopotential", "file", "variable", "axes", "select", "smooth", "balance"),
+    "atmosphere": ("latitude", "f", "n", "theta_y", "beta"),
     "exact": ("psi",),
     "forcing": forcing.NAMES,
     "solver": (*settings.NAMES, "dt", "cells"),
@@ -192,11 +194,13 @@ class _ProblemFile:
         if "shear" in self.values:
             with self.at("shear"):
                 problem = problem.changed(shear=self.values["shear"])
-        terms: dict[str, Any] = {}
         for name, value in self.table("forcing").items():
             with self.at(f"forcing.{name}"):
-                terms[name] = value
-                problem = problem.changed(forcing=forcing.Forcing(**terms))
+                earlier = problem.forcing or forcing.Forcing()
+                assert isinstance(earlier, forcing.Forcing)
+                if getattr(earlier, name) is not None:
+                    raise InputError(f"atmosphere.{name} gives it too: {_EITHER}")
+                problem = problem.changed(forcing=replace(earlier, **{name: value}))
         with self.at("boundary"):
             return override(problem, None, None, self.values.get("boundary"))
 
@@ -233,9 +237,10 @@ class _ProblemFile:
         return problem.changed(t_end=t_end, name=self.path.stem, defaults=defaults)
 
     def flow(self) -> Problem:
-        with self.at("initial.smooth"):
-            if "initial.smooth" in self.values:
-                raise InputError("it is for a weather field, and so needs [atmosphere]")
+        for key in ("initial.smooth", "initial.balance"):
+            with self.at(key):
+                if key in self.values:
+                    raise InputError("it is for a weather field, and so needs [atmosphere]")
         domain: Any = None
         if {"domain", "exact"} & set(self.values) or not _FLOW & set(self.values):
             with self.at("domain.box"):

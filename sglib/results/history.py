@@ -11,7 +11,14 @@ from ..model.forcing import closing
 from ..model.problem import horizontal_axes
 from ..model.units import GRAVITY, Units, shown_axes
 from ..version import __version__
-from .physical import AXIS_MARKS, VORTICITY_NAMES, centres, even_counts, fields_on
+from .physical import (
+    AXIS_MARKS,
+    VORTICITY_NAMES,
+    centres,
+    even_counts,
+    fields_on,
+    with_grid_mapping,
+)
 from .records import RecordFile
 from .snapshot import Snapshot
 from .storage import atomic, check_stamp, stamp
@@ -37,6 +44,8 @@ _NAMES = {
     "geopotential": ("geopotential, or pressure over density, up to a constant", "geopotential"),
     "theta": ("potential temperature", "air_potential_temperature"),
 }
+# On a plane, the wind is along the grid's axes, which need not point east and north.
+_ALONG_THE_GRID = {"u": "x_wind", "v": "y_wind", "u_full": "x_wind", "v_full": "y_wind"}
 _TIME = {"standard_name": "time", "axis": "T", "calendar": "standard"}
 
 
@@ -59,13 +68,15 @@ def frame(snapshot: Snapshot, f: float) -> "xarray.Dataset":
             if name == "potential_vorticity"
             else _NAMES[name][1]
         )
+        if "x" in coordinates:
+            standard = _ALONG_THE_GRID.get(name, standard)
         marks |= {"standard_name": standard} if units and standard else {}
         variables[name] = [*reversed(coordinates)], values.to_numpy().T[None].astype("f4"), marks
     note = "The run starts on a nominal date."
     note += "" if units else " It has no units: read m as its unit of length, and s as 1/f's."
     about = {"Conventions": "CF-1.8", "title": "A semigeostrophic flow", "comment": note, "f": f}
     about |= {"history": f"sglib {__version__}"} | stamp("history")
-    return xarray.Dataset(variables, coordinates, about)
+    return with_grid_mapping(xarray.Dataset(variables, coordinates, about), units)
 
 
 def _fields(grid: "xarray.Dataset", units: Units | None, h: int) -> dict[str, Any]:
@@ -139,7 +150,7 @@ class History:
             return
         file = self._open()
         new = frame(snapshot, abs(file.attributes["f"]))
-        values = {str(name): new[name].values[0] for name in [*new.data_vars, "time"]}
+        values = {str(name): v.values[0] for name, v in new.variables.items() if "time" in v.dims}
         shapes = {name: variable.shape for name, variable in file.variables.items()}
         # A file of format 1 goes on with the fields that it has.
         wanted = values.keys() if file.attributes["format_version"] > 1 else values.keys() & shapes
@@ -152,12 +163,17 @@ class History:
         file.write(int(earlier.sum()), values)
 
     def _begin(self, first: "xarray.Dataset") -> None:
+        from netCDF4 import Dataset
+        from xarray.backends import NetCDF4DataStore
+
         gaps: Any = {
-            k: {"_FillValue": np.nan if k in first.data_vars else None} for k in first.variables
+            name: {"_FillValue": np.nan if variable.ndim > 1 else None}
+            for name, variable in first.variables.items()
         }
-        content = first.to_netcdf(
-            engine="scipy", format="NETCDF3_64BIT", unlimited_dims=["time"], encoding=gaps
-        )
+        # It is made in memory, since the library may crash after a write to the disk has failed.
+        image = Dataset(FILE, "w", format="NETCDF3_64BIT_OFFSET", memory=1)
+        first.dump_to_store(NetCDF4DataStore(image), encoding=gaps, unlimited_dims=["time"])
+        content = image.close()
         with atomic(self.path) as partial:
             partial.write_bytes(content)
 

@@ -9,7 +9,17 @@ from ..errors import InputError, integer, positive, warn_unused
 from ..model.basins import Box
 from ..model.problem import horizontal_axes
 from ..model.scaling import Scaling
-from ..model.units import GAS, GRAVITY, SURFACE, THETA0, Units, shown_axes
+from ..model.units import (
+    EARTH_RADIUS,
+    GAS,
+    GRAVITY,
+    OWN_PLANE,
+    POLAR_F,
+    SURFACE,
+    THETA0,
+    Units,
+    shown_axes,
+)
 from ..version import __version__
 from .air import full_velocity, geostrophic_flow, state_at
 from .legendre import dual_velocity
@@ -219,7 +229,31 @@ def _in_units(dataset: "xarray.Dataset", units: Units, horizontal: int) -> "xarr
     return dataset.sortby("y").assign_attrs(day=dataset.attrs["t"] / units.day, comment=note)
 
 
-def cf_bytes(dataset: "xarray.Dataset") -> bytes:
+def with_grid_mapping(dataset: "xarray.Dataset", units: Units | None) -> "xarray.Dataset":
+    """Give fields on axes of length a map, since Iris drops such axes where there is none.
+
+    It is a plane that touches the Earth at the grid's middle, at the latitude of the flow's f.
+    """
+    if "x" not in dataset.dims or dataset.x.attrs["units"].startswith("degree"):
+        return dataset
+    sine = units.poleward * units.wind / units.width / POLAR_F if units else 1
+    has_y = "y" in dataset.dims and dataset.y.attrs["axis"] == "Y"
+    marks = {
+        "grid_mapping_name": "stereographic",
+        "latitude_of_projection_origin": np.degrees(np.arcsin(np.clip(sine, -1, 1))),
+        "longitude_of_projection_origin": 0.0,
+        "scale_factor_at_projection_origin": units.map_scale if units else 1.0,
+        "false_easting": float(dataset.x.mean()),
+        "false_northing": float(dataset.y.mean()) if has_y else 0.0,
+        "earth_radius": float(EARTH_RADIUS),
+        "comment": OWN_PLANE,
+    }
+    for field in dataset.values():
+        field.attrs["grid_mapping"] = "plane"
+    return dataset.assign(plane=((), np.int32(0), marks))
+
+
+def cf_bytes(dataset: "xarray.Dataset", units: Units | None = None) -> bytes:
     """A `physical_grid` as a NetCDF file that follows the CF conventions."""
     dataset = dataset.transpose("component", "z", "y", "x", missing_dims="ignore").copy()
     dataset.attrs |= {"Conventions": "CF-1.8", "title": "Physical fields of a semigeostrophic flow"}
@@ -234,5 +268,6 @@ def cf_bytes(dataset: "xarray.Dataset") -> bytes:
         marks = {"axis": letter.upper(), "long_name": f"{name} in the basin"}
         dataset[name].attrs = marks | AXIS_MARKS[_ANGLES.get(str(own["units"]), letter)] | own
     dataset["component"].attrs["long_name"] = "component of a vector"
+    dataset = with_grid_mapping(dataset, units)
     encoding = {name: {"_FillValue": None} for name in axes}
     return bytes(dataset.to_netcdf(engine="scipy", encoding=encoding))

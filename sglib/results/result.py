@@ -82,8 +82,10 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """The figures of the final time, as `sglib solve --json` prints them."""
+        balance = self.parameters["problem"].get("balance")
         return {
             **figures(self.diagnostics.iloc[-1], self.final.units),
+            **({"balance": balance} if balance else {}),
             "seconds": self.seconds,
             "warnings": self.warnings,
             **({"errors": self.errors} if self.errors else {}),

@@ -30,7 +30,7 @@ VERSIONS = {
 # What the description of a run has gained since format 1, with the values that older runs had.
 _ADDED: dict[str, dict[str, Any]] = {
     "problem": {"boundary": "neumann", "grows": False, "model": "standard", "shear": 1.0}
-    | dict.fromkeys(("fingerprint", "geopotential", "units", "forcing")),
+    | dict.fromkeys(("fingerprint", "geopotential", "units", "forcing", "balance")),
     "settings": {"parcels": None, "tolerance": 1e-10, "linear_solver": "direct"}
     | {"quadrature_degree": None},
 }

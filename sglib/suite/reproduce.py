@@ -25,7 +25,7 @@ ORDER = (
     *("sweep_h", "sweep_dt", "sweep_eps", "theorem", "assumptions"),
     *("positivity", "perturbation", "viscosity", "fine_print"),
     *("ellipse", "limit", "front", "eady", "deformation", "heating", "stratified", "cyclone"),
-    *("own_flow", "own_mesh", "sensitivity", "twin"),
+    *("weather", "own_flow", "own_mesh", "sensitivity", "twin"),
 )
 FIRST = ("test1", "test2", "test3_paper")  # the report is written as soon as these are done
 _PROVENANCE = "provenance.json"

@@ -174,7 +174,7 @@ def test_a_bump_that_is_unstable_is_named_with_its_place_and_its_cure():
     array = field()[0]
     array += 2500 * np.exp(-(((array.lon - 21) / 3) ** 2) - ((array.lat - 50) / 2) ** 2)
     problem = pickle.loads(pickle.dumps(sglib.from_weather(array, CHANNEL, latitude=45)))
-    with pytest.warns(sglib.ResolutionWarning, match=r"unstable.*°E\) 21, .*°N\) 50,") as caught:
+    with pytest.warns(sglib.ResolutionWarning, match=r"unstable.* at 21°E, 50°N,") as caught:
         sglib.Simulation(problem, parcels=100)
     cure = float(str(caught[0].message).split("smooth = ")[1].split()[0])
     for smooth, stable in ((cure, True), (cure / 2, False)):
@@ -186,7 +186,7 @@ def test_rough_air_and_air_that_is_upside_down_are_named():
     array = field()[0]
     array += np.random.default_rng(0).normal(0, 4, array.shape)
     rough = sglib.from_weather(array, CHANNEL, latitude=45).initial.instability
-    assert all(words in rough for words in ("too rough", "near longitude", "would cure it"))
+    assert all(words in rough for words in ("too rough", "°E, ", "would cure it"))
     array, sides = field(levels="m")
     array -= N**2 * array.level**2
     wrong = sglib.from_weather(array, sides, latitude=45, N=N).initial.instability
@@ -200,7 +200,7 @@ def test_rough_air_and_air_that_is_upside_down_are_named():
         (lambda a: a.assign_attrs(units="9**9**9"), {}, "geopotential in m2 s-2 or a height"),
         (lambda a: xr.DataArray(a.values, a.coords, a.dims), {}, "its attribute units is ''"),
         (lambda a: a.drop_attrs().rename(lon="x", lat="y").assign_attrs(a.attrs), {}, "be lengths"),
-        (lambda a: a.where(a.lon != 30), {}, "missing at x = 30, y = "),
+        (lambda a: a.where(a.lon != 30), {}, "missing at 30°E, 31°N"),
         (lambda a: a[..., :20], {}, "does not cover the basin's 0 to 60"),
         (lambda a: a.values, {}, "expected an xarray DataArray"),
         (lambda a: series(), {}, "initial.select can pick"),
@@ -294,6 +294,13 @@ def test_the_command_takes_days_and_answers_in_them(tmp_path, capsys, monkeypatc
         ("mb", "Pa", 100),
         ("millibars", "Pa", 100),
         ("36h", "s", 129_600),
+        ("(m/s)^2", "m^2/s^2", 1),
+        ("m2-s-2", "m^2/s^2", 1),
+        ("m^{2} s^{-2}", "m^2/s^2", 1),
+        ("meter ** 2 / second ** 2", "m^2/s^2", 1),
+        ("gpdam", "m", 10),
+        ("nmile", "m", 1852),
+        ("kft", "m", None),
         ("km2", "m", None),
         ("__import__('os')", "m", None),
         ("degC/m", "m", None),

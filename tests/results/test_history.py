@@ -51,7 +51,7 @@ def test_it_has_what_cf_asks_for(tmp_path, case):
     found = history(tmp_path / "out")
     order = "".join(found[name].axis for name in found.v.dims)
     assert order == {"weather": "TZYX", "ellipse": "TYX"}.get(case, "TZX")
-    for name, variable in found.variables.items():
+    for name, variable in found.drop_vars("plane", errors="ignore").variables.items():
         assert variable.attrs["units"]
         assert variable.dims == found.v.dims or (np.diff(variable) > 0).all(), name
     with xr.open_dataset(tmp_path / "out" / "physical.nc") as final:
@@ -142,3 +142,18 @@ def test_charts_have_units_labelled_isobars_and_one_scale(tmp_path, levels):
     assert (min(labels), max(labels)) == pytest.approx(
         (true.min(), true.max()), abs=np.ptp(true) / 5
     )
+
+
+@pytest.mark.quick
+def test_on_axes_of_length_both_files_have_a_map_and_read_back(tmp_path):
+    array, sides = field("km")
+    problem = sglib.from_weather(array, sides, periodic=["x"], latitude=45, t_end="1 h")
+    sglib.Simulation(problem, parcels=2000, out=tmp_path / "out").run()
+    history = xr.load_dataset(tmp_path / "out" / "history.nc")
+    physical = xr.load_dataset(tmp_path / "out" / "physical.nc")
+    assert (history.u.standard_name, history.v_full.standard_name) == ("x_wind", "y_wind")
+    for dataset in (history, physical):
+        plane = dataset[dataset.geopotential.grid_mapping]
+        assert plane.latitude_of_projection_origin == pytest.approx(45)
+    again = sglib.from_weather(history, sides, periodic=["x"], latitude=45, select={"time": 0})
+    np.testing.assert_allclose(again.initial.labels, problem.initial.labels, atol=5)  # km, of 150
