@@ -71,7 +71,8 @@ def physical_fields(
     """
     fields = balanced_fields(snapshot, points, f, theta0, g, in_fluid)
     x = np.asarray(points, dtype=float)
-    if (velocity := full_velocity(snapshot, x, in_fluid)) is not None:
+    velocity = full_velocity(snapshot, x, in_fluid)
+    if velocity is not None:
         f = 1 if snapshot.model == "slice" else f
         fields["velocity"] = f * velocity
         balanced = geostrophic_flow(snapshot, fields["dual_point"], x)
@@ -90,17 +91,23 @@ def balanced_fields(
     """Those of `physical_fields` that one time level determines. The others take far longer."""
     require(Snapshot, snapshot)
     snapshot.require_whole()
-    f, theta0, g = positive("f", f), positive("theta0", theta0), positive("g", g)
-    x, dim = np.asarray(points, dtype=float), snapshot.domain.dim
+    f = positive("f", f)
+    theta0 = positive("theta0", theta0)
+    g = positive("g", g)
+    x = np.asarray(points, dtype=float)
+    dim = snapshot.domain.dim
     if x.ndim != 2 or x.shape[1] != dim:
         raise InputError(f"points must have one row each and {dim} columns, not shape {x.shape}")
     if snapshot.basin and not (inside := snapshot.basin.contains(x)).all():
         raise InputError(f"the point {x[inside.argmin()].tolist()} is outside the basin")
     # Far from the origin, these formulas would lose all their digits in the user's coordinates.
     scaling = Scaling.around(snapshot.domain, snapshot.basin, snapshot.model)
-    inner, y, scale = snapshot.inward(scaling), scaling.inverse.places(x), scaling.scale
+    inner = snapshot.inward(scaling)
+    y = scaling.inverse.places(x)
+    scale = scaling.scale
     box = inner.domain
-    laps, y = y - box.wrapped(y), box.wrapped(y)
+    laps = y - box.wrapped(y)
+    y = box.wrapped(y)
     Y, P, alpha = state_at(inner, y, in_fluid)
     if not snapshot.basin:  # the basin is then whatever ∇ψ covers
         missed = np.linalg.norm(inner.gradient(Y) - y, axis=1)
@@ -108,8 +115,10 @@ def balanced_fields(
         if missed.max(initial=0) > 1e-3 * np.ptp(places, axis=0).max():
             raise InputError(f"the point {x[missed.argmax()].tolist()} is not in the range of ∇ψ")
 
-    h, X = horizontal_axes(snapshot.model), scaling.labels(Y + laps)
-    v, legendre = dual_velocity(Y, y, h), scale**2 * P
+    h = horizontal_axes(snapshot.model)
+    X = scaling.labels(Y + laps)
+    v = dual_velocity(Y, y, h)
+    legendre = scale**2 * P
     pressure = legendre + scale * y[:, h:] @ scaling.origin[h:]
     pressure -= scale**2 * (y[:, :h] ** 2).sum(axis=1) / 2
     legendre += scale**2 * (box.background(y + laps) - box.background(y))
@@ -136,7 +145,8 @@ def physical_grid(
 ) -> "xarray.Dataset":
     """The physical fields at the centres of n cells per side, with NaN outside the basin."""
     require(Snapshot, snapshot)
-    basin, dim = snapshot.basin, snapshot.domain.dim
+    basin = snapshot.basin
+    dim = snapshot.domain.dim
     if basin is None:
         raise InputError("this problem has no basin to lay a grid over: give points instead")
     if (snapshot.units or snapshot.model == "slice") and (f, theta0, g) != (1.0, 300.0, 9.81):
@@ -171,8 +181,11 @@ def fields_on(
     import xarray
 
     assert snapshot.basin
-    grid, names = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1), list("xyz"[: len(axes)])
-    inside, units, variables = snapshot.basin.contains(grid), snapshot.units, {}
+    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    names = list("xyz"[: len(axes)])
+    inside = snapshot.basin.contains(grid)
+    units = snapshot.units
+    variables = {}
     constants = (1.0, 1.0, 1.0) if units else (f, theta0, g)
     for name, values in which(snapshot, grid[inside], *constants, in_fluid).items():
         whole = np.full(inside.shape + values.shape[1:], np.nan)
@@ -181,7 +194,8 @@ def fields_on(
         variables[name] = (dims, whole, {"long_name": DESCRIPTIONS[name]})
     attributes = {"t": snapshot.t, "f": f} | ({"theta0": theta0, "g": g} if "z" in names else {})
     places = dict(zip(names, axes, strict=True)) | {"component": names}
-    dataset, h = xarray.Dataset(variables, places, attributes), horizontal_axes(snapshot.model)
+    dataset = xarray.Dataset(variables, places, attributes)
+    h = horizontal_axes(snapshot.model)
     if h == 1:
         dataset.pressure.attrs["long_name"] = "P - x^2 / 2, up to a constant"
         dataset.y.attrs |= {"long_name": "height", "positive": "up"}
@@ -193,7 +207,8 @@ def fields_on(
 
 def _in_units(dataset: "xarray.Dataset", units: Units, horizontal: int) -> "xarray.Dataset":
     """In km or degrees, m/s and K, and with y to the north."""
-    names, sign = dataset.component.values.tolist(), units.poleward
+    names = dataset.component.values.tolist()
+    sign = units.poleward
     lengths = [*[units.width, sign * units.width][:horizontal], units.height][: len(names)]
     vorticity = sign * units.wind / units.width  # f
     vorticity_unit = "s-1"
@@ -248,6 +263,9 @@ def with_grid_mapping(dataset: "xarray.Dataset", units: Units | None) -> "xarray
         "earth_radius": float(EARTH_RADIUS),
         "comment": OWN_PLANE,
     }
+    if not has_y:  # a slice lies along the map's x
+        across = {"long_name": "distance across the slice", "units": dataset.x.attrs["units"]}
+        dataset = dataset.assign_coords(across=((), 0.0, across | AXIS_MARKS["y"]))
     for field in dataset.values():
         field.attrs["grid_mapping"] = "plane"
     return dataset.assign(plane=((), np.int32(0), marks))
@@ -269,5 +287,5 @@ def cf_bytes(dataset: "xarray.Dataset", units: Units | None = None) -> bytes:
         dataset[name].attrs = marks | AXIS_MARKS[_ANGLES.get(str(own["units"]), letter)] | own
     dataset["component"].attrs["long_name"] = "component of a vector"
     dataset = with_grid_mapping(dataset, units)
-    encoding = {name: {"_FillValue": None} for name in axes}
+    encoding = {name: {"_FillValue": None} for name in {*axes, "across"} & set(dataset.coords)}
     return bytes(dataset.to_netcdf(engine="scipy", encoding=encoding))

@@ -51,7 +51,7 @@ def test_it_has_what_cf_asks_for(tmp_path, case):
     found = history(tmp_path / "out")
     order = "".join(found[name].axis for name in found.v.dims)
     assert order == {"weather": "TZYX", "ellipse": "TYX"}.get(case, "TZX")
-    for name, variable in found.drop_vars("plane", errors="ignore").variables.items():
+    for name, variable in found.drop_vars(["plane", "across"], errors="ignore").variables.items():
         assert variable.attrs["units"]
         assert variable.dims == found.v.dims or (np.diff(variable) > 0).all(), name
     with xr.open_dataset(tmp_path / "out" / "physical.nc") as final:
