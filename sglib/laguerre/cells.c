@@ -14,6 +14,7 @@
 #define ROOM 65608 /* for one cell's vertices, and for its planes */
 #define EACH(a) for (int a = 0; a < D; a++)
 #define BATCH 64 /* cells that a thread takes at a time */
+#define ROWS 512 /* facets' rows that it takes at a time, so that neighbours stay close in memory */
 #define CELL (1 + 2 * D) /* a cell's row: the integrals of 1, of y and of each y² */
 #define BLOCK (1 + 3 * D) /* a block's row: its labels' middle and half-width, and a plane under u */
 
@@ -301,7 +302,7 @@ long measure(const Basin *b, const Diagram *g, const Diagram *near, const Blocks
              Progress *progress) {
     Work *w = work_space(g->n);
     if (!w) return NO_MEMORY;
-    long status = 0, first;
+    long status = 0, first, row = 0, end = 0; /* this thread's free rows run from `row` to `end` */
     while (!status && (first = __atomic_fetch_add(&progress->cell, BATCH, __ATOMIC_RELAXED)) < m)
         for (long k = first; k < first + BATCH && k < m && !status; k++) {
             int i = which[k];
@@ -310,11 +311,17 @@ long measure(const Basin *b, const Diagram *g, const Diagram *near, const Blocks
             integrate(w, cells + CELL * k, mid, g->width > CELL);
             int count = w->vertices ? 0 : near->count[i];
             for (int p = 0; p < w->planes; p++) count += w->owner[p] >= 0 && w->sum[p][0] > 0;
-            long start = __atomic_fetch_add(&progress->row, count, __ATOMIC_RELAXED);
-            starts[k] = start;
+            if (row + count > end) {
+                long rows = count + (m - k > BATCH ? ROWS : 0);
+                long taken = __atomic_fetch_add(&progress->row, rows, __ATOMIC_RELAXED);
+                if (taken != end) row = taken;
+                end = taken + rows;
+            }
+            starts[k] = row;
             counts[k] = count;
-            if (start + count > progress->room) status = NO_ROOM;
-            else write_facets(w, b, g, near, i, mid, start);
+            if (end > progress->room) status = NO_ROOM;
+            else write_facets(w, b, g, near, i, mid, row);
+            row += count;
         }
     if (w->overflow) status = TOO_INTRICATE;
     free(w);

@@ -15,9 +15,12 @@ from scipy.spatial import KDTree
 from ..numerics.parallel import block_of, joined
 from .kernel import NO_ROOM, Kernel, structure
 
-_EXCESS, _ROUNDING = 1e-12, 1e-9  # of the basin's volume: before a whole search, and after it
+_EXCESS = 1e-12  # cells that exceed the basin's volume by this share of it are cut again
+_ROUNDING = 1e-9  # the share that is allowed after every cell has had a whole search
 _BLOCK = 32  # labels
-_ROUNDS, _SEARCHES = 3, 9  # of cutting doubtful cells by their neighbours, and then by a search
+_ROWS = 512  # as in cells.c
+_ROUNDS = 3  # of cutting doubtful cells by their neighbours
+_SEARCHES = 9  # the rounds that follow, which search all the labels
 
 
 class Uncertified(ArithmeticError):
@@ -25,7 +28,9 @@ class Uncertified(ArithmeticError):
 
 
 class Diagram:
-    """`u` is ψ less the box's `background`. Every rank has all the cells, and cuts its share.
+    """The Laguerre cells of the labels `X` and the weights `u`.
+
+    `u` is ψ less the box's `background`. Every rank has all the cells, and cuts its share.
 
     `near` is a diagram of the same parcels, whose neighbours are tried first. With `covariances`,
     `respond` is exact for the moments too.
@@ -40,38 +45,57 @@ class Diagram:
         near: "Diagram | None" = None,
         covariances: bool = False,
     ):
-        self.kernel, self.comm, (n, dim) = kernel, comm, X.shape
-        self.X, self.u = np.ascontiguousarray(X), np.array(u)
-        self._cells, (self._start, self._count) = (
-            np.zeros((n, 1 + 2 * dim)),
-            np.zeros((2, n), np.intc),
-        )
-        self._used, self._rivals = 0, np.zeros(0, np.intc)
+        self.kernel = kernel
+        self.comm = comm
+        n, dim = X.shape
+        self.X = np.ascontiguousarray(X)
+        self.u = np.array(u)
+        self._cells = np.zeros((n, 1 + 2 * dim))
+        self._start, self._count = np.zeros((2, n), np.intc)
+        self._used = 0
+        self._rivals = np.zeros(0, np.intc)
         self._facets = np.zeros((0, 1 + 2 * dim + covariances * dim**2))
         self._unshared: list[tuple] = []
         self._facets_each = 7 if dim == 2 else 18  # a few more than a cell has on average
-        self._make_room(
-            n * (self._facets_each + (4 * dim if near is None else 2)) + 1024 * comm.size
-        )
+        self._slack = 256 + _ROWS * kernel.threads  # each thread may leave some of its rows unused
+        rows_each = self._facets_each + (4 * dim if near is None else 2)
+        self._make_room(n * rows_each + 4 * self._slack * comm.size)
         if near is None:
             self._list_nearest()
         self._cut(np.arange(n, dtype=np.intc), near or self)
         self._certify()
 
-    volumes = property(lambda self: self._cells[:, 0])
-    moments = property(lambda self: self._cells[:, 1 : 1 + self.kernel.dim])  # ∫y, as in cells.c
-    squares = property(lambda self: self._cells[:, 1 + self.kernel.dim :])  # ∫y², along each axis
+    @property
+    def volumes(self) -> np.ndarray:
+        """Each cell's volume."""
+        return self._cells[:, 0]
+
+    @property
+    def moments(self) -> np.ndarray:
+        """Each cell's ∫y, with y as in cells.c."""
+        return self._cells[:, 1 : 1 + self.kernel.dim]
+
+    @property
+    def squares(self) -> np.ndarray:
+        """Each cell's ∫y², along each axis."""
+        return self._cells[:, 1 + self.kernel.dim :]
 
     def _make_room(self, room: int) -> None:
-        old, used = (self._rivals, self._facets), self._used
-        self._rivals, self._facets = new = [np.empty((room, *a.shape[1:]), a.dtype) for a in old]
-        new[0][:used], new[1][:used] = old[0][:used], old[1][:used]
+        """Make room for so many facets in all."""
+
+        def enlarged(rows: np.ndarray) -> np.ndarray:
+            larger = np.empty((room, *rows.shape[1:]), rows.dtype)
+            larger[: self._used] = rows[: self._used]
+            return larger
+
+        self._rivals = enlarged(self._rivals)
+        self._facets = enlarged(self._facets)
         arrays = self.X, self.u, self._cells, self._facets, self._start, self._count, self._rivals
         self._c = structure(len(self.X), self._facets.shape[1], *arrays)
 
     @cached_property
     def _tree(self) -> KDTree:
-        """Of the labels, where they have about the basin's shape."""
+        """A k-d tree of the labels, stretched so that they have about the basin's shape."""
         box = self.kernel.box
         X = box.wrapped(self.X)
         stretch = np.where(box.wraps, 1, np.ptp(X, axis=0) / box.lengths + 1e-9)
@@ -83,13 +107,16 @@ class Diagram:
         nearest = self._tree.query(block_of(self.comm, self._tree.data), range(1, count + 1))[1]
         self._used = n * count
         self._rivals[: self._used] = joined(self.comm, nearest).ravel()
-        self._start[:], self._count[:] = count * np.arange(n), count
+        self._start[:] = count * np.arange(n)
+        self._count[:] = count
 
     def _blocks(self) -> tuple[np.ndarray, ...]:
         """The structure `Blocks`, and the arrays that it points to."""
         members = np.pad(self._tree.indices, (0, -len(self.X) % _BLOCK), "edge").astype(np.intc)
         X = self.kernel.box.wrapped(self.X)[members].reshape(-1, _BLOCK, self.kernel.dim)
-        u, low, high = self.u[members].reshape(-1, _BLOCK, 1), X.min(axis=1), X.max(axis=1)
+        u = self.u[members].reshape(-1, _BLOCK, 1)
+        low = X.min(axis=1)
+        high = X.max(axis=1)
         arms = X - X.mean(axis=1, keepdims=True)
         gram = arms.mT @ arms
         gram += (1e-9 * np.trace(gram.T)[:, None, None] + 1e-30) * np.eye(self.kernel.dim)
@@ -105,8 +132,10 @@ class Diagram:
         hints: np.ndarray | None = None,
         search: bool = False,
     ) -> None:
-        comm, (blocks, *_kept) = self.comm, self._blocks() if search else (None,)
-        own, share = block_of(comm, which), self._facets_each * len(which) // comm.size + 256
+        comm = self.comm
+        blocks, *_kept = self._blocks() if search else (None,)
+        own = block_of(comm, which)
+        share = self._facets_each * len(which) // comm.size + self._slack
         cells = np.empty((len(own), self._cells.shape[1]))
         firsts, counts = np.empty((2, len(own)), np.intc)
         while True:  # each rank writes its facets to its own share of the free rows
@@ -116,7 +145,8 @@ class Diagram:
             progress = structure(0, starts[comm.rank], starts[comm.rank + 1])
             given = self._c, near._c, blocks, len(own), own, hints, cells, firsts, counts, progress
             failure = self.kernel.on_threads(len(own), "measure", self.kernel.basin, *given)
-            made = joined(comm, np.array([failure or counts.sum()]))
+            _, next_row, _ = progress
+            made = joined(comm, np.array([failure or next_row - starts[comm.rank]]))
             if made.min() != NO_ROOM:
                 break
             share *= 2
@@ -126,7 +156,8 @@ class Diagram:
             comm.Allgatherv(MPI.IN_PLACE, (self._rivals, (made, starts[:-1])))
             self._unshared.append((made, starts[:-1]))
         self._start[which] = joined(comm, firsts)
-        self._cells[which], self._count[which] = joined(comm, cells), joined(comm, counts)
+        self._cells[which] = joined(comm, cells)
+        self._count[which] = joined(comm, counts)
         self._used = starts[-2] + made[-1]
         if len(which) < len(self.X):
             self._share()
@@ -139,23 +170,28 @@ class Diagram:
             self.comm.Allgatherv(MPI.IN_PLACE, (self._facets, (made * width, starts * width)))
 
     def _certify(self) -> None:
-        n, volume = len(self.X), self.kernel.volume
+        n = len(self.X)
+        volume = self.kernel.volume
         for attempt in range(_ROUNDS + _SEARCHES):
             if abs(self.volumes.sum() / volume - 1) <= _EXCESS:
                 return
             self._share()
-            self.kernel("doubt", self._c, hints := np.full(n, -1, np.intc))
-            if not len(doubtful := np.flatnonzero(hints >= 0).astype(np.intc)):
+            hints = np.full(n, -1, np.intc)
+            self.kernel("doubt", self._c, hints)
+            doubtful = np.flatnonzero(hints >= 0).astype(np.intc)
+            if not len(doubtful):
                 break
             self._cut(doubtful, self, hints, search=attempt >= _ROUNDS)
         if abs(self.volumes.sum() / volume - 1) > _EXCESS:
             self._cut(np.arange(n, dtype=np.intc), self, search=True)
-        if not abs(excess := self.volumes.sum() / volume - 1) <= _ROUNDING:
+        excess = self.volumes.sum() / volume - 1
+        if not abs(excess) <= _ROUNDING:
             raise Uncertified(f"the cells miss the basin's volume by {excess:.2g} of it")
 
     def revive(self, which: np.ndarray, volumes: np.ndarray, search: bool = False) -> None:
         """Lower these cells' u until they have about such volumes. The others can only shrink."""
-        which, (blocks, *_kept) = which.astype(np.intc), self._blocks() if search else (None,)
+        which = which.astype(np.intc)
+        blocks, *_kept = self._blocks() if search else (None,)
         self.kernel("revive", self.kernel.basin, self._c, blocks, len(which), which, volumes)
         self._cut(which, self, search=search)
         self._certify()

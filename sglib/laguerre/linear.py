@@ -13,8 +13,9 @@ from .diagram import Diagram
 
 _CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
 _FACTORS = _CG | {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod", "ksp_max_it": 30}
-_INCOMPLETE = _CG | {"pc_type": "jacobi", "ksp_max_it": 2000}
+_JACOBI = _CG | {"pc_type": "jacobi", "ksp_max_it": 2000}
 _SHARE = 2000  # with fewer rows than this for each rank, each solves alone
+_KEPT = 12  # solutions, to guess the next from
 _COST = 40  # of a factorisation, in iterations
 
 
@@ -27,14 +28,38 @@ def _split(first: int, starts: np.ndarray, columns: np.ndarray, values: np.ndarr
     return inner, (before, columns[others], values[others])
 
 
+class _Past:
+    """The last few solutions. Successive steps have much the same loads, so they guess the next."""
+
+    def __init__(self, size: int):
+        self._solutions = np.zeros((_KEPT, size))
+        self._loads = np.zeros((_KEPT, size))
+        self._count = 0
+
+    def add(self, solution: np.ndarray, load: np.ndarray) -> None:
+        """Keep a solution, and the load that it solves for exactly, in place of the oldest."""
+        size = np.sqrt(abs(solution @ load)) or 1.0
+        self._solutions[self._count % _KEPT] = solution / size
+        self._loads[self._count % _KEPT] = load / size
+        self._count += 1
+
+    def guess(self, load: np.ndarray) -> np.ndarray:
+        """The mix of the solutions that is nearest to this load's, by Galerkin's method."""
+        matrix = self._solutions @ self._loads.T
+        return np.linalg.lstsq(matrix, self._solutions @ load, rcond=1e-8)[0] @ self._solutions
+
+
 class _Solver:
     """Each rank of `comm` has a block of rows. A `lagged` preconditioner serves while it pays."""
 
     def __init__(self, comm: MPI.Comm, parameters: dict, options: Options, lagged: bool):
-        self.comm, self._given, self._lagged = comm, (parameters, options), lagged
+        self.comm = comm
+        self._given = (parameters, options)
+        self._lagged = lagged
         self._krylov: Krylov | None = None
         self._diagram: Diagram | None = None
-        self._spent = self._solves = 0
+        self._spent = 0
+        self._solves = 0
         self._stale = True
 
     def _use(self, diagram: Diagram) -> None:
@@ -44,7 +69,8 @@ class _Solver:
         if self.comm.size > 1:
             csr = _split(block_of(self.comm, np.arange(len(diagram.X)))[0].item(), *csr)
         self._matrix = PETSc.Mat().createAIJWithArrays(sizes, csr, comm=self.comm)
-        self._diagram, self._stale = diagram, self._stale or not self._lagged
+        self._diagram = diagram
+        self._stale = self._stale or not self._lagged
         if self._krylov and not self._stale:
             self._krylov.ksp.setOperators(self._matrix, self._factored)
 
@@ -64,17 +90,30 @@ class _Solver:
         self._krylov.ksp.pc.reset()
         self._krylov.ksp.setOperators(self._factored, self._factored)
         self._krylov.update()
-        self._spent, self._solves = _COST, 0
+        self._spent = _COST
+        self._solves = 0
         # Fresh factors solve in one iteration, as well as rounding allows.
         return self._iterate(load, 0.1 if self._lagged else accuracy)
 
+    def product(self, diagram: Diagram, u: np.ndarray) -> np.ndarray:
+        """The diagram's Laplacian times u."""
+        if diagram is not self._diagram:
+            self._use(diagram)
+        given, found = self._matrix.createVecs()
+        given.array_w[:] = block_of(self.comm, u)
+        self._matrix.mult(given, found)
+        return joined(self.comm, found.array_r.copy())
+
     def _iterate(self, load: np.ndarray, accuracy: float) -> np.ndarray:
         assert self._krylov
-        self._krylov.ksp.rtol, before, self._stale = accuracy, self._krylov.iterations, True
+        self._krylov.ksp.rtol = accuracy
+        before = self._krylov.iterations
+        self._stale = True
         found = self._krylov.solve(block_of(self.comm, load))
         # Factor again once a solve costs more than the average since the last time.
         used = self._krylov.iterations - before
-        self._spent, self._solves = self._spent + used, self._solves + 1
+        self._spent += used
+        self._solves += 1
         self._stale = self._lagged and used > 1 + self._spent / self._solves
         return joined(self.comm, found)
 
@@ -84,9 +123,11 @@ class Laplacian:
 
     def __init__(self, comm: MPI.Comm, shape: tuple[int, ...], options: Options):
         """`shape` is that of the labels."""
-        comm, dim = comm if shape[0] > _SHARE * comm.size else MPI.COMM_SELF, shape[1]
+        comm = comm if shape[0] > _SHARE * comm.size else MPI.COMM_SELF
+        dim = shape[1]
         self._direct = _Solver(MPI.COMM_SELF, _FACTORS, options, lagged=True)
-        self._iterative = _Solver(comm, _INCOMPLETE, options, lagged=False) if dim == 3 else None
+        self._iterative = _Solver(comm, _JACOBI, options, lagged=False) if dim == 3 else None
+        self._past = _Past(shape[0] if self._iterative else 0)
 
     def solve(self, diagram: Diagram, load: np.ndarray, accuracy: float) -> np.ndarray:
         """The rise in u that takes so much volume from each cell."""
@@ -95,5 +136,21 @@ class Laplacian:
         load = load - load.sum() / diagram.kernel.volume * diagram.volumes  # rounding unbalances it
         if self._iterative:
             with suppress(Singular):
-                return self._iterative(diagram, load, accuracy)
+                return self._from_the_past(self._iterative, diagram, load, accuracy)
         return self._direct(diagram, load, accuracy)
+
+    def _from_the_past(
+        self, solver: _Solver, diagram: Diagram, load: np.ndarray, accuracy: float
+    ) -> np.ndarray:
+        """Solve for what a guess leaves of the load, unless the guess is worse than none."""
+        guess = self._past.guess(load)
+        left = load - solver.product(diagram, guess)
+        share = float(np.linalg.norm(left) / np.linalg.norm(load))
+        if share <= accuracy:
+            found = guess
+        elif guess @ (load + left) > 0:  # its error has less energy than the solution
+            found = guess + solver(diagram, left - left.mean(), accuracy / share)
+        else:
+            found = solver(diagram, load, accuracy)
+        self._past.add(found, solver.product(diagram, found))
+        return found
