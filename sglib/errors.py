@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from numbers import Integral, Real
-from typing import Any
 
 
 class InputError(ValueError):
@@ -16,7 +15,14 @@ class InputError(ValueError):
 class ConvergenceError(RuntimeError):
     """No solution was found. The command exits with code 3.
 
-    `t` is the time of the failure. `eps_reached` is the least ε solved there, if any.
+    Parameters
+    ----------
+    message
+        What failed, and the remedy.
+    t
+        The time of the failure.
+    eps_reached
+        The least ε that was solved at that time, if any was.
     """
 
     def __init__(self, message: str, t: float | None = None, eps_reached: float | None = None):
@@ -64,14 +70,14 @@ def nearest(name: object, known: Collection[str]) -> str:
     return f"{hint}(known: {', '.join(known)})"
 
 
-def choice(what: str, value: Any, known: Collection[str]) -> str:
+def choice(what: str, value: object, known: Collection[str]) -> str:
     """Return `value` if it is one of `known`."""
     if not isinstance(value, str) or value not in known:
         raise InputError(f"unknown {what} {quote(value)}: {nearest(value, known)}")
     return value
 
 
-def finite(what: str, value: Any) -> float:
+def finite(what: str, value: object) -> float:
     """Return `value` as a float if it is a finite number."""
     if isinstance(value, Real) and not isinstance(value, bool):
         with suppress(OverflowError):
@@ -80,14 +86,15 @@ def finite(what: str, value: Any) -> float:
     raise InputError(f"{what} must be a finite number, not {quote(value)}")
 
 
-def positive(what: str, value: Any) -> float:
+def positive(what: str, value: object) -> float:
     """Return `value` as a float if it is finite and above zero."""
-    if finite(what, value) <= 0:
+    number = finite(what, value)
+    if number <= 0:
         raise InputError(f"{what} must be positive, not {quote(value)}")
-    return float(value)
+    return number
 
 
-def integer(what: str, value: Any, least: int, most: float = math.inf) -> int:
+def integer(what: str, value: object, least: int, most: float = math.inf) -> int:
     """Return `value` as an int if it is a whole number from `least` to `most`."""
     if isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most:
         return int(value)
@@ -95,7 +102,7 @@ def integer(what: str, value: Any, least: int, most: float = math.inf) -> int:
     raise InputError(f"{what} must be a whole number {span}, not {quote(value)}")
 
 
-def flag(what: str, value: Any) -> bool:
+def flag(what: str, value: object) -> bool:
     """Return `value` if it is true or false."""
     if not isinstance(value, bool):
         raise InputError(f"{what} must be true or false, not {quote(value)}")

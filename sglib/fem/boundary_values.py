@@ -11,7 +11,7 @@ from .kernels import given_value
 
 
 def conditions(F: ufl.Form) -> list[fd.DirichletBC]:
-    """The boundary conditions to give to Firedrake's own `solve`. `solver` finds them itself.
+    """Find the conditions to give to Firedrake's own `solve`. `solver` finds them itself.
 
     There is one for a mixed element with Dirichlet data. All others are terms of the form.
 
@@ -19,6 +19,11 @@ def conditions(F: ufl.Form) -> list[fd.DirichletBC]:
     ----------
     F
         A `residual`, with any terms of your own.
+
+    Returns
+    -------
+    list of DirichletBC
+        The conditions that are imposed strongly, if there are any.
     """
     states = F.arguments()[0].function_space().sub(0)
     variables = extract_type(F, ufl.classes.Variable)

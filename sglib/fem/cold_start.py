@@ -16,14 +16,22 @@ _STAGE = 4  # the most by which one stage divides ε
 def continuation(solver: Solver, eps: fd.Constant | fd.Function) -> fd.Function:
     """Solve from a poor start. It begins at a large ε, and lowers that in stages.
 
-    If it fails it raises ConvergenceError, which says how far it came, and z keeps its values.
-
     Parameters
     ----------
     solver
         One that `solver` gave.
     eps
         The form's ε, as a Constant or a Function on R. It ends with the value that it had.
+
+    Returns
+    -------
+    Function
+        The solver's z, which now holds the solution.
+
+    Raises
+    ------
+    ConvergenceError
+        If it fails. The message says how far it came, and z keeps its values.
     """
     if not isinstance(solver, Solver):
         raise InputError("continuation needs a solver that fem.solver has made")

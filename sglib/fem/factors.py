@@ -4,9 +4,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 COST = 20.0  # of a factorisation, in iterations of Newton's method, unless it is known better
-_SMALL, _BREAK_EVEN = 10_000, 0.2  # unknowns, and solves over their square root
+_SMALL = 10_000  # unknowns
+_BREAK_EVEN = 0.2  # solves, over the square root of the unknowns
 _COST = 0.4  # likewise
-_MOST, _MOST_BLOCKED = 25_000, 60_000  # unknowns, beyond which PETSc's take too long to make
+_MOST = 25_000  # unknowns, beyond which PETSc's factors take too long to make
+_MOST_BLOCKED = 60_000  # the same, for a matrix of dense blocks
 _WORKSPACE_ERRORS = (-8, -9, -11, -12, -14, -15, -17, -20)  # MUMPS' codes
 _ALLOCATION_ERRORS = (-5, -7, -13, -19)
 _MOST_WORKSPACE = 20_000
@@ -23,7 +25,8 @@ class Factor:
 
     def __init__(self, matrix: PETSc.Mat, kind: str = "lu"):
         self._rhs, self._solution = matrix.createVecs()
-        self._matrix, self._kind = matrix, kind
+        self._matrix = matrix
+        self._kind = kind
         self._workspace = 50  # to spare, in per cent of MUMPS' estimate
         self._renew()
 
@@ -88,7 +91,8 @@ class _BlockFactor(Factor):
     """PETSc's own LU on one rank, in the matrix's dense blocks. It pivots only within a block."""
 
     def __init__(self, matrix: PETSc.Mat):
-        self._source, self._blocked = matrix, matrix.getBlockSize() > 1
+        self._source = matrix
+        self._blocked = matrix.getBlockSize() > 1
         super().__init__(matrix.convert("baij", PETSc.Mat()) if self._blocked else matrix)
 
     def _configure(self, kind: str) -> None:
@@ -119,11 +123,14 @@ class PlanarFactor:
     """
 
     def __init__(self, matrix: PETSc.Mat):
-        self._matrix, self._mumps, size = matrix, Factor(matrix), matrix.size[0]
+        self._matrix = matrix
+        self._mumps = Factor(matrix)
+        size = matrix.size[0]
         self._break_even = 1.0 if size < _SMALL else _BREAK_EVEN * size**0.5  # in solves
         self.cost = _COST * size**0.5  # of PETSc's factors, in Newton's iterations
         if size > (_MOST_BLOCKED if matrix.getBlockSize() > 1 else _MOST):
-            self._break_even, self.cost = np.inf, COST
+            self._break_even = np.inf
+            self.cost = COST
         self._served = 0
         self._block: _BlockFactor | None = None
         self._use_block = False
@@ -139,7 +146,9 @@ class PlanarFactor:
             try:
                 return self._block.update()
             except Singular:
-                self._block, self._use_block, self._break_even = None, False, np.inf
+                self._block = None
+                self._use_block = False
+                self._break_even = np.inf
         return self._mumps.update()
 
     def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:

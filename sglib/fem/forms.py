@@ -43,7 +43,7 @@ class Symbols:
 
     @classmethod
     def of(cls, state: Expr, test: Expr, eps: Expr, dx: Measure, ds: Measure, **more: Any) -> Self:
-        """From the `state`, which is the unknown less λ, and its `test` function."""
+        """Make the symbols from the `state`, which is the unknown less λ, and its `test`."""
         mesh = dx.ufl_domain()
         X = ufl.SpatialCoordinate(mesh)
         nu = ufl.FacetNormal(mesh)
@@ -128,7 +128,7 @@ def known_gradient(datum: Expr, dim: int) -> Expr:
 
 
 def known_hessian(datum: Expr, dim: int) -> Expr:
-    """Likewise its Hessian."""
+    """The Hessian of a datum, as UFL."""
     return known_gradient(known_gradient(datum, dim), dim)
 
 
@@ -191,7 +191,9 @@ def conforming_moment(
 
     −(Δψ, Δw) − ⟨φ, w⟩ + ⟨Δψ, ∂w/∂ν⟩ + ⟨∂ψ/∂ν − g, Δw − (γ/h) ∂w/∂ν⟩
     """
-    laplace_psi, laplace_w, w_nu = div(grad(psi)), div(grad(w)), dot(grad(w), nu)
+    laplace_psi = div(grad(psi))
+    laplace_w = div(grad(w))
+    w_nu = dot(grad(w), nu)
     mismatch = dot(grad(psi), nu) - g
     nitsche = laplace_psi * w_nu + mismatch * (laplace_w - NITSCHE_PENALTY / h * w_nu)
     return -laplace_psi * laplace_w * dx + (nitsche - phi * w) * ds
@@ -225,12 +227,18 @@ def _mixed_dirichlet(s: Symbols, g: Expr, phi: Expr) -> Form:
 
 
 def _conforming_dirichlet(s: Symbols, g: Expr, phi: Expr) -> Form:
-    """With ψ = g by Nitsche's method, the determinant gains ⟨ψ − g, ν·(cof D²ψ)∇w − (γ/h) w⟩.
+    """The terms of a C¹ element's residual under Dirichlet data.
+
+    With ψ = g by Nitsche's method, the determinant gains ⟨ψ − g, ν·(cof D²ψ)∇w − (γ/h) w⟩.
 
     −Δ²ψ is −(Δψ, Δw) + ⟨φ, ∂w/∂ν⟩ − ⟨∂Δψ/∂ν, w⟩ − ⟨ψ − g, ∂Δw/∂ν + (γ/h³) w⟩.
     """
-    psi, w, nu, h = s.psi, s.w, s.nu, s.h
-    laplace_psi, laplace_w = div(grad(psi)), div(grad(w))
+    psi = s.psi
+    w = s.w
+    nu = s.nu
+    h = s.h
+    laplace_psi = div(grad(psi))
+    laplace_w = div(grad(w))
     nitsche = (psi - g) * (dot(grad(laplace_w), nu) + DIRICHLET_PENALTIES[0] / h**3 * w)
     boundary = phi * dot(grad(w), nu) - dot(grad(laplace_psi), nu) * w - nitsche
     moment = -laplace_psi * laplace_w * s.dx + boundary * s.ds

@@ -133,10 +133,12 @@ def is_convex(mesh: fd.MeshGeometry) -> bool:
     at_a_wall = corners(mesh)[(joins(mesh).across == WALL).any(axis=1)]
     points = np.concatenate(mesh.comm.allgather(at_a_wall[..., closed].reshape(-1, closed.sum())))
     if closed.sum() == 1:
-        volume, surface = np.ptp(points), 2
+        volume = np.ptp(points)
+        surface = 2
     else:
         hull = ConvexHull(points - points.mean(axis=0))
-        volume, surface = hull.volume, hull.area
+        volume = hull.volume
+        surface = hull.area
     length = lengths[~closed].prod()
     fills_its_hull = fd.assemble(1 * fd.dx(mesh)) >= (1 - _DENT) * volume * length
     has_no_slit = fd.assemble(1 * fd.ds(mesh)) <= (1 + _DENT) * surface * length

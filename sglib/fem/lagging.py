@@ -16,7 +16,10 @@ _MOST = 25  # and so do more iterations than this
 _LARGEST_SCALE = 1e3  # over what a solve changes. A large constant in ψ must not hide its error
 _ROUNDING = 10  # a residual within so many times Newton's last one is rounding error
 
-KEEP, RENEW_ONCE, RENEW_ALWAYS = -1, -2, 1  # PETSc's lags of the Jacobian
+# PETSc's lags of the Jacobian.
+KEEP = -1
+RENEW_ONCE = -2
+RENEW_ALWAYS = 1
 
 _Reason = PETSc.SNES.ConvergedReason
 _PETSC = ctypes.CDLL(PETSc.__file__)
@@ -25,7 +28,8 @@ _PETSC = ctypes.CDLL(PETSc.__file__)
 def set_lag(snes: PETSc.SNES, lag: int) -> None:
     """Say when the Jacobian is to be made anew. petsc4py does not wrap this call of PETSc's."""
     integer = np.ctypeslib.as_ctypes_type(PETSc.IntType)
-    if code := _PETSC.SNESSetLagJacobian(ctypes.c_void_p(snes.handle), integer(lag)):
+    code = _PETSC.SNESSetLagJacobian(ctypes.c_void_p(snes.handle), integer(lag))
+    if code:
         raise PETSc.Error(code)
 
 

@@ -25,16 +25,26 @@ Datum: TypeAlias = Expr | float  # a number, a Constant, a Function or an expres
 def potential_space(
     mesh: fd.MeshGeometry, degree: int | None = None, formulation: str = "mixed"
 ) -> Space:
-    """The space of the unknown z.
+    """Make the function space of the unknown z.
 
     Parameters
     ----------
     mesh
         Any mesh of straight triangles or tetrahedra. It may be periodic along any axes.
     degree
-        That of a mixed element, 2 by default. A C¹ element has its own.
+        The degree of a mixed element, 2 by default. A C¹ element has its own.
     formulation
         "mixed", for ψ and σ = D²ψ, or in 2-D one of the C¹ elements "argyris", "bell" and "hct".
+
+    Returns
+    -------
+    FunctionSpace
+        It holds ψ, the multiplier λ, and in the mixed formulation σ.
+
+    Raises
+    ------
+    InputError
+        If the mesh, the degree or the formulation does not suit.
     """
     dim = geometry.dimension(mesh)
     if choice("formulation", formulation, ["mixed", *C1_ELEMENTS]) == "mixed":
@@ -50,12 +60,17 @@ def potential_space(
 
 
 def split(z: fd.Function | ufl.Argument) -> tuple[Expr, Expr, Expr]:
-    """ψ, its Hessian and λ, in UFL.
+    """Split the unknown into its parts.
 
     Parameters
     ----------
     z
         A Function on a `potential_space`. Of a test function, you get the three that test them.
+
+    Returns
+    -------
+    tuple of Expr
+        ψ, its Hessian and λ, in UFL.
     """
     state, multiplier = fd.split(z)
     mesh = z.function_space()[0].mesh()
@@ -65,7 +80,7 @@ def split(z: fd.Function | ufl.Argument) -> tuple[Expr, Expr, Expr]:
 
 
 def initial_state(space: Space, psi: Datum) -> fd.Function:
-    """A z from which Newton's method can start.
+    """Make a z from which Newton's method can start.
 
     Parameters
     ----------
@@ -73,6 +88,11 @@ def initial_state(space: Space, psi: Datum) -> fd.Function:
         A `potential_space`.
     psi
         Its ψ. Make it convex, since the equation has other solutions that are not.
+
+    Returns
+    -------
+    Function
+        The state with that ψ and its Hessian.
     """
     z = fd.Function(space, name="z")
     state = z.subfunctions[0]
@@ -103,7 +123,7 @@ def residual(
     natural: bool = False,
     convex: bool = False,
 ) -> ufl.Form:
-    """−εΔ²ψ + det D²ψ + λ = α, as a form to which you may add terms.
+    """Write −εΔ²ψ + det D²ψ + λ = α in weak form.
 
     Parameters
     ----------
@@ -126,6 +146,16 @@ def residual(
         In a basin, take the condition on Δψ that keeps the regularised flow Hamiltonian.
     convex
         In 2-D, add a term that is zero for a convex ψ, and rules out a concave one.
+
+    Returns
+    -------
+    Form
+        The residual, to which you may add terms.
+
+    Raises
+    ------
+    InputError
+        If the boundary does not suit the mesh, or an argument does not suit the boundary.
     """
     space = z.function_space()
     mesh = space[0].mesh()
@@ -181,7 +211,7 @@ def _in_basin(
 
 
 def velocity(psi: Expr, model: str = "standard") -> Expr:
-    """v = J(X − ∇ψ), where J is a quarter turn in the horizontal.
+    """Write the velocity in dual space.
 
     Parameters
     ----------
@@ -189,6 +219,11 @@ def velocity(psi: Expr, model: str = "standard") -> Expr:
         ψ, in UFL.
     model
         With "slice", the second axis is the vertical of an Eady slice, and its X has no part in v.
+
+    Returns
+    -------
+    Expr
+        v = J(X − ∇ψ), where J is a quarter turn in the horizontal.
     """
     X = list(fd.SpatialCoordinate(ufl.domain.extract_unique_domain(psi)))
     if choice("model", model, ("standard", "slice")) == "slice":

@@ -42,7 +42,8 @@ def symmetric_rule(dim: int, degree: int) -> QuadratureRule:
     usual = list(standard.point_set.points), list(standard.weights)
     if dim == 2 or degree in (2, 5):
         return rule_of(*usual)
-    points, weights = [], []
+    points = []
+    weights = []
     for point, weight in _KEAST if degree <= 6 else zip(*usual, strict=True):
         orbit = list(itertools.permutations([*point, 1 - sum(point)], 3))
         orbit = sorted(set(orbit)) if degree <= 6 else orbit

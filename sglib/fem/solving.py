@@ -57,7 +57,7 @@ class Diverged(ConvergenceError, fd.ConvergenceError):
 
 @no_annotations
 def solver(F: ufl.Form, z: fd.Function, **options: Any) -> "Solver":
-    """Newton's method for F = 0. Call its `solve()` whenever the data have changed.
+    """Set up Newton's method for F = 0.
 
     It keeps its factors while they serve, and starts from an extrapolation of its last solutions.
     If you have changed z, it starts from that. Where that fails it takes full Newton steps.
@@ -72,6 +72,11 @@ def solver(F: ufl.Form, z: fd.Function, **options: Any) -> "Solver":
         `bcs`, `J`, `Jp` and `form_compiler_parameters` go to Firedrake's problem, and the rest to
         its solver. `solver_parameters` may set tolerances, a line search and monitors. Any other
         parameter updates `PARAMETERS`, and like a `J` or a `Jp` gives Firedrake's plain iteration.
+
+    Returns
+    -------
+    Solver
+        A `NonlinearVariationalSolver`. Call its `solve()` whenever the data have changed.
     """
     mesh = z.function_space()[0].mesh()
     dim = mesh.geometric_dimension
@@ -171,7 +176,7 @@ class Solver(fd.NonlinearVariationalSolver):
             self.snes.ksp.setType(_NEWTON["ksp_type"])
 
     def _iterate(self, first: np.ndarray, start: np.ndarray, lag: int) -> None:
-        """With factors that are not renewed after the `first` iterate."""
+        """Run Newton's method with factors that are not renewed after the `first` iterate."""
         assert self._floor is not None
         moved = self._predictor.comm.allreduce(np.sum((first - start) ** 2)) ** 0.5
         set_lag(self.snes, lag)

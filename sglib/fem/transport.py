@@ -1,9 +1,10 @@
 """The paper's transport: follow each point's path back over a step, and project what it finds."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import firedrake as fd
+import numpy as np
 import ufl
 from pyadjoint import annotate_tape, no_annotations
 from ufl.core.expr import Expr
@@ -18,12 +19,16 @@ from .points.templates import Templates, degree_of
 from .potential import Datum
 from .tape.blocks import apply, is_number
 
+Vectors = TypeVar("Vectors", np.ndarray, Expr)
 SOURCE_LAG = {False: 0.0, True: 0.5}  # how far back along a path each rule reads the source
 
 
 def displacement(
-    velocity: Any, velocity_behind: Callable[[Any], Any], dt: Any, midpoint: bool
-) -> Any:
+    velocity: Vectors,
+    velocity_behind: Callable[[Vectors], Vectors],
+    dt: float | Expr,
+    midpoint: bool,
+) -> Vectors:
     """How far each path comes in a step, by Euler's rule or the `midpoint` rule.
 
     `velocity` is that at the paths' ends, and `velocity_behind(shift)` that so far behind them.
@@ -97,7 +102,7 @@ class SemiLagrangian:
         source: Datum = 0,
         midpoint: bool | str = False,
     ) -> fd.Function:
-        """α a step later, as a new Function.
+        """Take one step of ∂α/∂t + v·∇α = F, along the characteristics.
 
         Parameters
         ----------
@@ -108,12 +113,17 @@ class SemiLagrangian:
         dt
             The step. It has no limit.
         source
-            F.
+            The source F, in UFL. By default there is none.
         midpoint
             False takes Euler's rule, as Algorithm 1 does. True takes the midpoint rule, which has
             second order if `velocity` is that of the middle of the step. "averaged" is that rule as
             `Simulation` has it: the velocity is first made continuous, so the step has no jumps,
             and a midpoint beyond a wall is moved onto it, where True cuts its path short.
+
+        Returns
+        -------
+        Function
+            α a step later, as a new Function.
         """
         if isinstance(midpoint, str):
             choice("midpoint", midpoint, ["averaged"])

@@ -26,6 +26,7 @@ from helpers import ROOT, python
 
 import sglib
 from sglib import fem
+from sglib.fem.tape import isolation
 
 pytestmark = [pytest.mark.filterwarnings("ignore:Numba"), pytest.mark.usefixtures("tape")]
 
@@ -122,3 +123,18 @@ def test_firedrakes_own_solve_is_refused_a_gradient_that_it_would_lose():
     continue_annotation()
     with pytest.raises(sglib.InputError, match=r"use fem\.solver"):
         fd.solve(F == 0, z, bcs=fem.conditions(F), solver_parameters=fem.PARAMETERS)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("change", ["update", "reset"])
+def test_a_pyadjoint_that_keeps_its_values_otherwise_is_refused(monkeypatch, change):
+    def give(variable, value):
+        variable.checkpoint = value
+
+    isolation.require_known_pyadjoint()
+    if change == "update":
+        monkeypatch.setattr(Control, "update", lambda self, value: give(self.block_variable, value))
+    else:
+        monkeypatch.setattr(isolation._IsolatedTape, "reset_blocks", lambda self: None)
+    with pytest.raises(sglib.InputError, match="could give sglib wrong gradients"):
+        isolation.require_known_pyadjoint.__wrapped__()

@@ -36,7 +36,9 @@ class Path:
 
 
 class Plan:
-    """Its methods take and give UFL, and add the stages that this needs. The last is the output.
+    """The stages that evaluate one transport step at points, in their order.
+
+    Its methods take and give UFL, and add the stages that this needs. The last is the output.
 
     `inputs` are the Functions and Constants that the step is written in, and `t` is the time's.
     """
@@ -56,7 +58,7 @@ class Plan:
         return Path(walk, share, self._at_arrivals(share * walk.shift))
 
     def sliding_path(self, shift: Expr) -> Path:
-        """Likewise, but an end beyond a wall is moved onto it. On a box, to the nearest point."""
+        """A path whose end is moved onto any wall that it crosses: on a box, the nearest point."""
         path = self.path(shift)
         for _ in range(self.mesh.geometric_dimension):  # so many walls meet in a corner
             path = self.path(path.walk.shift - path.overshoot)
@@ -100,7 +102,10 @@ class Plan:
         return self._add(Interpolation(expression, self.arrivals.space(expression.ufl_shape)))
 
     def _read_field(self, part: Expr, field: Expr, path: Path) -> fd.Function:
-        """`part` is the whole `field` or a row of it, and that is a Function or its derivative."""
+        """Add a stage that evaluates a field at the ends of a `path`.
+
+        `part` is the whole `field` or a row of it, and that is a Function or its derivative.
+        """
         derivatives = 0
         while isinstance(field, Grad):
             derivatives += 1
@@ -127,7 +132,7 @@ class Plan:
         self.run()
 
     def pull_back(self, seed: fd.Cofunction, wanted: list) -> list[fd.Cofunction | None]:
-        """From a derivative with respect to the output, those with respect to these inputs."""
+        """Pull a derivative with respect to the output back to the `wanted` inputs."""
         if any(one is self.mesh for one in wanted):
             raise InputError("a transport step has no derivative in the mesh's coordinates")
         varying = set(wanted)

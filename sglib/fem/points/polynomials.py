@@ -58,7 +58,7 @@ class Polynomials:
         return self._evaluate(self._coefficients(samples, cells), ends)
 
     def gradients(self, samples: fd.Function, cells: Cells, ends: Ends) -> np.ndarray:
-        """Its gradient there, indexed by point, component and axis."""
+        """The field's gradient at the paths' `ends`, indexed by point, component and axis."""
         coefficients = self._coefficients(samples, cells)
         slopes = [self._evaluate(along @ coefficients, ends) for along in self._derivatives]
         return np.einsum("apc,pai->pci", np.array(slopes), cells.slopes(ends.cells))
@@ -94,7 +94,7 @@ class Polynomials:
         self._library[name](*sizes, *(ctypes.c_void_p(array.ctypes.data) for array in arrays))
 
     def _piece_of(self, points: np.ndarray) -> np.ndarray | int:
-        """That in which each point's least barycentric coordinate is greatest."""
+        """The piece that holds each point: where its least barycentric coordinate is greatest."""
         if len(self._middles) == 1:
             return 0
         from_middle = (points - self._middles[:, None]) @ self._inverses
@@ -107,12 +107,12 @@ def _shared(pieces: SimplicialComplex, degree: int) -> Polynomials:
 
 
 def elements_of(space: Space) -> list[FiniteElementBase]:
-    """Those of its parts, but for any on R."""
+    """The elements of a space's parts, but for any on R."""
     return [part.finat_element for part in space if part.finat_element is not None]
 
 
 def polynomials_of(function: fd.Function, derivatives: int = 0) -> Polynomials:
-    """Those that hold a Function, after so many `derivatives`."""
+    """The polynomials that hold a Function exactly, after so many `derivatives`."""
     elements = elements_of(function.function_space())
     pieces = max((element.complex for element in elements), key=lambda c: len(c.get_vertices()))
     degree = max(element.degree for element in elements)

@@ -34,7 +34,7 @@ class Stage(ABC):
 
     @abstractmethod
     def pull_back(self, seed: fd.Cofunction, wanted: list[fd.Function]) -> list[fd.Cofunction]:
-        """From a derivative with respect to the result, those with respect to these inputs."""
+        """Pull a derivative with respect to the result back to the `wanted` inputs."""
 
 
 def _cofunction(like: fd.Function, values: np.ndarray | None = None) -> fd.Cofunction:
@@ -182,7 +182,7 @@ class Mass:
         return self._left.array_r.reshape(values.shape).copy()
 
     def solve(self, load: np.ndarray, edge: np.ndarray) -> np.ndarray:
-        """`edge` has the values at the fixed nodes."""
+        """Solve with the mass matrix. `edge` has the values at the fixed nodes."""
         lift = np.zeros_like(load)
         lift[self.fixed] = edge[self.fixed]
         rest = load - self.times(lift)

@@ -21,7 +21,7 @@ _KEPT = 4  # plans. Each holds a few values for every arrival point
 
 
 def degree_of(given: Expr | Space) -> int:
-    """That of a space, or the highest of an expression's Functions. A formula has 0."""
+    """A space's degree, or the highest among an expression's Functions. A formula has 0."""
     if not isinstance(given, Expr):
         return max((element.degree for element in elements_of(given)), default=0)
     return max((degree_of(f.function_space()) for f in extract_coefficients(given)), default=0)

@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 from pyadjoint import get_working_tape, stop_annotating
+from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
@@ -38,7 +39,7 @@ class Operation(Protocol):
         """Prepare for `pull_back`. `output` is what `run` gave, if the tape still has it."""
 
     def pull_back(self, seed: fd.Cofunction, wanted: list) -> Sequence[fd.Cofunction | None]:
-        """From a derivative with respect to the output, those with respect to these inputs."""
+        """Pull a derivative with respect to the output back to the `wanted` inputs."""
 
 
 def terminals_of(expression: ufl.core.expr.Expr | ufl.Form) -> list[Terminal]:
@@ -92,7 +93,7 @@ def apply(
 
 
 class OperationBlock(FlowBlock):
-    """It depends on what an operation's inputs stood for, and on the mesh."""
+    """The tape's record of an operation. It depends on the inputs and on the mesh."""
 
     outlives_its_inputs = True
 
@@ -121,7 +122,7 @@ class OperationBlock(FlowBlock):
             variables = self.get_dependencies()[:-1]
             checkpoint.sglib_made_from = self._values([one.saved_output for one in variables])
 
-    def recompute_component(self, inputs: list, variable: Any, *_: Any) -> fd.Function:
+    def recompute_component(self, inputs: list, variable: BlockVariable, *_: object) -> fd.Function:
         self._refuse_constants([one for one in self.get_dependencies() if one.is_control])
         values = self._values(inputs[:-1])
         with self._holding(values):
@@ -153,7 +154,12 @@ class OperationBlock(FlowBlock):
         return dict(zip(places, found, strict=True))
 
     def evaluate_adj_component(
-        self, _inputs: list, _seeds: list, _variable: Any, place: int, found: dict[int, Any]
+        self,
+        _inputs: list,
+        _seeds: list,
+        _variable: BlockVariable,
+        place: int,
+        found: dict[int, Any],
     ) -> fd.Cofunction | None:
         return found.get(place)
 

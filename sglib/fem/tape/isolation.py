@@ -5,16 +5,28 @@ checkpoint schedule may drop too soon. Either way a block reads a wrong value, a
 
 So on a tape that holds a run, no block relies on a variable that others may share. It has its own
 copy of each such input, which only a replay of its own tape can change.
+
+pyadjoint has no hook for this, so a tape and its variables are given subclasses of ours. What that
+assumes of pyadjoint's insides is tried on a tiny tape first, by `require_known_pyadjoint`.
 """
 
 import sys
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import Block, Control, Tape, get_working_tape, no_annotations
+from pyadjoint import (
+    AdjFloat,
+    Block,
+    Control,
+    ReducedFunctional,
+    Tape,
+    get_working_tape,
+    no_annotations,
+    set_working_tape,
+)
 from pyadjoint.block_variable import BlockVariable
 
 from ...errors import InputError, warn_unused
@@ -95,7 +107,8 @@ class _Inputs:
     """A block's own values of the inputs that no run on its tape has made."""
 
     def __init__(self, block: Block, variables: Iterable[BlockVariable]):
-        self.block, self.replayed = block, False
+        self.block = block
+        self.replayed = False
         self.recorded = {variable: _present_value(variable) for variable in variables}
         self.latest = dict(self.recorded)
         self.in_use = self.latest
@@ -107,7 +120,9 @@ class _Inputs:
     def begin_replay(self, made: set[BlockVariable]) -> None:
         """Take what the controls were given. What the tape has `made` it will make again."""
         self.latest |= {v: v.given for v in self.latest if v.given is not None}
-        self.in_use, self.replayed, self._remade = self.latest, True, made & set(self.latest)
+        self.in_use = self.latest
+        self.replayed = True
+        self._remade = made & set(self.latest)
 
     def _call(self, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         while self._remade:
@@ -140,7 +155,10 @@ class _IsolatedTape(Tape):
         return super().add_block(block)
 
     def adopt(self, block: Block, before: list[Block]) -> None:
-        """`before` has the block before it, whose outputs are known only now."""
+        """Take charge of a new block.
+
+        `before` has the block before it, whose outputs are known only now.
+        """
         blocks = self.get_blocks()  # a tape that is cleared gets a new list
 
         def from_a_run(variable: BlockVariable) -> bool:
@@ -207,11 +225,66 @@ class _IsolatedTape(Tape):
 
 def isolate(tape: Tape) -> Tape:
     """From now on, keep this tape's values apart from those of other tapes and recordings."""
+    require_known_pyadjoint()
+    return _isolate(tape)
+
+
+def _isolate(tape: Tape) -> Tape:
     if not isinstance(tape, _IsolatedTape):
-        tape.__class__, blocks = _IsolatedTape, tape.get_blocks()
+        tape.__class__ = _IsolatedTape
+        blocks = tape.get_blocks()
         for place, block in enumerate(blocks):
             tape.adopt(block, blocks[place - 1 : place])
     return tape
+
+
+class _Square(Block):
+    """The one block of the tiny tape."""
+
+    def recompute_component(self, inputs: list[float], *_: object) -> AdjFloat:
+        return AdjFloat(float(inputs[0]) ** 2)
+
+    def evaluate_adj_component(self, inputs: list[float], seeds: list[float], *_: object) -> float:
+        return 2 * float(inputs[0]) * seeds[0]
+
+
+@cache
+@no_annotations
+def require_known_pyadjoint() -> None:
+    """Raise InputError if pyadjoint does not keep its values as this module assumes."""
+    try:
+        broken = [assumption for assumption, holds in _assumptions().items() if not holds]
+    except (AttributeError, TypeError, LookupError) as error:
+        broken = [f"a tape and its variables can be subclassed ({error})"]
+    if broken:
+        raise InputError(
+            "this pyadjoint could give sglib wrong gradients, since it is no longer true that "
+            f"{broken[0]}. Install the version of pyadjoint-ad that sglib asks for"
+        )
+
+
+def _assumptions() -> dict[str, bool]:
+    """Record y = x² at 1, replay it at 3, spoil x's shared variable, and take the derivative."""
+    tape = _isolate(Tape())
+    x = AdjFloat(1.0)
+    y = AdjFloat(1.0)
+    block = _Square()
+    with set_working_tape(tape):
+        block.add_dependency(x)
+        tape.add_block(block)
+        block.add_output(y.create_block_variable())
+        functional = ReducedFunctional(y, Control(x), tape=tape)
+        value = functional(AdjFloat(3.0))
+        x.block_variable._checkpoint = 5.0
+        spoilt = x.block_variable.saved_output
+        slope = functional.derivative()
+    return {
+        "a tape has its schedule in _checkpoint_manager": hasattr(tape, "_checkpoint_manager"),
+        "a variable has its value in _checkpoint": spoilt == 5,
+        "a replay begins with reset_blocks": block.sglib_inputs.replayed,
+        "a Control itself gives its variable a new value": value == 9,
+        "a tape calls its blocks' evaluate_adj": slope == 6,
+    }
 
 
 def _keep_inputs(step: Iterable[Block]) -> None:

@@ -61,8 +61,9 @@ class Adjoint:
 
     @cached_property
     def _solver(self) -> Any:
-        """Of Jᵀy = seed, with y = 0 where z is given."""
-        problem, seed = self.problem, self._seed
+        """The solver of Jᵀy = seed, with y = 0 where z is given."""
+        problem = self.problem
+        seed = self._seed
 
         def less_the_seed(_: PETSc.Vec, residual: PETSc.Vec) -> None:
             with seed.dat.vec_ro as vector:
@@ -118,7 +119,10 @@ def _part_on(space: Space, whole: fd.Cofunction) -> fd.Cofunction:
 
 
 class Solve:
-    """`solve` finds the solution of the adjoint's problem, for the data as they stand."""
+    """The operation that solves for the potential, as the tape records it.
+
+    `solve` finds the solution of the adjoint's problem, for the data as they stand.
+    """
 
     def __init__(self, adjoint: Adjoint, solve: Callable[[], object]):
         self.pull_back = adjoint
