@@ -6,36 +6,22 @@ the trace. An ordinary run goes through the same blocks, and only leaves them of
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import annotate_tape, get_working_tape, stop_annotating
+from pyadjoint.block_variable import BlockVariable
 
 from ..errors import InputError
 from ..fem.tape.isolation import FlowBlock
 from ..numerics.assembly import fill, owned
 from ..numerics.parallel import together
 from ..transport.carrier import Motion
+from .inversion import Inversion, PotentialPullBack
+from .value import Value
 
-
-class Value:
-    """An array that becomes a Function, on `space()`, only once the tape or a user needs one."""
-
-    def __init__(self, space: Callable[[], Any], name: str | None = None, values: Any = 0.0):
-        self.space, self._name, self._values = space, name, values
-
-    @cached_property
-    def function(self) -> fd.Function:
-        with stop_annotating():
-            return fill(fd.Function(self.space(), name=self._name), self._values)
-
-    def get(self) -> np.ndarray:
-        return owned(self.function) if "function" in vars(self) else np.array(self._values)
-
-    def set(self, values: Any) -> None:
-        self._values = fill(self.function, values) if "function" in vars(self) else values
+# A functional's derivative with respect to each of a block's inputs.
+Slopes = Sequence[np.ndarray | float]
 
 
 class ArrayBlock(FlowBlock):
@@ -46,7 +32,7 @@ class ArrayBlock(FlowBlock):
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Slopes:
         """The derivatives with respect to the inputs. Those left off the end are zero."""
         raise NotImplementedError
 
@@ -64,21 +50,21 @@ class ArrayBlock(FlowBlock):
         return output
 
     def into(self, output: Value, *inputs: Value) -> Value:
-        """The same, but off the tape it makes no Function."""
+        """Compute the output as `apply` does, but make no Function unless a tape is recording."""
         if annotate_tape():
             self.apply(output.function, *(value.function for value in inputs))
         else:
             output.set(self.forward(*(value.get() for value in inputs)))
         return output
 
-    def recompute_component(self, inputs: list, variable: Any, *_: Any) -> fd.Function:
+    def recompute_component(self, inputs: list, variable: BlockVariable, *_: object) -> fd.Function:
         with stop_annotating(), together(variable.output.comm):
             output = fd.Function(variable.output.function_space())
             fill(output, self.forward(*map(owned, inputs)))
         self.replayed = True
         return output
 
-    def prepare_evaluate_adj(self, inputs: list, seeds: list, wanted: list) -> Sequence[Any]:
+    def prepare_evaluate_adj(self, inputs: list, seeds: list, wanted: list) -> Slopes:
         self.require_a_whole_replay()
         # pyadjoint puts the Function's last value in the place of one that it has dropped.
         dropped = any(variable.checkpoint is None for variable in self.get_dependencies())
@@ -89,7 +75,7 @@ class ArrayBlock(FlowBlock):
             return self.backward(owned(seeds[0]), *map(owned, inputs))
 
     def evaluate_adj_component(
-        self, inputs: list, _seeds: list, _variable: Any, index: int, prepared: Sequence[Any]
+        self, inputs: list, _seeds: list, _variable: BlockVariable, index: int, prepared: Slopes
     ) -> fd.Cofunction | None:
         if index >= len(prepared):
             return None
@@ -104,7 +90,7 @@ class CopyBlock(ArrayBlock):
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
         return inputs[0]
 
-    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Slopes:
         return [seed]
 
 
@@ -119,12 +105,13 @@ class MapBlock(ArrayBlock):
 
     def __init__(self, forward: Callable, adjoint: Callable):
         super().__init__()
-        self._forward, self._adjoint = forward, adjoint
+        self._forward = forward
+        self._adjoint = adjoint
 
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
         return self._forward(*inputs)
 
-    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Slopes:
         found = self._adjoint(seed, *inputs)
         return found if len(inputs) > 1 else [found]
 
@@ -140,7 +127,7 @@ class EpsBlock(ArrayBlock):
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
         return np.array(self._checked(inputs[0].item()))
 
-    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Slopes:
         (eps,) = self.get_dependencies()
         if eps.is_control_dependent and inputs[0].item() == 0:
             raise InputError(
@@ -152,14 +139,16 @@ class EpsBlock(ArrayBlock):
 class InitialBlock(ArrayBlock):
     """ε → α₀, which for manufactured data is affine in ε."""
 
-    def __init__(self, constant: np.ndarray, slope: np.ndarray, spaces: Any):
+    def __init__(self, constant: np.ndarray, slope: np.ndarray, inversion: Inversion):
         super().__init__()
-        self.constant, self.slope, self.comm = constant, slope, spaces.comm
+        self.constant = constant
+        self.slope = slope
+        self.comm = inversion.comm
 
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
         return self.constant + inputs[0].item() * self.slope
 
-    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Slopes:
         return [self.comm.allreduce(np.vdot(seed, self.slope))]
 
 
@@ -168,7 +157,8 @@ class TransportBlock(ArrayBlock):
 
     def __init__(self, transport: Motion, t: float):
         super().__init__()
-        self.transport, self.t = transport, t
+        self.transport = transport
+        self.t = t
 
     @staticmethod
     def _weights(states: Sequence[np.ndarray]) -> Sequence[float]:
@@ -183,7 +173,7 @@ class TransportBlock(ArrayBlock):
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
         return self.transport.step(*self._arguments(*inputs))
 
-    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Slopes:
         by_alpha, by_psi, by_eps = self.transport.adjoint(seed, *self._arguments(*inputs))
         by_state = np.zeros_like(inputs[2])
         self.transport.psi_of(by_state)[:] = by_psi
@@ -193,10 +183,12 @@ class TransportBlock(ArrayBlock):
 class PotentialBlock(ArrayBlock):
     """(ε, α, the state before, if any) → the state at time t. The state before is only a guess."""
 
-    def __init__(self, adjoint: Any, t: float, stage: int = 0):
-        """`adjoint` is an `Inversion`'s."""
+    def __init__(self, adjoint: PotentialPullBack, t: float, stage: int = 0):
         super().__init__()
-        self.adjoint, self.potential, self.t, self.stage = adjoint, adjoint.potential, t, stage
+        self.adjoint = adjoint
+        self.potential = adjoint.potential
+        self.t = t
+        self.stage = stage
         self.first: np.ndarray | None = None  # spares a replay the cold start
 
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
@@ -208,9 +200,11 @@ class PotentialBlock(ArrayBlock):
             self.first = state
         return state
 
-    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Slopes:
         (output,) = self.get_outputs()
         # A checkpoint schedule may have dropped the output.
         state = self.forward(*inputs) if output.checkpoint is None else owned(output.saved_output)
-        eps, alpha, eps_wanted = inputs[0].item(), inputs[1], 0 in self.wanted
+        eps = inputs[0].item()
+        alpha = inputs[1]
+        eps_wanted = 0 in self.wanted
         return self.adjoint(seed, state, alpha, self.t, eps, eps_wanted, self.stage)

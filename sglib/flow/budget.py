@@ -29,7 +29,7 @@ class Budget(NamedTuple):
 def rates(
     problem: Problem, comm: MPI.Comm, sample: Sample, row: Mapping[str, float], deformation: float
 ) -> Budget:
-    """Those of a level, from its parcels and its `row` of diagnostics."""
+    """The rates at which the forcing changes a level's diagnostics, from its parcels and `row`."""
     assert sample.force is not None
     h = problem.horizontal
     wind = (sample.X - sample.gradient)[:h]

@@ -17,7 +17,9 @@ class Diagnostics:
     """Measures a stepper's present level."""
 
     def __init__(self, stepper: Stepper):
-        self.stepper, self.problem, self.comm = stepper, stepper.problem, stepper.comm
+        self.stepper = stepper
+        self.problem = stepper.problem
+        self.comm = stepper.comm
         self.watch = Watch(stepper.problem, stepper.settings, stepper.comm)
 
     def begin(self) -> None:
@@ -26,10 +28,13 @@ class Diagnostics:
 
     def measure(self) -> dict[str, float]:
         """One row of the diagnostics table."""
-        stepper, box = self.stepper, self.problem.domain
+        stepper = self.stepper
+        box = self.problem.domain
         sample, invariant = stepper.measure()
         sums = moments(sample, box, self.comm, self.problem.horizontal)
-        rms, given, check = sums.pop("rms_v"), stepper.given, stepper.inversion.wind_check
+        rms = sums.pop("rms_v")
+        given = stepper.given
+        check = stepper.inversion.wind_check
         row = {"step": stepper.step, "t": stepper.t, **sums}
         row |= {"multiplier": stepper.potential.multiplier, **bounds(sample, self.comm)}
         row |= {"invariant": invariant, "rms_v": rms}
@@ -45,7 +50,7 @@ class Diagnostics:
         else:  # with no heights, since they can drown the drift
             self.watch.check(row, sample, added)
         if check and stepper.step == stepper.settings.steps and self.problem.basin:
-            self.watch.check_end(check(stepper).grain(sample), stepper.t)
+            self.watch.check_end(check(stepper).noise(sample), stepper.t)
         row["invariant"] = whole["invariant"]
         for axis in box.periodic:  # a circle has no middle
             row |= {k: np.nan for k in row if re.fullmatch(f"(centre|covariance)_.?{axis}.?", k)}
@@ -60,10 +65,12 @@ class Diagnostics:
 
     def _heights(self, row: Mapping[str, float], width: float) -> float:
         """The part of ∫α Z z that the scaling's shift along the vertical leaves out."""
-        basin, scaling = self.problem.basin, self.stepper.scaling
+        basin = self.problem.basin
+        scaling = self.stepper.scaling
         if basin is None or self.problem.horizontal == basin.dim:
             return 0.0
-        shift, centre = scaling.basin_origin[-1], row[f"centre_{'xyz'[basin.dim - 1]}"]
+        shift = scaling.basin_origin[-1]
+        centre = row[f"centre_{'xyz'[basin.dim - 1]}"]
         origin = width**2 * scaling.origin[-1]
         return basin.area * (shift * centre + origin * (basin.centroid[-1] - shift))
 

@@ -1,24 +1,28 @@
 """A run's forcing: its terms' strengths, which may be controls, and its part in each block."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from ..errors import finite
+from ..fem.geometry import Space
 from ..model.problem import Problem
 from ..model.scaling import Scaling
 from ..transport.carrier import Motion
 from ..transport.forced import Forced
-from .blocks import ArrayBlock, Value
+from .blocks import ArrayBlock, Slopes
+from .value import Value
 
 
 class Drive:
-    """With no forcing it has no `strengths`, and changes nothing. They live on `real_space()`."""
+    """A run's forcing, with a Function for each term's strength.
+
+    With no forcing it has no `strengths`, and changes nothing. They live on `real_space()`.
+    """
 
     def __init__(
-        self, problem: Problem, scaling: Scaling, comm: MPI.Comm, real_space: Callable[[], Any]
+        self, problem: Problem, scaling: Scaling, comm: MPI.Comm, real_space: Callable[[], Space]
     ):
         self._setting = problem, scaling, comm
         given = problem.terms.strengths if problem.terms else {}
@@ -67,7 +71,7 @@ class _Driven(ArrayBlock):
         self._act(inputs)
         return self._block.forward(*inputs[self._count :])
 
-    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Sequence[Any]:
+    def backward(self, seed: np.ndarray, *inputs: np.ndarray) -> Slopes:
         forced = self._act(inputs)
         assert forced
         found = self._block.backward(seed, *inputs[self._count :])

@@ -30,7 +30,25 @@ _COARSER = 3 / 4  # the control's mesh
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Extrapolation:
-    """docs/reference.md explains each field."""
+    """A flow's diagnostics at ε → 0, as `extrapolate` gives them.
+
+    Attributes
+    ----------
+    diagnostics
+        The limit, with the same rows and columns as a run's diagnostics.
+    uncertainty
+        How far each of those entries may be off.
+    powers
+        Each quantity's first power of ε: as `measured`, and as `used` if that is clean.
+    runs
+        The result at each ε, the largest first.
+    control
+        The result of the coarser run.
+    seconds
+        The time of the set-up and of the stepping, summed over all the runs.
+    warnings
+        The runs' warnings, and any doubts about the limit.
+    """
 
     diagnostics: pd.DataFrame
     uncertainty: pd.DataFrame
@@ -46,7 +64,8 @@ class Extrapolation:
 
     def summary(self) -> dict[str, Any]:
         """The figures of the final time, as `sglib solve --extrapolate --json` prints them."""
-        powers, units = self.powers.measured.dropna(), self.runs[0].final.units
+        powers = self.powers.measured.dropna()
+        units = self.runs[0].final.units
         return figures(self.diagnostics.iloc[-1], units) | {
             "seconds": self.seconds,
             "warnings": self.warnings,
@@ -56,10 +75,32 @@ class Extrapolation:
 
 
 def extrapolate(problem: Problem, eps: Iterable[float], **options: Any) -> Extrapolation:
-    """Run the problem at three or more ε, and extrapolate its diagnostics to ε = 0.
+    """Run a problem at several ε, and extrapolate its diagnostics to ε = 0.
 
-    `options` are `Simulation`'s keywords. One more run, the control, is coarser in every way. It
-    shows how much of the result is due to the mesh, the parcels and the time step.
+    One more run, the control, is coarser in every way. It shows how much of the result is due to
+    the mesh, the parcels and the time step.
+
+    Parameters
+    ----------
+    problem
+        The flow to solve.
+    eps
+        Three or more positive values of ε.
+    **options
+        `Simulation`'s keywords. The tolerance is 1e-6 by default, and each run has a folder of its
+        own in `out`.
+
+    Returns
+    -------
+    Extrapolation
+        The limit, its uncertainty, and the runs.
+
+    Raises
+    ------
+    InputError
+        If the values of ε or the options are not valid.
+    ConvergenceError
+        If a run finds no solution.
     """
     runner = _Runner(options.pop("out", None), options)
     with together(runner.comm):
@@ -79,10 +120,13 @@ def _extrapolate(problem: Problem, values: list[float], runner: "_Runner") -> Ex
         options["tolerance"] = TOLERANCE
     settings = Settings.resolve(problem, **{name: options.pop(name, None) for name in NAMES})
 
-    control, spare = runner.control(problem, settings, values[-1]), []
-    if (box := runner.comm.bcast(control.final.domain)) != problem.domain:
+    control = runner.control(problem, settings, values[-1])
+    spare = []
+    box = runner.comm.bcast(control.final.domain)
+    if box != problem.domain:
         # ε's effect depends a little on the box, so every run takes the one that this grew to.
-        cells, spare = settings.cells_for(box, problem.domain), [control]
+        cells = settings.cells_for(box, problem.domain)
+        spare = [control]
         problem = problem.changed(domain=box, grows=False)
         settings = Settings.resolve(problem, **settings.describe() | {"n": cells})
         control = runner.control(problem, settings, values[-1], "control-grown")
@@ -116,7 +160,8 @@ class _Runner:
     """Makes the runs, each in its own folder of `out` if that is given."""
 
     def __init__(self, out: str | os.PathLike[str] | None, options: dict[str, Any]):
-        self.out, self.options = None if out is None else Path(out), options
+        self.out = None if out is None else Path(out)
+        self.options = options
         self.comm = options.get("comm", MPI.COMM_WORLD)
 
     def stored(self, folder: str) -> dict[str, Any]:

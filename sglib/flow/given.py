@@ -10,7 +10,8 @@ from ..model.problem import Problem
 from ..model.scaling import Scaling
 from ..numerics.parallel import extremes, norm
 from ..transport.carrier import Motion
-from .blocks import MapBlock, Value
+from .blocks import MapBlock
+from .value import Value
 
 
 def taken(alpha0: fd.Function, block: MapBlock, space: fd.FunctionSpace) -> Value:
@@ -22,8 +23,12 @@ def taken(alpha0: fd.Function, block: MapBlock, space: fd.FunctionSpace) -> Valu
 def from_parcels(
     alpha0: fd.Function, problem: Problem, scaling: Scaling, motion: Motion, check: Callable = len
 ) -> Value:
-    """`check` is a potential's own, for the rows."""
-    comm, (shift, scale) = alpha0.comm, scaling.of_parcels
+    """Check the user's parcels, and convert them to the motion's rows.
+
+    `check` is a potential's own, for the rows.
+    """
+    comm = alpha0.comm
+    shift, scale = scaling.of_parcels
 
     def inward(rows: np.ndarray) -> np.ndarray:
         if not np.isfinite(norm(comm, rows)) or extremes(comm, rows[:, -1])[0] <= 0:

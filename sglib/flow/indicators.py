@@ -55,10 +55,14 @@ class Estimator:
     def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm):
         basin = problem.basin
         assert basin
-        self.box, self.settings, self.comm = problem.domain, settings, comm
-        self.horizontal, self.orbits = problem.horizontal, bool(problem.inertial.all())
+        self.box = problem.domain
+        self.settings = settings
+        self.comm = comm
+        self.horizontal = problem.horizontal
+        self.orbits = bool(problem.inertial.all())
         self.cells = settings.cells(problem.dim)
-        self.centroid, self.dt = basin.centroid, problem.t_end / settings.steps
+        self.centroid = basin.centroid
+        self.dt = problem.t_end / settings.steps
         self.basin = basin
         self._shear = abs(problem.shear)
         self._parcels_error = None
@@ -76,26 +80,32 @@ class Estimator:
     def read(
         self, row: Mapping[str, float], sample: Sample, past: dict[str, float], added: Budget
     ) -> Indicators:
-        """`past` has what it has kept of the earlier levels, and is brought up to date.
+        """Measure the drifts of one level, from its `row` of diagnostics and its `sample`.
+
+        `past` has what it has kept of the earlier levels, and is brought up to date.
 
         What the forcing has `added` is no drift.
         """
-        axes, box = "xyz"[: self.box.dim], self.box
+        axes = "xyz"[: self.box.dim]
+        box = self.box
         share = sample.mass / row["mass"]
 
         def mean(values: np.ndarray) -> np.ndarray:
             return total(self.comm, values @ share)
 
         centre = np.array([row[f"centre_{a}"] for a in axes])
-        X, x = sample.X - centre[:, None], sample.gradient - self.centroid[:, None]
-        offset, arm = mean(x), complex(*(centre - self.centroid)[:2])
+        X = sample.X - centre[:, None]
+        x = sample.gradient - self.centroid[:, None]
+        offset = mean(x)
+        arm = complex(*(centre - self.centroid)[:2])
         kinetic = np.nan_to_num(row["rms_v"]) ** 2 / 2
         # About the means, which have no effect.
         energy = kinetic - mean((X * x)[self.horizontal :]).sum()
         energy -= (added.work + self.centroid[-1] * added.lift) / row["mass"]
 
         # In a frame that turns with the exact orbit, the exact centre stands still.
-        t, turn = row["t"], np.exp(-1j * row["t"])
+        t = row["t"]
+        turn = np.exp(-1j * row["t"])
         turned = arm * turn - complex(added.push_x, added.push_y)
         first = {"mass": row["mass"], "energy": energy, "kinetic": kinetic, "t": t}
         first |= {"x": turned.real, "y": turned.imag, "invariant": row["invariant"]}
@@ -182,7 +192,8 @@ class Estimator:
         must resolve it, and none may miss that by more than half. A periodic axis has no edge, and
         so no layer. The third axis may be left out: nothing moves along it, and it may be thin.
         """
-        alpha_max, curvature = self._peak(row, sample), self.spread / self._extent(row)
+        alpha_max = self._peak(row, sample)
+        curvature = self.spread / self._extent(row)
         curvature *= (alpha_max / curvature.prod()) ** (1 / self.box.dim)
         spacing = self.box.lengths / (self.cells * min(self.settings.degree, 3))
         needed = alpha_max / curvature * spacing**2

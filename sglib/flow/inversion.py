@@ -1,39 +1,150 @@
 """What a run needs of a way to find the density's potential. `POTENTIALS` lists those ways."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
+from ufl.core.expr import Expr
 
 from ..errors import positive, warn_unused
+from ..fem.geometry import Space
+from ..model.geopotential import Geopotential
 from ..model.problem import Problem
 from ..model.scaling import Scaling
 from ..model.settings import Settings
 from ..numerics.krylov import Options
+from ..numerics.lattice import Field
 from ..numerics.shards import Holders, Shards
 from ..results.paraview import Image
 from ..results.snapshot import Snapshot
 from ..transport.carrier import Motion, Sample
+from .value import Value
+from .wind import WindError
+
+
+class PotentialSolver(Protocol):
+    """Finds the potential of a density. Its state is an array, in a layout of its own."""
+
+    @property
+    def multiplier(self) -> float:
+        """The multiplier λ of the last solve."""
+
+    def solve(
+        self, alpha: np.ndarray, t: float, eps: float, guess: np.ndarray | None = None, /
+    ) -> np.ndarray:
+        """The state for the density α at the time t, from a guess or from nothing."""
+
+    def advance(
+        self, alpha: np.ndarray, t: float, eps: float, previous: np.ndarray, stage: int = 0, /
+    ) -> np.ndarray:
+        """Solve for the level, or the Runge–Kutta stage, that follows the previous state."""
+
+    report: Callable[[float], None] | None  # hears of each iteration of a solve, with its ε
+
+
+class PotentialPullBack(Protocol):
+    """The adjoint of a `PotentialSolver`."""
+
+    @property
+    def potential(self) -> PotentialSolver:
+        """The solver whose adjoint it is."""
+
+    def __call__(
+        self,
+        seed: np.ndarray,
+        state: np.ndarray,
+        alpha: np.ndarray,
+        t: float,
+        eps: float,
+        eps_wanted: bool,
+        stage: int,
+        /,
+    ) -> tuple[float, np.ndarray]:
+        """Pull a derivative with respect to the state back to ε, if that is wanted, and to α."""
+
+
+class UserFunctions(Protocol):
+    """Turns the arrays that are solved for into the user's Functions, and back."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the Functions that `get` gives."""
+
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        """The mesh of dual space, in the user's coordinates."""
+
+    @property
+    def alpha_space(self) -> Space:
+        """The density's space on it."""
+
+    @property
+    def psi_space(self) -> Space:
+        """The potential's space on it."""
+
+    @property
+    def real_space(self) -> Space:
+        """The space of ε, and of the forcing's strengths."""
+
+    @property
+    def initial(self) -> tuple[np.ndarray, np.ndarray]:
+        """The problem's own density on `alpha_space` at ε = 0, and its slope in ε."""
+
+    def get(self, name: str, stepper: Any) -> Expr | partial:
+        """One Function of a `Stepper`'s present level, or what makes it when it is called."""
+
+    def field(self, function: fd.Function) -> Field:
+        """A Function on `alpha_space`, as a Field."""
+
+    def carried(self, alpha0: fd.Function, problem: Problem) -> Value:
+        """The user's initial density, checked, as the motion holds it."""
+
+
+class WindChecker(Protocol):
+    """Estimates the error in the wind of a level that has just been solved for."""
+
+    def at_start(self, P: Geopotential, rms_wind: float) -> WindError:
+        """The error against the geopotential that was given. `rms_wind` is the level's own."""
+
+    def noise(self, sample: Sample) -> WindError:
+        """The part that comes of the parcels' being points."""
 
 
 class Inversion(ABC):
-    """It works in the coordinates of `scaling`. A density, and a potential's state, are arrays."""
+    """One way to find a density's potential, with the motion that suits it.
+
+    Meteorologists call this step the inversion of potential vorticity. It works in the centred,
+    scaled coordinates of `scaling`. A density, and a potential's state, are arrays.
+    """
 
     motion: Motion
-    potential: Any  # has `solve`, `advance` and `multiplier`, as `Potential` does
-    adjoint: Any  # has that `potential`, and is called as `PotentialAdjoint` is
-    state_space: fd.FunctionSpace  # this and the next two are asked for only when they are needed
-    real_space: fd.FunctionSpace
-    functions: Any  # gives the user's Functions, as `MeshFunctions` does
-    wind_check: Any = None  # estimates the wind's errors, as `WindCheck` does
+    potential: PotentialSolver
+    adjoint: PotentialPullBack
+    # These three are asked for only when the tape or the user needs a Function.
+    state_space: Space
+    real_space: Space
+    functions: UserFunctions
+    wind_check: Callable[..., WindChecker] | None = None  # its class, which takes the Stepper
 
     def __init__(
-        self, problem: Problem, settings: Settings, scaling: Scaling, comm: Any, options: Options
+        self,
+        problem: Problem,
+        settings: Settings,
+        scaling: Scaling,
+        comm: MPI.Comm,
+        options: Options,
     ):
-        self.problem, self.settings, self.scaling, self.comm = problem, settings, scaling, comm
-        self.options, self.eps_unit, self.box = options, scaling.scale**2, problem.domain
+        self.problem = problem
+        self.settings = settings
+        self.scaling = scaling
+        self.comm = comm
+        self.options = options
+        self.eps_unit = scaling.scale**2
+        self.box = problem.domain
         self.grows = problem.grows
         self.jumps = 0.0  # what the box's growth has added to the invariant
 
@@ -42,7 +153,7 @@ class Inversion(ABC):
         return positive("eps", eps) / self.eps_unit
 
     def grown(self, alpha: np.ndarray, state: np.ndarray) -> tuple["Inversion", np.ndarray] | None:
-        """The same on a larger box if the next step needs one, and a guess at the state there."""
+        """The inversion on a larger box if the next step needs one, and a guess at its state."""
         return None
 
     def holds(self, alpha: np.ndarray, state: np.ndarray) -> bool:

@@ -1,10 +1,9 @@
 """`Level`: what a run's callback sees of each time level."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..numerics.assembly import owned
@@ -14,9 +13,21 @@ from .stepper import Stepper
 
 
 class Level:
-    """The flow at one time level. Read it before the next step.
+    """The flow at one time level, as a run's callback gets it. Read it before the next step.
 
     What it gives is a copy, which may be kept. An edit could not reach the flow, so it is refused.
+
+    Parameters
+    ----------
+    stepper
+        The run's own state. Only a `Simulation` makes a level.
+
+    Attributes
+    ----------
+    step
+        The number of steps taken.
+    t
+        The time.
     """
 
     def __init__(self, stepper: Stepper):
@@ -35,21 +46,45 @@ class Level:
             )
         return self._stepper
 
-    def _function(self, name: str) -> Any:
+    def _function(self, name: str) -> Expr:
         functions = self._current.functions
         found = made(name, functions.get(name, self._stepper) if name in functions.names else None)
         for function in extract_coefficients(found):
             self._given.append((name, function, owned(function)))
         return found
 
-    alpha = property(lambda self: self._function("alpha"))
-    psi = property(lambda self: self._function("psi"))
-    sigma = property(lambda self: self._function("sigma"), doc="D²ψ, as a UFL expression.")
-    labels = property(lambda self: self._function("labels"), doc="At ε = 0, the parcels' X.")
-    places = property(lambda self: self._function("places"), doc="Likewise their x.")
-    masses = property(lambda self: self._function("masses"), doc="And their masses.")
+    @property
+    def alpha(self) -> fd.Function:
+        """The density α."""
+        return self._function("alpha")
+
+    @property
+    def psi(self) -> Expr:
+        """The potential ψ: a Function, or on a periodic mesh a UFL expression."""
+        return self._function("psi")
+
+    @property
+    def sigma(self) -> Expr:
+        """D²ψ, as a UFL expression."""
+        return self._function("sigma")
+
+    @property
+    def labels(self) -> fd.Function:
+        """At ε = 0, the parcels' labels X."""
+        return self._function("labels")
+
+    @property
+    def places(self) -> fd.Function:
+        """At ε = 0, the parcels' places x in the basin."""
+        return self._function("places")
+
+    @property
+    def masses(self) -> fd.Function:
+        """At ε = 0, the parcels' masses."""
+        return self._function("masses")
 
     def snapshot(self) -> Snapshot:
+        """The level as a `Snapshot`, for the plots and the physical fields."""
         return self._current.snapshot()
 
     def refuse_edits(self) -> None:

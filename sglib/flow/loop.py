@@ -28,14 +28,15 @@ def paper(flow: Flow, now: TimeLevel, t: float) -> TimeLevel:
 
 
 def second_order(flow: Flow, now: TimeLevel, t: float) -> TimeLevel:
-    """The same, by the last two potentials, which give the one in the middle of the step."""
+    """Take one second-order step. The last two potentials give the one in its middle."""
     alpha = flow.carry(now.alpha, now.potentials[:2], t)
     return now.then(t, alpha, flow.solve(alpha, t, now.psi))
 
 
 def rk4(flow: Flow, now: TimeLevel, t: float) -> TimeLevel:
     """The classical Runge–Kutta method. Each stage solves for its own potential."""
-    dt, psi = t - now.t, now.psi
+    dt = t - now.t
+    psi = now.psi
     k = [flow.velocity(now.alpha, psi)]
     for stage, c in enumerate((1 / 2, 1 / 2, 1), 1):
         trial = flow.add(now.alpha, [c * dt], k[-1:], trial=True)

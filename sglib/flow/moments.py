@@ -11,7 +11,7 @@ _BATCH = 8192  # matrices whose temporaries fit in cache
 
 
 def least_eigenvalue(entries: np.ndarray) -> np.ndarray:
-    """Of symmetric matrices, given as one row for each entry of their upper triangle."""
+    """The least eigenvalue of symmetric matrices, given a row for each upper entry."""
     if len(entries) == 3:
         a, b, c = entries
         return (a + c) / 2 - np.sqrt((a - c) ** 2 / 4 + b**2)
@@ -23,7 +23,9 @@ def _least_of_three(entries: np.ndarray) -> np.ndarray:
     """Viète's solution of the cubic: far faster than LAPACK, and at worst half as many digits."""
     xx, xy, xz, yy, yz, zz = entries
     mean = (xx + yy + zz) / 3
-    a, b, c = xx - mean, yy - mean, zz - mean
+    a = xx - mean
+    b = yy - mean
+    c = zz - mean
     radius = np.sqrt((a * a + b * b + c * c + 2 * (xy * xy + xz * xz + yz * yz)) / 6)
     determinant = a * (b * c - yz * yz) - xy * (xy * c - 2 * xz * yz) - b * xz * xz
     cosine = determinant / np.maximum(2 * radius * radius * radius, 1e-300)
@@ -32,7 +34,9 @@ def _least_of_three(entries: np.ndarray) -> np.ndarray:
 
 def moments(sample: Sample, box: Box, comm: MPI.Comm, horizontal: int = 2) -> dict[str, float]:
     """The mass, the energy, the centre, the covariance, and the geostrophic wind's rms."""
-    X, dm, gradient = sample.X, sample.mass, sample.gradient
+    X = sample.X
+    dm = sample.mass
+    gradient = sample.gradient
     kinetic = ((X - gradient)[:horizontal] ** 2).sum(axis=0) / 2
     energy = kinetic - (X * gradient)[horizontal:].sum(axis=0)
     offsets = X - box.centroid[:, None]
@@ -58,7 +62,8 @@ def bounds(sample: Sample, comm: MPI.Comm) -> dict[str, float]:
     found = {"alpha_min": alpha_min, "alpha_max": alpha_max}
     if sample.hessian is None:  # ψ is convex, and has no second derivatives
         return found | {"hessian_min": np.nan, "convex_mass": 1.0}
-    eigenvalue, magnitude = least_eigenvalue(sample.hessian), np.abs(sample.mass)
+    eigenvalue = least_eigenvalue(sample.hessian)
+    magnitude = np.abs(sample.mass)
     absolute, convex = total(comm, [magnitude.sum(), magnitude @ (eigenvalue >= 0)])
     found["hessian_min"] = extremes(comm, eigenvalue)[0]
     return found | {"convex_mass": convex / absolute if absolute else np.nan}

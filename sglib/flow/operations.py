@@ -9,9 +9,10 @@ from pyadjoint import annotate_tape
 
 from ..errors import InputError
 from ..fem.tape.isolation import end_timestep
-from .blocks import CarryBlock, EpsBlock, MapBlock, PotentialBlock, TransportBlock, Value
+from .blocks import CarryBlock, EpsBlock, MapBlock, PotentialBlock, TransportBlock
 from .drive import Drive
 from .inversion import Inversion
+from .value import Value
 
 KEPT = 3  # time levels: two for the second-order scheme, and three for ∂ψ/∂t
 
@@ -39,15 +40,20 @@ class Flow:
     def __init__(
         self, inversion: Inversion, alpha: Value, eps: Value, timing: Callable, drive: Drive
     ):
-        self.inversion, self.motion, self._timing = inversion, inversion.motion, timing
+        self.inversion = inversion
+        self.motion = inversion.motion
+        self._timing = timing
         self._drive = drive
         self._times: dict[Value, float] = {}  # of each potential
-        self._alpha, self._users_eps, self.eps = alpha, eps, Value(lambda: inversion.real_space)
+        self._alpha = alpha
+        self._users_eps = eps
+        self.eps = Value(lambda: inversion.real_space)
         self._adjoint = inversion.adjoint
         # The tape keeps every Function that it sees, so a few take turns.
         self._trial_psi, *states = (Value(lambda: inversion.state_space) for _ in range(1 + KEPT))
         self._trial, *rates = (Value(alpha.space) for _ in range(5))
-        self._states, self._rates = cycle(states), cycle(rates)
+        self._states = cycle(states)
+        self._rates = cycle(rates)
 
     def level(self, step: int, t: float, count: int = 1) -> TimeLevel:
         """A level with room for so many potentials, which are yet to be solved for."""
@@ -76,16 +82,20 @@ class Flow:
         if not self.inversion.grows:
             return self, now
         with self._timing("growth"):
-            alpha, state = now.alpha.get(), now.psi.get()
+            alpha = now.alpha.get()
+            state = now.psi.get()
             self._drive.act_on(self.motion, now.t)
-            if (grown := self.inversion.grown(alpha, state)) is None:
+            grown = self.inversion.grown(alpha, state)
+            if grown is None:
                 self._confine_replays(now)
                 return self, now
-            (larger, guess), before = grown, self.inversion.measure(alpha, state)[1]
+            larger, guess = grown
+            before = self.inversion.measure(alpha, state)[1]
             flow = Flow(larger, now.alpha, self._users_eps, self._timing, self._drive)
             self._drive.act_on(larger.motion, now.t)
             flow.read_eps()
-            flow.start(now := flow.level(now.step, now.t), guess)
+            now = flow.level(now.step, now.t)
+            flow.start(now, guess)
             larger.jumps += larger.measure(alpha, now.psi.get())[1] - before
             flow._confine_replays(now)
             return flow, now
@@ -114,7 +124,7 @@ class Flow:
             return self._drive.into(block, motion, read_at, alpha, self.eps, alpha, *potentials)
 
     def solve(self, alpha: Value, t: float, guess: Value, stage: int = 0) -> Value:
-        """`stage` counts a Runge–Kutta step's stages from 1."""
+        """Solve for the potential of α. `stage` counts a Runge–Kutta step's stages from 1."""
         psi = self._trial_psi if alpha is self._trial else next(self._states)
         self._times[psi] = t
         with self._timing("potential"):

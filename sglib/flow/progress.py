@@ -12,7 +12,10 @@ _LONG = 2.0  # seconds: a solve that ends sooner shows nothing
 
 
 def progress_bar(items: Iterable[Any] | None, show: bool | None = None, **options: Any) -> tqdm:
-    """By default it shows in a terminal or a notebook. SGLIB_PROGRESS=0 or 1 overrides that."""
+    """Wrap the items in a progress bar.
+
+    By default it shows in a terminal or a notebook. SGLIB_PROGRESS=0 or 1 overrides that.
+    """
     if show is None:
         watched = sys.stderr.isatty() or "ipykernel" in sys.modules
         show = {"0": False, "1": True}.get(os.environ.get("SGLIB_PROGRESS", ""), watched)

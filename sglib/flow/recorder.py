@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from mpi4py import MPI
 
 from ..errors import InputError, integer, positive
 from ..numerics.parallel import together
@@ -27,11 +28,15 @@ from .stepper import Stepper
 from .watch import Watch
 
 CHECKPOINT_SECONDS = 60  # the longest wait for a checkpoint, between frames
-_TABLE, _FIELDS, _PICTURE, _SERIES = "diagnostics.csv", "physical.nc", "summary.png", "flow.pvd"
+_TABLE = "diagnostics.csv"
+_FIELDS = "physical.nc"
+_PICTURE = "summary.png"
+_SERIES = "flow.pvd"
 # In the order in which they are removed: a folder that is half cleared must not look finished.
 _FILES = [RESULT_FILE, CHECKPOINT_FILE, _TABLE, _FIELDS, history.FILE, history.LATER_FILES]
 _FILES += [_PICTURE, _SERIES, RUN_FILE]
-_FRAMES, _TORN = "frames/flow_*.vt[ip]", f".*{storage.PARTIAL}"
+_FRAMES = "frames/flow_*.vt[ip]"
+_TORN = f".*{storage.PARTIAL}"
 
 
 class Recorder:
@@ -39,18 +44,22 @@ class Recorder:
 
     def __init__(
         self,
-        out: Any,
+        out: str | os.PathLike[str],
         resume: bool,
         overwrite: bool,
         frames: int,
         f: float,
-        comm: Any,
+        comm: MPI.Comm,
         gather: str = "all",
     ):
         if resume and overwrite:
             raise InputError("resume and overwrite contradict each other: choose one")
-        self.folder, self.resume, self.overwrite, self.comm = Path(out), resume, overwrite, comm
-        self.frames, self.f = integer("frames", frames, 1), positive("f", f)
+        self.folder = Path(out)
+        self.resume = resume
+        self.overwrite = overwrite
+        self.comm = comm
+        self.frames = integer("frames", frames, 1)
+        self.f = positive("f", f)
         # Of a frame's fields. A run that spares its ranks' memory gathers nothing in its loop.
         self._holders: Holders = "none" if gather == "first" and comm.size > 1 else "first"
         self._lock: int | None = None
@@ -60,9 +69,11 @@ class Recorder:
         self, stepper: Stepper, parameters: dict[str, Any], watch: Watch | None = None
     ) -> list[dict[str, float]]:
         """Claim the folder. If there is a checkpoint to resume, restore it and give its rows."""
-        self.parameters, self._watch = parameters, watch
+        self.parameters = parameters
+        self._watch = watch
         self._initial = stepper.inversion.fingerprint(stepper.arrays[0])
-        steps, self._saved_at = stepper.settings.steps, time.monotonic()
+        steps = stepper.settings.steps
+        self._saved_at = time.monotonic()
         self._frame_steps = set(np.linspace(0, steps, min(self.frames, steps) + 1).round().tolist())
         resumable, self._finished = self.comm.bcast(on_first_rank(self.comm, self._claim))
         saved = self._read_checkpoint(stepper) if resumable else None
@@ -100,7 +111,8 @@ class Recorder:
         except OSError:
             pass  # some network file systems have no locks
 
-        if not (found := self._found()) or self.overwrite:
+        found = self._found()
+        if not found or self.overwrite:
             return False, False
         if not self.resume:
             raise InputError(
@@ -151,7 +163,8 @@ class Recorder:
             return
         saved = stepper.shards() | {"initial": copy.copy(self._initial)}  # each is read once
         saved |= {"watch": np.array(self._watch.save())} if self._watch else {}
-        if (marks := forcing_marks(stepper)).size:
+        marks = forcing_marks(stepper)
+        if marks.size:
             saved["forcing"] = marks
         write = partial(self._write_progress, stepper, saved, pd.DataFrame(rows))
         on_first_rank(self.comm, write, saved.values())
@@ -179,7 +192,9 @@ class Recorder:
 
     def finish(self, result: Result) -> Result:
         """Write the final files. It gives the result with the snapshots that the folder had."""
-        file, kept, changed = self.folder / RESULT_FILE, result, True
+        file = self.folder / RESULT_FILE
+        kept = result
+        changed = True
         with together(self.comm):
             if result.final.whole and file.exists():
                 stored = load_result(file)
@@ -188,7 +203,8 @@ class Recorder:
                 snapshots = sorted([*stored.snapshots, *new], key=lambda snapshot: snapshot.t)
                 kept = result = replace(result, snapshots=snapshots)
                 if self._finished:
-                    kept, changed = replace(stored, snapshots=snapshots), bool(new)
+                    kept = replace(stored, snapshots=snapshots)
+                    changed = bool(new)
         on_first_rank(self.comm, lambda: self._write_final(kept, changed))
         return result
 

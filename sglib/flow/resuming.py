@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..errors import InputError, quote, warn_unused
 from ..model.basins import described
@@ -29,7 +30,7 @@ _MARKS = 8  # times, and sums at each
 _SAME = 1e-9  # how far the initial density may have moved, over its peak
 
 
-def stored_run(folder: str | os.PathLike[str], comm: Any) -> dict[str, Any]:
+def stored_run(folder: str | os.PathLike[str], comm: MPI.Comm) -> dict[str, Any]:
     """The `problem` and `settings` of the run in the folder. They are empty if none can be read."""
 
     def read() -> dict[str, Any]:
@@ -43,7 +44,10 @@ def stored_run(folder: str | os.PathLike[str], comm: Any) -> dict[str, Any]:
 
 
 def with_stored_scheme(problem: Problem, stored: dict[str, Any]) -> Problem:
-    """At ε = 0, release 0.3.0 took RK4 whatever the problem asked for. Such a run goes on so."""
+    """The problem with the time scheme that its stored run took.
+
+    At ε = 0, release 0.3.0 took RK4 whatever the problem asked for. Such a run goes on so.
+    """
     own = defaults_for_cells(problem)
     if problem.eps == 0 and own.get("scheme") == "paper" and stored.get("scheme") == "rk4":
         warn_unused("the problem's scheme = 'paper'", "the run that it resumes has 'rk4'")
@@ -113,7 +117,8 @@ def _check_same(
 
 def check_start(folder: Path, stepper: Stepper, initial: np.ndarray, version: int) -> None:
     """The values of a checkpoint's `initial` density decide, and not how they are described."""
-    problem, tolerance = stepper.problem, _SAME
+    problem = stepper.problem
+    tolerance = _SAME
     ours = stepper.inversion.fingerprint(stepper.arrays[0], version)
     if version < 3 and problem.domain.periodic and hasattr(problem.geopotential, "axes"):
         tolerance = 0.05  # its spline did not wrap, and erred near the seam

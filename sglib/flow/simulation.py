@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 import pandas as pd
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from pyadjoint import stop_annotating
 
 from ..errors import InputError, choice, quote, warn_unused
@@ -31,14 +32,14 @@ from .resuming import in_stored_box, stored_run, with_stored_scheme
 from .stepper import Stepper
 
 
-def checked(problem: Any) -> Problem:
+def checked(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise InputError(f"expected a problem from sglib.load_problem, not {quote(problem)}")
     return problem
 
 
 def _warn_of_unused_output(
-    problem: Problem, out: Any, overwrite: bool, frames: int, f: float
+    problem: Problem, out: str | os.PathLike[str] | None, overwrite: bool, frames: int, f: float
 ) -> None:
     given = {"overwrite": overwrite, "frames": frames != 20, "f": f != 1}
     if out is None:
@@ -49,10 +50,95 @@ def _warn_of_unused_output(
 
 
 class Simulation:
-    """A problem on a mesh. docs/reference.md explains the keywords.
+    """A problem, with the settings by which it is solved.
 
-    A setting that is left out takes the problem's default. With `out`, `run` writes its results
-    and checkpoints to that folder.
+    A setting that is left out takes the problem's default, and failing that the one given here.
+    Each setting is also a flag of `sglib solve`, and a key of a sweep's run.
+
+    Parameters
+    ----------
+    problem
+        The flow to solve: a `Problem`, or what `load_problem` gives.
+    n
+        The mesh's cells per side, or a list with a number for each axis. By default 32, or 8 in
+        3-D.
+    steps
+        The number of time steps. By default Δt is 0.05.
+    t_end
+        The final time, in place of the problem's. With units it may be a text such as "2 days".
+    eps
+        The regularisation ε, in place of the problem's. 0 solves the model itself on Laguerre
+        cells, and refuses the settings of a mesh.
+    boundary
+        The conditions on ψ, in place of the problem's: see `Problem`.
+    degree
+        The degree of ψ and σ in the mixed formulation: 2, the default, or more.
+    density_degree
+        The degree of α: 1, 2, or by default 3.
+    formulation
+        "mixed", the default, or in 2-D one of the C¹ elements "argyris", "bell" and "hct".
+    scheme
+        The time scheme: "paper", which is of first order, "second-order", the default, or for
+        parcels "rk4", the default at ε = 0.
+    transfer
+        How α passes to the next time level: "project", the default, "interpolate", "bounded" or
+        "parcels".
+    viscosity
+        The coefficient of −Δα in the transport, in length² over time. By default 0.
+    parcels
+        About how many parcels. By default as many as ψ has nodes, and at least 2,000. At ε = 0 it
+        is 2,000, or 8,000 in 3-D.
+    tolerance
+        The relative error that Newton's method may leave in each step. By default 1e-10, or 1e-6
+        with a basin and over 15,000 unknowns. At ε = 0 it is that of a cell's volume, and 1e-3.
+    linear_solver
+        "direct", the default in 2-D, or "multigrid", the default in 3-D.
+    quadrature_degree
+        The degree of the rule by which α is projected in 2-D: 6 by default, and at most 30.
+    threads
+        How many threads cut the cells at ε = 0. By default one for each free core, and one under
+        MPI.
+    solver_parameters
+        PETSc's options for the linear solvers, over our own.
+    options_prefix
+        The prefix of those options in PETSc's database, "sglib_" by default.
+    out
+        A folder for `run` to write its results and checkpoints in. By default nothing is written.
+    resume
+        Whether to continue the run that `out` holds. Off by default.
+    overwrite
+        Whether to replace the run that `out` holds. Off by default.
+    frames
+        How many times after t = 0 are written to `out`, 20 by default.
+    f
+        The Coriolis parameter of the physical fields in `out`, 1 by default.
+    progress
+        Whether to show progress. By default it shows in terminals and notebooks, unless
+        $SGLIB_PROGRESS is 0 or 1.
+    gather
+        Which MPI ranks get whole snapshots: "all", the default, or "first".
+    comm
+        The MPI ranks that share the run. By default all do.
+
+    Attributes
+    ----------
+    problem
+        The problem, with any `eps`, `t_end` and `boundary` applied.
+    settings
+        The settings, with their defaults filled in.
+
+    Raises
+    ------
+    InputError
+        If a setting is not valid, or does not suit the problem or another setting.
+
+    Examples
+    --------
+    >>> import sglib
+    >>> simulation = sglib.Simulation(sglib.load_problem("vortex"), n=8, steps=5, t_end=0.1)
+    >>> result = simulation.run(snapshots=[0])
+    >>> len(result.diagnostics), result.errors["psi_l2"] < 1e-3
+    (6, True)
     """
 
     def __init__(
@@ -84,9 +170,10 @@ class Simulation:
         f: float = 1.0,
         progress: bool | None = None,
         gather: Holders = "all",
-        comm: Any = fd.COMM_WORLD,
+        comm: MPI.Comm = fd.COMM_WORLD,
     ):
-        given, started = locals(), time.perf_counter()
+        given = locals()
+        started = time.perf_counter()
         with together(comm):
             self.problem = override(checked(problem), eps, t_end, boundary)
             if resume and out is not None:
@@ -108,13 +195,14 @@ class Simulation:
             with stop_annotating():
                 self.stepper = Stepper(self.problem, self.settings, comm, self._options)
                 self._diagnostics = Diagnostics(self.stepper)
-        self._watch, self._first = self._diagnostics.watch, self.stepper.first
+        self._watch = self._diagnostics.watch
+        self._first = self.stepper.first
         self._start: dict[str, str] = {}  # what a run's own alpha0 changes in its description
         self._unreported_setup = time.perf_counter() - started
 
     @property
     def eps(self) -> fd.Function:
-        """A Function, so that it can be a pyadjoint Control."""
+        """ε, as a Function that can be a pyadjoint Control. Assign to it to change the next run."""
         return self.stepper.eps
 
     @property
@@ -133,30 +221,70 @@ class Simulation:
 
     @property
     def density_space(self) -> fd.FunctionSpace:
+        """The function space of α₀, on the mesh that a run starts with."""
         return self._first.functions.alpha_space
 
     @property
     def potential_space(self) -> fd.FunctionSpace:
+        """The function space of ψ, on the mesh of the last level solved."""
         return self.stepper.functions.psi_space
 
     def initial_density(self) -> fd.Function:
-        """The problem's own α₀, as a new Function on `density_space`."""
-        (constant, slope), eps = self._first.functions.initial, self.stepper.inner_eps
+        """Make the problem's own initial density α₀.
+
+        Returns
+        -------
+        Function
+            A new Function on `density_space`, which may be changed and given to `run`.
+
+        Raises
+        ------
+        InputError
+            At ε = 0, where there is no mesh.
+        """
+        constant, slope = self._first.functions.initial
+        eps = self.stepper.inner_eps
         return fill(fd.Function(self.density_space, name="alpha0"), constant + eps * slope)
 
     def initial_parcels(self) -> fd.Function:
-        """The problem's own parcels, as a new Function that `run` takes for `alpha0`.
+        """Make the problem's own initial parcels.
 
-        Its data have a row for each: its position X, its mass and its volume.
+        Returns
+        -------
+        Function
+            A new Function that `run` takes for `alpha0`. Its data have a row for each parcel: its
+            label X, its mass and its volume.
+
+        Raises
+        ------
+        InputError
+            If the run is not on parcels.
         """
         if not self.settings.parcels:
             raise InputError("initial_parcels needs transfer 'parcels'")
-        first, (rows, _) = self._first, self.stepper.initial
+        first = self._first
+        rows, _ = self.stepper.initial
         shift, scale = first.scaling.of_parcels
         return fill(fd.Function(first.motion.space, name="parcels"), shift + scale * rows)
 
     def field(self, function: fd.Function) -> Field:
-        """A Function on `density_space` as a `Field`, to plot or to evaluate anywhere."""
+        """Turn a Function into a `Field`, to plot it or to evaluate it anywhere.
+
+        Parameters
+        ----------
+        function
+            A Function on `density_space`.
+
+        Returns
+        -------
+        Field
+            A copy of its values.
+
+        Raises
+        ------
+        InputError
+            If it is on another space.
+        """
         if function.function_space() != self.density_space:
             raise InputError("field takes a Function on this simulation's density_space")
         return self._first.functions.field(function).over(self.problem.domain)
@@ -166,7 +294,22 @@ class Simulation:
     ) -> Result:
         """Solve for the potential at t = 0, and take no step.
 
-        `guess` is a snapshot, perhaps from another mesh, or a formula for ψ.
+        Parameters
+        ----------
+        alpha0
+            The initial density, as for `run`.
+        guess
+            Where Newton's method starts, as for `run`.
+
+        Returns
+        -------
+        Result
+            The result, with one row of diagnostics.
+
+        Raises
+        ------
+        ConvergenceError
+            If no solution is found.
         """
         started = time.perf_counter()
         with together(self.stepper.comm):
@@ -182,11 +325,35 @@ class Simulation:
         snapshots: Iterable[float | str] = (),
         guess: Snapshot | str | None = None,
     ) -> Result:
-        """Run from `alpha0`, or from the problem's own density, to the final time.
+        """Run from t = 0, or from the checkpoint that is resumed, to the final time.
 
-        `callback` gets every time level. The result keeps the levels nearest to the times
-        `snapshots`. Before its checkpoint, a resumed run has only the snapshots of a stored result.
-        `guess` is as for `solve_initial`.
+        A run that drifts from what the exact flow must do warns with `ResolutionWarning`.
+
+        Parameters
+        ----------
+        alpha0
+            The initial density, as a Function on `density_space` or from `initial_parcels`. By
+            default it is the problem's own.
+        callback
+            A function that is called with the `Level` of every time, t = 0 included.
+        snapshots
+            Times at which to keep the flow. Each gets its nearest level. Before its checkpoint, a
+            resumed run has only the snapshots of a stored result.
+        guess
+            Where Newton's method starts at t = 0: a snapshot, perhaps from another mesh, or a
+            formula for ψ. By default it finds its own start.
+
+        Returns
+        -------
+        Result
+            The final flow, the snapshots, and the diagnostics of every level.
+
+        Raises
+        ------
+        InputError
+            If `alpha0` or a snapshot's time is not valid, or `out` holds another run.
+        ConvergenceError
+            If some level has no solution. The last checkpoint stays.
         """
         try:
             with together(self.stepper.comm):
@@ -195,8 +362,16 @@ class Simulation:
             if self._recorder:
                 self._recorder.release()
 
-    def _run(self, alpha0: Any, callback: Callable | None, wanted: set[int], guess: Any) -> Result:
-        stepper, recorder, started = self.stepper, self._recorder, time.perf_counter()
+    def _run(
+        self,
+        alpha0: fd.Function | None,
+        callback: Callable[[Level], object] | None,
+        wanted: set[int],
+        guess: Snapshot | str | None,
+    ) -> Result:
+        stepper = self.stepper
+        recorder = self._recorder
+        started = time.perf_counter()
         kept: list[Snapshot] = []
         self._prepare(alpha0)
         rows = recorder.begin(stepper, self.describe(), self._watch) if recorder else []
@@ -240,7 +415,8 @@ class Simulation:
     def describe(self) -> dict[str, Any]:
         """The resolved problem and settings, as plain data."""
         problem = self.problem.describe() | {"eps": self.stepper.users_eps} | self._start
-        if terms := self.problem.terms:
+        terms = self.problem.terms
+        if terms:
             problem["forcing"] = terms.describe(self.stepper.drive.numbers())
         return {"problem": problem, "settings": self.settings.describe()}
 

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from pkgutil import resolve_name
 from typing import Any
 
 import firedrake as fd
@@ -18,7 +17,7 @@ from pyadjoint import annotate_tape, get_working_tape, no_annotations
 from ..errors import InputError, ResolutionWarning
 from ..fem.tape.isolation import isolate
 from ..model.forcing import closing
-from ..model.methods import potential_for
+from ..model.methods import load, potential_for
 from ..model.problem import Problem
 from ..model.scaling import Scaling
 from ..model.settings import Settings
@@ -26,30 +25,39 @@ from ..numerics.assembly import suits_the_tape
 from ..numerics.krylov import Options
 from ..numerics.lattice import Field
 from ..numerics.shards import Holders, Shards
+from ..numerics.spaces import Spaces
 from ..results.cells import CellSnapshot
 from ..results.snapshot import Snapshot
-from ..transport.carrier import Sample
+from ..transport.carrier import Motion, Sample
 from ..transport.forced import force_on
 from . import loop
-from .blocks import InitialBlock, Value
+from .blocks import InitialBlock
 from .drive import Drive
-from .inversion import Inversion
+from .inversion import Inversion, PotentialPullBack, PotentialSolver, UserFunctions
 from .operations import KEPT, Flow
+from .value import Value
 
 _BACKWARD_DIFFERENCES = {2: (1.0, -1.0), 3: (1.5, -2.0, 0.5)}
 
 
 class Stepper:
-    """`problem`, `eps`, and the fields and samples that it gives are in the user's coordinates."""
+    """A run's present time level, and the means to advance it.
+
+    `problem`, `eps`, and the fields and samples that it gives are in the user's coordinates.
+    """
 
     def __init__(
         self, problem: Problem, settings: Settings, comm: MPI.Comm, options: Options | None = None
     ):
-        self.problem, self.settings, self.comm = problem, settings, comm
-        self.scaling = scaling = Scaling.of(problem)
+        self.problem = problem
+        self.settings = settings
+        self.comm = comm
+        scaling = Scaling.of(problem)
+        self.scaling = scaling
         settings = replace(settings, viscosity=settings.viscosity / scaling.scale**2)
-        inward = scaling.inward(problem), settings, scaling, comm, options or Options()
-        self.first: Inversion = resolve_name(potential_for(problem.eps))(*inward)
+        kind = load(potential_for(problem.eps))
+        options = options or Options()
+        self.first: Inversion = kind(scaling.inward(problem), settings, scaling, comm, options)
         first = self.first  # the box may grow, and `inversion` is then another
         self._eps = Value(lambda: first.functions.real_space, "eps", problem.eps)
         self.drive = Drive(problem, scaling, comm, lambda: first.functions.real_space)
@@ -67,18 +75,58 @@ class Stepper:
     def _begin(self, inversion: Inversion, alpha: Value, step: int = 0, count: int = 1) -> None:
         self.inversion = inversion
         self._flow = Flow(inversion, alpha, self._eps, self.timing, self.drive)
-        self.now, self.changes = self._flow.level(step, self.time_of(step), count), self.changes + 1
+        self.now = self._flow.level(step, self.time_of(step), count)
+        self.changes = self.changes + 1
 
-    step = property(lambda self: self.now.step)
-    t = property(lambda self: self.now.t)
-    alpha = property(lambda self: self.now.alpha.function)
-    eps = property(lambda self: self._eps.function)
-    spaces = property(lambda self: self.inversion.spaces)
-    transport = property(lambda self: self.inversion.motion)
-    potential = property(lambda self: self.inversion.potential)
-    adjoint = property(lambda self: self.inversion.adjoint)
-    users_eps = property(lambda self: self._eps.get().item())
-    functions = property(lambda self: self.inversion.functions)
+    @property
+    def step(self) -> int:
+        """The number of the present level."""
+        return self.now.step
+
+    @property
+    def t(self) -> float:
+        """The time of the present level."""
+        return self.now.t
+
+    @property
+    def alpha(self) -> fd.Function:
+        """The density, as the motion holds it."""
+        return self.now.alpha.function
+
+    @property
+    def eps(self) -> fd.Function:
+        """The user's ε, which may be a control."""
+        return self._eps.function
+
+    @property
+    def spaces(self) -> Spaces:
+        """The function spaces. Only a potential on a mesh has them."""
+        return vars(self.inversion)["spaces"]
+
+    @property
+    def transport(self) -> Motion:
+        """What moves the density."""
+        return self.inversion.motion
+
+    @property
+    def potential(self) -> PotentialSolver:
+        """What finds the density's potential."""
+        return self.inversion.potential
+
+    @property
+    def adjoint(self) -> PotentialPullBack:
+        """The adjoint of that."""
+        return self.inversion.adjoint
+
+    @property
+    def users_eps(self) -> float:
+        """ε in the user's units."""
+        return self._eps.get().item()
+
+    @property
+    def functions(self) -> UserFunctions:
+        """What makes the user's Functions."""
+        return self.inversion.functions
 
     def time_of(self, step: int) -> float:
         return self.problem.t_end * (step / self.settings.steps)
@@ -109,10 +157,12 @@ class Stepper:
 
     def set_density(self, alpha0: fd.Function | None) -> None:
         """Go back to t = 0, with the given density or the problem's own."""
-        first, motion = self.first, self.first.motion
+        first = self.first
+        motion = self.first.motion
         self.deformation = self.drive.deformation
         if annotate_tape():
-            if why := motion.no_derivative:
+            why = motion.no_derivative
+            if why:
                 raise InputError(f"{why} while pyadjoint is annotating")
             if not suits_the_tape(first.real_space.mesh()):
                 raise InputError("call enable_disk_checkpointing before you make the Simulation")
@@ -136,7 +186,9 @@ class Stepper:
         """Step to the final time, and yield each new level."""
         scheme = loop.SCHEMES[self.settings.scheme]
         for flow, now in loop.levels(self._flow, scheme, self.now, self._times()):
-            self._flow, self.inversion, self.now = flow, flow.inversion, now
+            self._flow = flow
+            self.inversion = flow.inversion
+            self.now = now
             self._densities.appendleft(now.alpha.get())
             yield now.step
 
@@ -155,9 +207,11 @@ class Stepper:
 
     @no_annotations
     def snapshot(self, to: Holders = "all") -> Snapshot:
-        """The present level. A rank that is not a holder gets just its brick and its parcels."""
-        rate, states = None, [state.get() for state in self.now.potentials]
-        if weights := _BACKWARD_DIFFERENCES.get(len(states)):
+        """The present level. A rank that is not in `to` gets only its own subdomain and parcels."""
+        rate = None
+        states = [state.get() for state in self.now.potentials]
+        weights = _BACKWARD_DIFFERENCES.get(len(states))
+        if weights:
             rate = np.tensordot(weights, states, 1) / self.transport.dt
         inner = self.inversion.snapshot(self.t, *self.arrays, rate, to)
         as_given = inner.domain == self.first.box  # scaling it back could round it
@@ -189,7 +243,8 @@ class Stepper:
             x = sample.gradient * of_places[:, None]
             sample = replace(sample, X=X, gradient=x, values=sample.values / width**2, width=width)
             invariant *= width**2
-        if terms := self.problem.terms:
+        terms = self.problem.terms
+        if terms:
             at = sample.X.T, sample.gradient.T, self.t
             sample = replace(sample, force=force_on(self.comm, terms, *at, self.drive.numbers()).T)
         return sample, invariant
@@ -200,7 +255,7 @@ class Stepper:
 
     @no_annotations
     def shards(self) -> dict[str, Any]:
-        """The same, with the large arrays left on their ranks."""
+        """The arrays of a checkpoint, with the large ones left on their ranks."""
         states = [state.get() for state in self.now.potentials]
         densities = self.transport.save([*self._densities][: len(states)])
         return {"step": np.array(self.step)} | self.inversion.save(states) | densities
@@ -213,6 +268,7 @@ class Stepper:
         self._begin(inversion, self.now.alpha, int(saved["step"]), len(guesses))
         self._densities = deque(inversion.motion.restore(saved), maxlen=KEPT)
         for back, state in reversed(list(enumerate(self.now.potentials))):
-            alpha, t = self._densities[back], self.time_of(self.step - back)
+            alpha = self._densities[back]
+            t = self.time_of(self.step - back)
             state.set(self.potential.solve(alpha, t, self.inner_eps, guesses[back]))
         self.now.alpha.set(self._densities[0])

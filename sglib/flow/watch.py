@@ -58,7 +58,8 @@ class Watch:
     _last: Indicators  # of the latest level
 
     def __init__(self, problem: Problem, settings: Settings, comm: MPI.Comm):
-        self.problem, self.settings = problem, settings
+        self.problem = problem
+        self.settings = settings
         self.memory: dict[str, float] = {}  # all that it keeps of the run's levels
         self.warnings: dict[str, str] = {}  # of this run, by their kinds
         self._estimator = problem.basin and Estimator(problem, settings, comm)
@@ -66,7 +67,9 @@ class Watch:
 
     def begin(self, eps: float, earlier: Iterable[str] = ()) -> None:
         """Start a run. `earlier` are the warnings that setting it up has already given."""
-        self.warnings, self.memory, self._eps = {message: message for message in earlier}, {}, eps
+        self.warnings = {message: message for message in earlier}
+        self.memory = {}
+        self._eps = eps
 
     def save(self) -> str:
         return json.dumps([self.warnings, self.memory])
@@ -85,14 +88,14 @@ class Watch:
         later = f"by t = {error.ahead:g} the wind may be off by {_roughly(error.later)}"
         self._check_wind(later, error.later, error.cause)
 
-    def check_end(self, grain: WindError, t: float) -> None:
-        """Hear of the `grain` at the final time `t`, after that level's `check`."""
+    def check_end(self, noise: WindError, t: float) -> None:
+        """Hear of the `noise` at the final time `t`, after that level's `check`."""
         if self._at_rest:
             return
-        if grain.eddies > EDDIES:
+        if noise.eddies > EDDIES:
             self._warn(
                 "eddies",
-                f"at t = {t:g} the parcels' grain makes false eddies in {grain.eddies:.0%} of the "
+                f"at t = {t:g} the parcels' noise makes false eddies in {noise.eddies:.0%} of the "
                 "air. They spoil the velocity, the ageostrophic wind and any slope of a field: "
                 "average those over many cells, and take the potential vorticity as it is given",
             )
@@ -100,9 +103,9 @@ class Watch:
         # The cells' energy shows the steps' error too, so only the larger of the two counts.
         drift = max(found.wind_by_cells, found.wind_by_steps)
         # A wind that friction has all but stopped is judged by what it was.
-        size = math.hypot(grain.size * found.wind_left, self.memory.get("wind", 0), drift)
-        # Long steps make grain too, so they are the cause even if they explain only a part.
-        cause = "step" if found.wind_by_steps > min(size / 2, WIND) else grain.cause
+        size = math.hypot(noise.size * found.wind_left, self.memory.get("wind", 0), drift)
+        # Long steps make noise too, so they are the cause even if they explain only a part.
+        cause = "step" if found.wind_by_steps > min(size / 2, WIND) else noise.cause
         self._check_wind(f"at t = {t:g} the wind is off by {_roughly(size)}", size, cause)
 
     @property
@@ -117,11 +120,13 @@ class Watch:
     def _check_mesh(self, row: Mapping[str, float], sample: Sample) -> None:
         """With no given wind to go by, the mesh is judged by its nodes along each axis."""
         assert self._estimator
-        spans, (least, axis) = self._estimator.spans(row), self._estimator.least_eps(row, sample)
+        spans = self._estimator.spans(row)
+        least, axis = self._estimator.least_eps(row, sample)
         if spans.min() < 1:
             remedy = _REMEDIES["xyz"[spans.argmin()]]
             self._warn("eps", f"the fluid spans only {spans.min():.2f} of a cell, so {remedy}")
-        if self._eps < (least := LAYER_NODES**2 * least):
+        least *= LAYER_NODES**2
+        if self._eps < least:
             self._warn(
                 "eps",
                 f"eps = {self._eps:g} is too small for this mesh, which along {axis} resolves "

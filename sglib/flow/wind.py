@@ -20,11 +20,11 @@ class WindError:
 
     size: float
     cause: str
-    smooth: float = 0.0  # how far it would be off with no grain
+    smooth: float = 0.0  # how far it would be off with no noise
     later: float = 0.0  # and how far it will be by the time `ahead`
     ahead: float = 0.0
     at_rest: bool = False  # whether the air was given no wind at all
-    eddies: float = 0.0  # the share of the mass in which grain spoils the fields' slopes
+    eddies: float = 0.0  # the share of the mass in which noise spoils the fields' slopes
 
 
 class Probes:
@@ -41,7 +41,8 @@ class Probes:
     ):
         """`h` counts the horizontal axes."""
         self.h = h
-        self.comm, self.wind = comm, wind[:, : self.h]
+        self.comm = comm
+        self.wind = wind[:, : self.h]
         self.inner = weights * basin.contains(basin.centroid + (x - basin.centroid) / _INNER)
         speed = np.linalg.norm(self.wind, axis=1) * (self.inner != 0)
         peak = extremes(comm, speed)[1]
@@ -53,7 +54,7 @@ class Probes:
         return float(np.sqrt(abs(weighted / whole)))
 
     def share(self, error: np.ndarray) -> float:
-        """Its size beside the wind's: over the inner basin, or in a jet's core if that is more."""
+        """An error's size over the wind's: in the inner basin, or a jet's core if that is more."""
         regions = self.inner, self.core
         return max(self.rms(error[:, : self.h], w) / self.rms(self.wind, w) for w in regions)
 

@@ -108,7 +108,7 @@ file, case = sys.argv[1:]
 del sys.argv[1:]
 problem = sglib.load_problem(case, t_end=0.4)
 result = sglib.Simulation(problem, gather="first").run()
-MPI.COMM_WORLD.rank and MPI.COMM_WORLD.barrier()  # a brick would be written last
+MPI.COMM_WORLD.rank and MPI.COMM_WORLD.barrier()  # a subdomain would be written last
 result.save(file)
 MPI.COMM_WORLD.rank or MPI.COMM_WORLD.barrier()
 readers = [
@@ -123,15 +123,15 @@ for read in readers:
     try:
         read()
     except sglib.InputError as error:
-        refused += "only its own brick" in str(error)
+        refused += "only its own subdomain" in str(error)
 found = sglib.extrapolate(problem, [0.08, 0.04, 0.02], steps=2, gather="first").summary()["energy"]
-seen = MPI.COMM_WORLD.gather([refused, "brick" in repr(result), found])
+seen = MPI.COMM_WORLD.gather([refused, "subdomain" in repr(result), found])
 seen and print(json.dumps(seen))
 """
 
 
 @pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
-def test_a_brick_says_so_and_is_never_taken_for_the_whole(tmp_path):
+def test_a_subdomain_says_so_and_is_never_taken_for_the_whole(tmp_path):
     process = python("-c", BRICKS, tmp_path / "r.npz", ORBITING, ranks=2, check=True)
     problem = sglib.load_problem(ORBITING, t_end=0.4)
     energy = sglib.extrapolate(problem, [0.08, 0.04, 0.02], steps=2).summary()["energy"]
