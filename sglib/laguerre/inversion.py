@@ -11,6 +11,9 @@ from mpi4py import MPI
 from ..errors import InputError, warn_unused
 from ..flow.inversion import Inversion
 from ..model.machine import free_cores
+from ..model.problem import Problem
+from ..model.scaling import Scaling
+from ..model.settings import Settings
 from ..model.support import box_round
 from ..numerics.krylov import Options
 from ..numerics.parallel import block_of, joined
@@ -36,10 +39,21 @@ def _hessians(weights: Weights, state: np.ndarray) -> np.ndarray:
 
 
 class CellInversion(Inversion):
+    """The potential at ε = 0, by semi-discrete optimal transport onto the basin."""
+
+    potential: CellPotential
+    functions: ParcelFunctions
     wind_check = WindCheck
 
-    def __init__(self, *arguments: Any):
-        super().__init__(*arguments)
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        scaling: Scaling,
+        comm: MPI.Comm,
+        options: Options,
+    ):
+        super().__init__(problem, settings, scaling, comm, options)
         assert self.problem.basin
         if self.problem.boundary != "neumann":
             warn_unused(
@@ -60,7 +74,10 @@ class CellInversion(Inversion):
     def state_space(self) -> fd.FunctionSpace:
         return self.functions.rows(2 * self.dim + 2)
 
-    real_space = property(lambda self: self.functions.real_space)
+    @cached_property
+    def real_space(self) -> fd.FunctionSpace:
+        """The space of ε and of the forcing's strengths."""
+        return self.functions.real_space
 
     def checked_eps(self, eps: float) -> float:
         if eps != 0:
@@ -68,9 +85,11 @@ class CellInversion(Inversion):
         return 0.0
 
     def first_parcels(self) -> np.ndarray:
-        count, P = self.settings.parcels or 0, self.problem.initial
+        count = self.settings.parcels or 0
+        P = self.problem.initial
 
-        if given := self.problem.parcels:
+        given = self.problem.parcels
+        if given:
             return self._with_volumes(np.column_stack([given.X, given.mass, given.mass]))
         if P is None:
             return scattered(self.comm, lambda: in_dual_space(self.problem, count))
@@ -110,7 +129,8 @@ class CellInversion(Inversion):
 
     def measure(self, rows: np.ndarray, state: np.ndarray) -> tuple[Sample, float]:
         """The invariant is the energy, summed exactly over the cells."""
-        X, mass = self.box.wrapped(rows[:, :MASS]), rows[:, MASS]
+        X = self.box.wrapped(rows[:, :MASS])
+        mass = rows[:, MASS]
         x = state[:, : self.dim] + self.box.background_gradient(X)
         energy = self._solved(rows, state).energy(self.problem.horizontal)
         sample = Sample(X.T, mass, x.T, None, mass / rows[:, VOLUME])
@@ -120,12 +140,17 @@ class CellInversion(Inversion):
         self, t: float, rows: np.ndarray, state: np.ndarray, rate: np.ndarray | None, to: Holders
     ) -> Snapshot:
         """Every rank has all the labels, so each gets the whole."""
-        box, problem, dim = self.box, self.problem, self.dim
-        rows, state = joined(self.comm, rows), joined(self.comm, state)
-        X, mass = box.wrapped(rows[:, :MASS]), rows[:, MASS]
+        box = self.box
+        problem = self.problem
+        dim = self.dim
+        rows = joined(self.comm, rows)
+        state = joined(self.comm, state)
+        X = box.wrapped(rows[:, :MASS])
+        mass = rows[:, MASS]
         if rate is not None:
             rate = joined(self.comm, rate[:, :dim] + box.background_gradient(rate[:, dim:U]))
-        x, psi = state[:, :dim] + box.background_gradient(X), state[:, U] + box.background(X)
+        x = state[:, :dim] + box.background_gradient(X)
+        psi = state[:, U] + box.background(X)
         cells = Cells(X, mass, mass / rows[:, VOLUME], x=x, psi=psi, velocity=rate)
         return CellSnapshot(
             t, problem.basin, box_round(X, box), cells, problem.model, problem.units

@@ -14,7 +14,9 @@ from ..model.basins import Basin, Box, Ellipse, Polygon
 from ..numerics.assembly import compiled
 
 SIDES = 128  # of the polygon that stands for an ellipse
-NO_ROOM, NO_MEMORY = -1, -3  # as the functions give them
+# The failures that the C functions return.
+NO_ROOM = -1
+NO_MEMORY = -3
 _PER_THREAD = 300  # cells: fewer do not pay for waking it
 _START: Any = ctypes.c_char * 0  # of an array, which must be contiguous and writable
 _FUNCTIONS = {
@@ -71,9 +73,12 @@ class Kernel:
     def __init__(self, basin: Basin, threads: int = 1):
         self.threads = threads
         self.shape = shape = basin if isinstance(basin, Box) else _polygon(basin)
-        self.box, self.dim, self.volume = shape.bounds, shape.dim, shape.area
+        self.box = shape.bounds
+        self.dim = shape.dim
+        self.volume = shape.area
         self._functions = _library(self.dim, bool(self.box.periodic))
-        self._walls, radius = np.zeros((0, 3)), self.box.lengths[:2]
+        self._walls = np.zeros((0, 3))
+        radius = self.box.lengths[:2]
         if isinstance(shape, Polygon):
             normals = shape.normals
             self._walls = np.column_stack([normals, shape.support(normals)])
@@ -88,7 +93,8 @@ class Kernel:
         """How many times the basin must grow about its centroid, to hold these offsets."""
         if not len(self._walls):
             return float(np.abs(2 * arms / self.box.lengths).max())
-        normals, offsets = self._walls[:, :2], self._walls[:, 2]
+        normals = self._walls[:, :2]
+        offsets = self._walls[:, 2]
         return max(
             (arms @ n).max() for n in normals / (offsets - normals @ self.shape.centroid)[:, None]
         )

@@ -18,9 +18,11 @@ from .kernel import Kernel
 from .linear import Laplacian
 
 FAILURES = NewtonFailure, Singular, Uncertified
-_STARVED, _REVIVED = 0.1, 0.5  # of a cell's mass
+_STARVED = 0.1  # a cell with less than this share of its mass is revived
+_REVIVED = 0.5  # the share that it then gets
 _MOST_STARVED = 0.05  # the share of the cells that is worth reviving, in all
-_WARM, _COLD = 15, 400  # iterations
+_WARM = 15  # the most iterations from a good guess
+_COLD = 400  # and from none
 _HALVINGS = 5  # of a move, before the cells are found afresh
 _ROUNDING = 1e-3  # a volume that stalls this near its mass is as near as rounding lets it come
 _ACCURACY = 0.03  # of a linear solve
@@ -30,7 +32,9 @@ class _Curvature:
     """The second-order change in the volumes. It remembers the last, for a move of length 1."""
 
     def __init__(self, count: int):
-        self._last, self._square, self._trust = np.zeros(count), 0.0, 1.0
+        self._last = np.zeros(count)
+        self._square = 0.0
+        self._trust = 1.0
 
     def foreseen(self, square: float) -> np.ndarray:
         return self._trust * min(square, 2 * self._square) * self._last
@@ -38,9 +42,11 @@ class _Curvature:
     def learn(self, square: float, change: np.ndarray) -> None:
         """Short moves show only the solver's errors. Trust it as far as it has repeated itself."""
         if square > self._square / 5:
-            if size := self._last @ self._last:
+            size = self._last @ self._last
+            if size:
                 self._trust = min(max(change @ self._last / (square * size), 0), 1)
-            self._last, self._square = change / square, square
+            self._last = change / square
+            self._square = square
 
 
 class Weights:
@@ -57,21 +63,24 @@ class Weights:
         options: Options,
         covariances: bool = False,
     ):
-        self.kernel, self.comm, self.box, self.volume = kernel, comm, kernel.box, kernel.volume
-        self.tolerance, self._options, self._covariances = tolerance, options, covariances
+        self.kernel = kernel
+        self.comm = comm
+        self.box = kernel.box
+        self.volume = kernel.volume
+        self.tolerance = tolerance
+        self._options = options
+        self._covariances = covariances
         self.mass = np.zeros(0)
         self.diagrams = 0  # how many have been cut
 
     def start(self, X: np.ndarray, mass: np.ndarray, u: np.ndarray | None = None) -> None:
         """Solve from the guess `u` if that will do, and else from nothing."""
-        near = (
-            getattr(self, "diagram", None)
-            if len(mass) == len(self.mass) and u is not None
-            else None
-        )
+        same_parcels = len(mass) == len(self.mass) and u is not None
+        near = getattr(self, "diagram", None) if same_parcels else None
         if near is None:
             self.linear = Laplacian(self.comm, X.shape, self._options)
-        self.mass, self._curvature = mass, _Curvature(len(mass))
+        self.mass = mass
+        self._curvature = _Curvature(len(mass))
         if u is not None:
             with suppress(*FAILURES):
                 return self._iterate(self._fed(X, u, near), 2 * _WARM)
@@ -79,7 +88,8 @@ class Weights:
 
     def _quadratic(self, X: np.ndarray) -> np.ndarray:
         """The u whose gradient maps the labels linearly into the basin, so that each has a cell."""
-        shape, walled = self.kernel.shape, ~self.box.wraps
+        shape = self.kernel.shape
+        walled = ~self.box.wraps
         arms = (X - self.mass @ X / self.mass.sum()) * walled
         spread = np.sqrt(self.mass @ arms**2 / self.mass.sum()) + 1e-9 * self.box.lengths
         moves = arms * self.box.lengths / spread
@@ -88,7 +98,8 @@ class Weights:
 
     def move(self, X: np.ndarray, mass: np.ndarray) -> bool:
         """Solve for new labels, in several moves if one is too long. Say if that has worked."""
-        self.mass, targets = mass, [X]
+        self.mass = mass
+        targets = [X]
         while 0 < len(targets) <= _HALVINGS:
             try:
                 self._move_once(targets[-1])
@@ -102,10 +113,12 @@ class Weights:
         last = self.diagram
         move = X - last.X
         own = self.u - last.u + np.einsum("pi,pi->p", move, self.places)
-        foreseen = self._curvature.foreseen(square := np.vdot(move, move))
+        square = np.vdot(move, move)
+        foreseen = self._curvature.foreseen(square)
         excess = last.volumes + last.respond(move, own)[0] + foreseen - self.mass
         u = last.u + own + self.linear.solve(last, excess, _ACCURACY) - self.box.background(move)
-        self._iterate(first := self._fed(X, u, last), _WARM)
+        first = self._fed(X, u, last)
+        self._iterate(first, _WARM)
         self._curvature.learn(square, first.volumes - self.mass + foreseen)
 
     def _cut(self, X: np.ndarray, u: np.ndarray, near: Diagram | None) -> Diagram:
@@ -120,9 +133,11 @@ class Weights:
         due = self.mass if near is None else np.minimum(self.mass, near.volumes)
         most = _MOST_STARVED * len(u) + 3
         for attempt in range(12):
-            if not len(starved := np.flatnonzero(diagram.volumes < _STARVED * due)):
+            starved = np.flatnonzero(diagram.volumes < _STARVED * due)
+            if not len(starved):
                 return diagram
-            if (most := most - len(starved)) < 0:
+            most = most - len(starved)
+            if most < 0:
                 break
             diagram.revive(starved, _REVIVED * due[starved], search=attempt > 3)
         raise NewtonFailure(f"{len(starved)} cells are nearly empty")
@@ -131,28 +146,34 @@ class Weights:
         halvings = 0
         for _ in range(iterations):
             excess = diagram.volumes - self.mass
-            worst, enough = np.abs(excess / self.mass).max(), self.tolerance**0.5
+            worst = np.abs(excess / self.mass).max()
+            enough = self.tolerance**0.5
             # A step squares the error, so it need be no more exact than that.
             step, moved = self._step(diagram, excess, max(min(worst, _ACCURACY), enough))
             tries = range(max(halvings - 2, 0), 50) if worst > _ROUNDING else range(3)
-            if worst > enough and (better := self._damped(diagram, step, tries)):
+            better = self._damped(diagram, step, tries) if worst > enough else None
+            if better:
                 diagram, halvings = better
             elif worst > max(enough, _ROUNDING):
                 raise NewtonFailure("no step brings the volumes nearer to the masses")
             else:  # the last step is taken without cutting the cells again
-                self.diagram, self.u = diagram, diagram.u + step
+                self.diagram = diagram
+                self.u = diagram.u + step
                 self.places = (diagram.moments + moved) / self.mass[:, None]
                 return
         raise NewtonFailure(f"a cell's volume is still off by {worst:.2g} of its mass")
 
     def _step(self, diagram: Diagram, excess: np.ndarray, accuracy: float) -> tuple:
         """Newton's step, refined until it suits the small cells too, and the moments' change."""
-        step, left, due = np.zeros_like(excess), excess, np.minimum(self.mass, diagram.volumes)
+        step = np.zeros_like(excess)
+        left = excess
+        due = np.minimum(self.mass, diagram.volumes)
         allowed = max(3 * accuracy * min(np.abs(excess / self.mass).max(), 1), self.tolerance) * due
         for refinement in range(4):
             step += self.linear.solve(diagram, left, 1e-4 if refinement else accuracy)
             change, moved = diagram.respond(None, step)
-            if (np.abs(left := excess + change) <= allowed).all():
+            left = excess + change
+            if (np.abs(left) <= allowed).all():
                 break
         return step, moved
 
@@ -176,7 +197,8 @@ class Weights:
 
         It is the value of the dual problem, in which the volumes' errors hardly show.
         """
-        cells, X = self.diagram, self.diagram.X * ~self.box.wraps
+        cells = self.diagram
+        X = self.diagram.X * ~self.box.wraps
         squares = cells.squares[:, :horizontal].sum() + self.mass @ (X[:, :horizontal] ** 2).sum(
             axis=1
         )

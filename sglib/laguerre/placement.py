@@ -17,7 +17,8 @@ from .kernel import Kernel
 
 _LLOYD = 2  # steps
 _LAYERS = 0.4  # the fewest along a thin axis, over those of a cube with as many parcels
-_LIGHT, _FINER = 0.05, 12  # bins with parcels this light, over the mean, are cut so much finer
+_LIGHT = 0.05  # if a bin's parcel is lighter than this share of the mean, the bins are evened
+_FINER = 12  # from so many times as many parcels
 _FAINT = 1e-6  # of its peak: a density ends below this
 
 
@@ -28,7 +29,8 @@ def in_basin(
 
     Lloyd's steps move each to its cell's centroid, so that air at rest starts with no wind.
     """
-    box, dim = kernel.box, kernel.dim
+    box = kernel.box
+    dim = kernel.dim
     count = round(count * box.area / kernel.volume)
     # Rows of a hexagonal lattice lie closer than its columns, and layers of a centred cubic too.
     along = box.lengths * np.sqrt(P.stretch) * ([1, 2 / 3**0.5] if dim == 2 else [1, 1, 2])
@@ -40,7 +42,8 @@ def in_basin(
     steps = np.indices(along).reshape(dim, -1).T + 0.5
     steps[:, :-1] += (steps[:, -1:] % 2 - 1) / 2
     x = box.lower + steps * box.lengths / along
-    x, diagram = x[kernel.shape.contains(x)], None
+    x = x[kernel.shape.contains(x)]
+    diagram = None
     for _ in range(_LLOYD):
         diagram = Diagram(kernel, comm, x, (x**2).sum(1) / 2 - box.background(x), diagram)
         x = box.wrapped(diagram.moments / diagram.volumes[:, None] + box.background_gradient(x))
@@ -64,18 +67,21 @@ def in_dual_space(problem: Problem, count: int) -> np.ndarray:
     def at(radius: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = (reach * radius * np.exp(2j * np.pi * turns)).ravel()
         X = centre + np.column_stack([z.real, z.imag]) @ root
-        alpha, inside = np.zeros(len(X)), problem.domain.contains(X)
+        alpha = np.zeros(len(X))
+        inside = problem.domain.contains(X)
         alpha[inside] = problem.sample(X[inside])
         return X, alpha
 
-    middles, ends = (np.arange(rays) + 0.5) / rays, np.linspace(0, 1, rays + 1)
+    middles = (np.arange(rays) + 0.5) / rays
+    ends = np.linspace(0, 1, rays + 1)
     alpha = at(middles**0.5, middles[:, None])[1].reshape(rays, rays)  # in rings of one area
     held = alpha > _FAINT * alpha.max()
     if not held[:, 0].all() or (np.diff(held.astype(int)) > 0).any():
         return _evened(problem, count, bins)
     outward = np.pad(np.cumsum(np.sqrt(alpha) * held, axis=1), [(0, 0), (1, 0)])
     around = np.append(0, np.cumsum(outward[:, -1]))
-    golden, shares = np.arange(count) * (3 - 5**0.5) / 2 % 1, (np.arange(count) + 0.5) / count
+    golden = np.arange(count) * (3 - 5**0.5) / 2 % 1
+    shares = (np.arange(count) + 0.5) / count
     turns = np.interp(golden * around[-1], around, ends)
     ray = np.minimum((turns * rays).astype(int), rays - 1)
     squares = np.interp(
@@ -84,7 +90,8 @@ def in_dual_space(problem: Problem, count: int) -> np.ndarray:
         np.tile(ends, rays),
     )
     X, alpha = at(np.sqrt(squares), turns)
-    X, alpha = X[alpha > 0], alpha[alpha > 0]
+    X = X[alpha > 0]
+    alpha = alpha[alpha > 0]
     mass = np.sqrt(alpha) * bins[:, 2].sum() / np.sqrt(alpha).sum()
     whitened = (X - centre) @ np.linalg.inv(root)
     offset, spread = _moments(whitened, mass)
@@ -99,16 +106,20 @@ def _evened(problem: Problem, count: int, bins: np.ndarray) -> np.ndarray:
     So far finer parcels are halved into groups, of the sizes that suit centroids best. Each group
     becomes one parcel, and the whole is given the exact covariance.
     """
-    mass, dim = bins[:, MASS], problem.dim
+    mass = bins[:, MASS]
+    dim = problem.dim
     if mass.min() > _LIGHT * mass.mean():
         return bins
     fine = place(problem, _FINER * count)
-    X, mass, volume = fine[:, :MASS], fine[:, MASS], fine[:, VOLUME]
+    X = fine[:, :MASS]
+    mass = fine[:, MASS]
+    volume = fine[:, VOLUME]
     weight = volume * (mass / volume) ** (dim / (dim + 2))
     assert problem.basin
     box = problem.basin.bounds
     arms = X * np.sqrt(np.where(box.wraps, 1, box.lengths / np.ptp(X, axis=0)))
-    group, quota = np.zeros(len(X), int), np.array([count])
+    group = np.zeros(len(X), int)
+    quota = np.array([count])
 
     def means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         sums = np.column_stack([np.bincount(group, weights * v) for v in values.T])
@@ -117,7 +128,8 @@ def _evened(problem: Problem, count: int, bins: np.ndarray) -> np.ndarray:
     while quota.max() > 1:
         spreads = means((arms - means(arms, weight)[group]) ** 2, weight)
         order = np.lexsort([arms[np.arange(len(X)), spreads.argmax(axis=1)[group]], group])
-        totals, below = np.bincount(group, weight), np.empty(len(X))
+        totals = np.bincount(group, weight)
+        below = np.empty(len(X))
         below[order] = np.cumsum(weight[order]) - weight[order] / 2
         upper = below >= (np.cumsum(totals) - totals * (1 - quota // 2 / quota))[group]
         halves, group = np.unique(2 * group + (upper | (quota[group] == 1)), return_inverse=True)
@@ -125,8 +137,10 @@ def _evened(problem: Problem, count: int, bins: np.ndarray) -> np.ndarray:
     for _ in range(_LLOYD):
         nearest = KDTree(means(arms, mass), balanced_tree=False).query(arms)[1]
         group = np.unique(nearest, return_inverse=True)[1]
-    labels, masses = means(X, mass), np.bincount(group, mass)
-    (centre, root), spread = _moments(X, mass), _moments(labels, masses)[1]
+    labels = means(X, mass)
+    masses = np.bincount(group, mass)
+    centre, root = _moments(X, mass)
+    spread = _moments(labels, masses)[1]
     if not box.periodic:
         labels = centre + (labels - centre) @ np.linalg.solve(spread, root)
     return np.column_stack([labels, masses, masses / means((mass / volume)[:, None], mass)[:, 0]])

@@ -4,7 +4,7 @@ A state has a row for each of this rank's parcels: its place y as `cells.c` has 
 u, and its cell's number. Parcels with one label share a cell, and so stay together.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -17,19 +17,22 @@ from ..numerics.parallel import block_of, joined
 from ..transport.parcels import MASS
 from .newton import FAILURES, Weights
 
-U, CELL = -2, -1  # columns
+U = -2  # the column of a state that has the weights
+CELL = -1  # and that which has each parcel's cell
 # Labels this near, over their distance from the others, are one: rounding hides their facet.
 _SAME = 1e-8
 
 
 class CellPotential:
-    """It has what the time loop asks of a `Potential`."""
+    """The `PotentialSolver` at ε = 0: it finds the weights of the parcels' Laguerre cells."""
 
     multiplier = 0.0
-    report = None
+    report: Callable[[float], None] | None = None
 
     def __init__(self, weights: Weights):
-        self.weights, self.comm, self.dim = weights, weights.comm, weights.box.dim
+        self.weights = weights
+        self.comm = weights.comm
+        self.dim = weights.box.dim
         self.first_guess: np.ndarray | None = None  # of u, for the problem's own parcels
         self._last = np.zeros(0)
 
@@ -51,7 +54,8 @@ class CellPotential:
 
     def cells_of(self, rows: np.ndarray, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """One parcel of each cell, and the cell's volume."""
-        leaders, mass = np.empty(numbers.max() + 1, int), np.bincount(numbers, rows[:, MASS])
+        leaders = np.empty(numbers.max() + 1, int)
+        mass = np.bincount(numbers, rows[:, MASS])
         leaders[numbers] = np.arange(len(numbers))
         return leaders, mass * (self.weights.volume / mass.sum())
 
@@ -81,7 +85,8 @@ class CellPotential:
     def advance(
         self, rows: np.ndarray, t: float, eps: float, previous: np.ndarray, stage: int = 0
     ) -> np.ndarray:
-        rows, weights = joined(self.comm, rows), self.weights
+        rows = joined(self.comm, rows)
+        weights = self.weights
         with failures(t, rows):
             self.return_to(previous, rows)
             leaders, mass = self.cells_of(rows, self.numbers)
@@ -100,7 +105,8 @@ class CellPotential:
             self._last = state
 
     def _state(self, rows: np.ndarray) -> np.ndarray:
-        weights, numbers = self.weights, block_of(self.comm, self.numbers)
+        weights = self.weights
+        numbers = block_of(self.comm, self.numbers)
         cells = np.column_stack([weights.places, weights.u - weights.u.mean()])[numbers]
         X = block_of(self.comm, rows)[:, :MASS]
         self._last = np.column_stack([cells[:, :-1], X, cells[:, -1], numbers])
@@ -115,24 +121,32 @@ class CellAdjoint:
 
     def __init__(self, potential: CellPotential, weights: Weights):
         """`weights` are its own, and have the facets' covariances."""
-        self.potential, self._own, self.comm = potential, CellPotential(weights), potential.comm
+        self.potential = potential
+        self._own = CellPotential(weights)
+        self.comm = potential.comm
 
     def __call__(
         self, seed: np.ndarray, state: np.ndarray, rows: np.ndarray, t: float, *_: object
     ) -> tuple[float, np.ndarray]:
-        own, rows, seed = self._own, joined(self.comm, rows), joined(self.comm, seed)
+        own = self._own
+        rows = joined(self.comm, rows)
+        seed = joined(self.comm, seed)
         with failures(t, rows):
             own.return_to(state, rows)
-            weights, numbers = own.weights, own.numbers
-            diagram, mass = weights.diagram, weights.mass
+            weights = own.weights
+            numbers = own.numbers
+            diagram = weights.diagram
+            mass = weights.mass
             by_places = np.column_stack([np.bincount(numbers, s) for s in seed.T[: own.dim]])
-            by_moments, by_u = by_places / mass[:, None], np.bincount(numbers, seed[:, U])
+            by_moments = by_places / mass[:, None]
+            by_u = np.bincount(numbers, seed[:, U])
             load = by_u - by_u.mean() - diagram.respond(by_moments, np.zeros(len(mass)))[0]
             multipliers = weights.linear.solve(diagram, load, weights.tolerance**0.75)
         by_labels = diagram.respond(by_moments, -multipliers)[1]
         by_mass = -multipliers - (by_moments * weights.places).sum(axis=1)
         # The masses are scaled to fill the basin, and a shared cell's parcels count by theirs.
-        scale, pulled = weights.volume / rows[:, MASS].sum(), np.zeros_like(rows)
+        scale = weights.volume / rows[:, MASS].sum()
+        pulled = np.zeros_like(rows)
         pulled[:, :MASS] = (by_labels / mass[:, None])[numbers] * scale * rows[:, [MASS]]
         pulled[:, MASS] = scale * (by_mass - by_mass @ mass / weights.volume)[numbers]
         return 0.0, block_of(self.comm, pulled)

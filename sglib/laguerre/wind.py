@@ -14,7 +14,7 @@ _PROBES = 200
 _EDDY_PROBES = 1000
 _ROUGH = 0.5  # slopes that give a potential vorticity so far off are spoilt
 _FEWEST = 16  # parcels. Fewer are given one by one, and stand for no smooth field
-_FIT = 1.05  # the smooth field is fitted to the parcels, so it follows a little of their grain
+_FIT = 1.05  # the smooth field is fitted to the parcels, so it follows a little of their noise
 
 
 class WindCheck:
@@ -26,7 +26,7 @@ class WindCheck:
         return Probes(self.snapshot.basin, self.problem.horizontal, MPI.COMM_SELF, x, wind, weights)
 
     def _smooth(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which of these places are probed, and the smooth field of labels there."""
+        """Say which of these places are probed, and give the smooth field of labels there."""
         some = np.random.default_rng(0).permutation(len(x))[:_PROBES]
         return some, self.snapshot.state_at(x[some])[0]
 
@@ -47,7 +47,7 @@ class WindCheck:
         cause = "mean" if off_less_mean < off / 2 else "cells"
         return WindError(max(off, missed_in_all(self.problem, rms_wind)), cause)
 
-    def grain(self, sample: Sample) -> WindError:
+    def noise(self, sample: Sample) -> WindError:
         """Where the parcels disagree with their own smooth field, one or the other is wrong."""
         cells = self.snapshot.parcels
         if len(cells.X) < _FEWEST:
