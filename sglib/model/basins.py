@@ -8,6 +8,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, finite, positive, quote
 
@@ -15,14 +16,14 @@ MAX_VERTICES = 128
 STRAIGHT = 1e-3  # a dent of this share of a polygon's width is taken for rounding
 
 
-def numbers(what: str, values: Any, count: int) -> tuple[float, ...]:
+def numbers(what: str, values: object, count: int) -> tuple[float, ...]:
     """Return `values` as a tuple if it holds `count` finite numbers."""
     if not isinstance(values, list | tuple | np.ndarray) or len(values) != count:
         raise InputError(f"{what} must be a list of {count} numbers, not {quote(values)}")
     return tuple(finite(f"each number in {what}", value) for value in values)
 
 
-def pairs(what: str, values: Any) -> tuple[tuple[float, ...], ...]:
+def pairs(what: str, values: object) -> tuple[tuple[float, ...], ...]:
     if not isinstance(values, list | tuple | np.ndarray):
         raise InputError(f"{what} must be a list of pairs, not {quote(values)}")
     return tuple(numbers(f"each pair of {what}", pair, 2) for pair in values)
@@ -30,9 +31,25 @@ def pairs(what: str, values: Any) -> tuple[tuple[float, ...], ...]:
 
 @dataclass(frozen=True)
 class Box:
-    """A box with one (lower, upper) pair per axis. It is also the shape of the domain U.
+    """A rectangle or a cuboid. It is a basin, or the domain U in dual space.
 
-    `periodic` names the axes whose two faces are joined.
+    Parameters
+    ----------
+    sides
+        A (lower, upper) pair for each of 2 or 3 axes.
+    periodic
+        The horizontal axes whose two faces are joined, as in ["x"]. By default none are.
+
+    Raises
+    ------
+    InputError
+        If a side is not a rising pair of finite numbers, or an axis is not "x" or "y".
+
+    Examples
+    --------
+    >>> channel = Box([(-1, 1), (0, 0.5)], periodic=["x"])
+    >>> channel.area, channel.wrapped(np.array([1.5, 0.25])).tolist()
+    (1.0, [-0.5, 0.25])
     """
 
     sides: Any  # pairs of any kind, which are kept as tuples
@@ -66,7 +83,7 @@ class Box:
 
     @property
     def unjoined(self) -> "Box":
-        """The same with walls all round."""
+        """The box with walls all round, and no periodic axis."""
         return Box(self.sides)
 
     @property
@@ -74,37 +91,86 @@ class Box:
         """The shifts to the box itself and to its images on either side, one per row."""
         return self.lengths * list(product(*((0, -1, 1) if w else (0,) for w in self.wraps)))
 
-    def resized(self, sides: Any) -> "Box":
-        """A box with these periodic axes, and the given sides along the others."""
+    def resized(self, sides: ArrayLike) -> "Box":
+        """Change the sides that have walls, and keep the periodic ones.
+
+        Parameters
+        ----------
+        sides
+            A (lower, upper) pair for each axis.
+
+        Returns
+        -------
+        Box
+            The new box.
+        """
         return Box(np.where(self.wraps[:, None], self.sides, sides), self.periodic)
 
     def wrapped(self, points: np.ndarray) -> np.ndarray:
-        """The points' images in the box, along its periodic axes."""
+        """Bring points into the box along its periodic axes, by whole periods.
+
+        Parameters
+        ----------
+        points
+            Their coordinates, along the last axis.
+
+        Returns
+        -------
+        numpy.ndarray
+            Their images.
+        """
         if not self.periodic:
             return points
         return points - self.wraps * self.lengths * np.floor((points - self.lower) / self.lengths)
 
     def background(self, points: np.ndarray) -> np.ndarray:
-        """½X² over the periodic axes. ψ less this is periodic, and is what is solved for."""
+        """Evaluate ½X² over the periodic axes. ψ less this is periodic, and is what is solved for.
+
+        Parameters
+        ----------
+        points
+            Their coordinates, along the last axis.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each point.
+        """
         return points**2 @ self.wraps / 2
 
     def background_gradient(self, points: np.ndarray) -> np.ndarray:
+        """Evaluate the gradient of `background`.
+
+        Parameters
+        ----------
+        points
+            Their coordinates, along the last axis.
+
+        Returns
+        -------
+        numpy.ndarray
+            A vector for each point.
+        """
         return self.wraps * points
 
     @property
     def dim(self) -> int:
+        """The number of axes."""
         return len(self.sides)
 
     @property
     def lower(self) -> np.ndarray:
+        """The lower end of each side."""
         return np.array(self.sides)[:, 0]
 
     @property
     def upper(self) -> np.ndarray:
+        """The upper end of each side."""
         return np.array(self.sides)[:, 1]
 
     @property
     def lengths(self) -> np.ndarray:
+        """The length of each side."""
         return self.upper - self.lower
 
     @property
@@ -114,13 +180,27 @@ class Box:
 
     @property
     def centroid(self) -> np.ndarray:
+        """The centre of its area."""
         return (self.lower + self.upper) / 2
 
     @property
     def bounds(self) -> "Box":
+        """The least box that holds it."""
         return self
 
     def contains(self, points: np.ndarray) -> np.ndarray:
+        """Say which points are inside, or on the boundary but for rounding.
+
+        Parameters
+        ----------
+        points
+            Their coordinates, along the last axis.
+
+        Returns
+        -------
+        numpy.ndarray
+            A truth value for each point.
+        """
         slack = 1e-12 * self.lengths + self.rounding
         inside = np.abs(points - self.centroid) <= self.lengths / 2 + slack
         return (inside | self.wraps & np.isfinite(points)).all(axis=-1)
@@ -131,11 +211,35 @@ class Box:
         return 4 * np.spacing(np.abs(self.sides).max(axis=1))
 
     def moved(self, origin: np.ndarray, scale: float) -> "Box":
-        """The same shape in the coordinates (x − origin) / scale."""
+        """Express the shape in the coordinates (x − origin) / scale.
+
+        Parameters
+        ----------
+        origin
+            The new origin, in the old coordinates.
+        scale
+            The new unit of length, in the old one.
+
+        Returns
+        -------
+        Box
+            The shape in those coordinates.
+        """
         return Box((np.array(self.sides) - origin[:, None]) / scale, self.periodic)
 
     def stretched(self, factors: np.ndarray) -> "Box":
-        """The shape whose coordinates are these times as large."""
+        """Stretch the shape about the origin.
+
+        Parameters
+        ----------
+        factors
+            A positive factor for each axis.
+
+        Returns
+        -------
+        Box
+            The stretched shape.
+        """
         return Box(np.array(self.sides) * factors[:, None], self.periodic)
 
     def outline(self) -> np.ndarray:
@@ -144,18 +248,43 @@ class Box:
         return np.array([[left, right, right, left, left], [bottom, bottom, top, top, bottom]]).T
 
     def grid(self, n: int) -> np.ndarray:
-        """The centres of n cells per side, with shape (n, …, n, dim)."""
+        """Lay a uniform grid over the box.
+
+        Parameters
+        ----------
+        n
+            The number of cells per side.
+
+        Returns
+        -------
+        numpy.ndarray
+            The cells' centres, with shape (n, …, n, dim).
+        """
         axes = [lower + (upper - lower) * (np.arange(n) + 0.5) / n for lower, upper in self.sides]
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
     def describe(self) -> dict[str, Any]:
+        """The shape as plain data, for the record of a run."""
         joined = {"periodic": list(self.periodic)} if self.periodic else {}
         return {"box": np.array(self.sides).tolist(), **joined}
 
 
 @dataclass(frozen=True)
 class Ellipse:
-    """An ellipse with its axes along x and y."""
+    """An elliptical basin, with its axes along x and y.
+
+    Parameters
+    ----------
+    centre
+        Its x and y.
+    semi_axes
+        Half its width along x, and along y.
+
+    Raises
+    ------
+    InputError
+        Unless both are pairs of finite numbers, and the semi-axes are positive.
+    """
 
     centre: Sequence[float]
     semi_axes: Sequence[float]
@@ -168,37 +297,91 @@ class Ellipse:
 
     @property
     def area(self) -> float:
+        """The area that it encloses."""
         return math.pi * math.prod(self.semi_axes)
 
     @property
     def centroid(self) -> np.ndarray:
+        """The centre of its area."""
         return np.array(self.centre)
 
     @property
     def bounds(self) -> Box:
+        """The least box that holds it."""
         return Box([(c - a, c + a) for c, a in zip(self.centre, self.semi_axes, strict=True)])
 
     def contains(self, points: np.ndarray) -> np.ndarray:
+        """Say which points are inside, or on the boundary but for rounding.
+
+        Parameters
+        ----------
+        points
+            Their coordinates, along the last axis.
+
+        Returns
+        -------
+        numpy.ndarray
+            A truth value for each point.
+        """
         reach = self.semi_axes + self.bounds.rounding
         return (((points - self.centroid) / reach) ** 2).sum(axis=-1) <= 1 + 1e-12
 
     def moved(self, origin: np.ndarray, scale: float) -> "Ellipse":
+        """Express the shape in the coordinates (x − origin) / scale.
+
+        Parameters
+        ----------
+        origin
+            The new origin, in the old coordinates.
+        scale
+            The new unit of length, in the old one.
+
+        Returns
+        -------
+        Ellipse
+            The shape in those coordinates.
+        """
         return Ellipse(list((self.centroid - origin) / scale), [a / scale for a in self.semi_axes])
 
     def stretched(self, factors: np.ndarray) -> "Ellipse":
+        """Stretch the shape about the origin.
+
+        Parameters
+        ----------
+        factors
+            A positive factor for each axis.
+
+        Returns
+        -------
+        Ellipse
+            The stretched shape.
+        """
         return Ellipse(self.centroid * factors, factors * self.semi_axes)
 
     def outline(self) -> np.ndarray:
+        """The closed boundary as points, one per row, for plots."""
         angle = np.linspace(0, 2 * np.pi, 200)
         return self.centroid + np.column_stack([np.cos(angle), np.sin(angle)]) * self.semi_axes
 
     def describe(self) -> dict[str, Any]:
+        """The shape as plain data, for the record of a run."""
         return {"ellipse": {"centre": list(self.centre), "semi_axes": list(self.semi_axes)}}
 
 
 @dataclass(frozen=True)
 class Polygon:
-    """A convex polygon. Its vertices may run either way round, and may repeat the first."""
+    """A basin that is a convex polygon.
+
+    Parameters
+    ----------
+    vertices
+        The x and y of 3 to 128 corners. They may run either way round, and may repeat the first.
+
+    Raises
+    ------
+    InputError
+        If the polygon is not convex, is flat, or crosses itself.
+    """
 
     vertices: Sequence[Sequence[float]]
     dim = 2
@@ -224,16 +407,19 @@ class Polygon:
 
     @property
     def area(self) -> float:
+        """The area that it encloses."""
         return float(_triangles(np.array(self.vertices)).sum())
 
     @property
     def centroid(self) -> np.ndarray:
+        """The centre of its area."""
         points = np.array(self.vertices)
         arms = points - points[0]
         return points[0] + _triangles(points) @ (arms + np.roll(arms, -1, axis=0)) / (3 * self.area)
 
     @property
     def bounds(self) -> Box:
+        """The least box that holds it."""
         return Box([(min(axis), max(axis)) for axis in zip(*self.vertices, strict=True)])
 
     @property
@@ -243,23 +429,74 @@ class Polygon:
         return edges[:, ::-1] * [1, -1] / np.linalg.norm(edges, axis=1, keepdims=True)
 
     def support(self, directions: np.ndarray) -> np.ndarray:
-        """The greatest x·d over the polygon, for each direction d."""
+        """Evaluate the polygon's support function: the greatest x·d over it.
+
+        Parameters
+        ----------
+        directions
+            The vectors d, along the last axis.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each direction.
+        """
         return (directions @ np.array(self.vertices).T).max(axis=-1)
 
     def contains(self, points: np.ndarray) -> np.ndarray:
+        """Say which points are inside, or on the boundary but for rounding.
+
+        Parameters
+        ----------
+        points
+            Their coordinates, along the last axis.
+
+        Returns
+        -------
+        numpy.ndarray
+            A truth value for each point.
+        """
         slack = 1e-12 * math.sqrt(self.area) + self.bounds.rounding.sum()
         return (points @ self.normals.T <= self.support(self.normals) + slack).all(axis=-1)
 
     def moved(self, origin: np.ndarray, scale: float) -> "Polygon":
+        """Express the shape in the coordinates (x − origin) / scale.
+
+        Parameters
+        ----------
+        origin
+            The new origin, in the old coordinates.
+        scale
+            The new unit of length, in the old one.
+
+        Returns
+        -------
+        Polygon
+            The shape in those coordinates.
+        """
         return Polygon(((np.array(self.vertices) - origin) / scale).tolist())
 
     def stretched(self, factors: np.ndarray) -> "Polygon":
+        """Stretch the shape about the origin.
+
+        Parameters
+        ----------
+        factors
+            A positive factor for each axis.
+
+        Returns
+        -------
+        Polygon
+            The stretched shape.
+        """
         return Polygon(factors * self.vertices)
 
     def outline(self) -> np.ndarray:
+        """The closed boundary as points, one per row, for plots."""
         return np.array([*self.vertices, self.vertices[0]])
 
     def describe(self) -> dict[str, Any]:
+        """The shape as plain data, for the record of a run."""
         return {"polygon": np.array(self.vertices).tolist()}
 
 

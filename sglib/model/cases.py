@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -63,13 +63,28 @@ def _vortex(name: str, dim: int) -> Problem:
 def elliptical_patch(
     basin: tuple[float, float] = (1.2, 0.8),
     patch: tuple[float, float] = (0.9, 1.5),
-    domain: Any = _PATCH_BOX,
+    domain: Box | None = _PATCH_BOX,
 ) -> Problem:
-    """A uniform elliptical patch in an elliptical basin, each given by its semi-axes."""
+    """Make the case `ellipse`: a uniform elliptical patch of density in an elliptical basin.
+
+    Parameters
+    ----------
+    basin
+        The basin's semi-axes, (1.2, 0.8) by default.
+    patch
+        The patch's semi-axes in dual space, (0.9, 1.5) by default.
+    domain
+        The box in dual space. By default each side runs from −2.5 to 2.5. With None, one is chosen.
+
+    Returns
+    -------
+    Problem
+        The problem. `EllipticalPatch` is its exact solution at ε = 0.
+    """
     height = math.prod(basin) / math.prod(patch)
     inside = f"max(0, sign(1 - (x / {patch[0]})^2 - (y / {patch[1]})^2))"
     return Problem(
-        domain,
+        cast(Box, domain),
         eps=0.0003,
         t_end=5.0,
         density=Formula(f"{height} * {inside}", "xy"),
@@ -96,6 +111,26 @@ CASES = {name: cache(build) for name, build in _BUILDERS.items()}
 
 
 def orbit(start: np.ndarray, centroid: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """The exact horizontal path of any flow's centre of mass: c′ = J(c − centroid)."""
+    """Give the exact horizontal path of an unforced flow's centre of mass: c′ = J(c − centroid).
+
+    Parameters
+    ----------
+    start
+        The centre of mass at t = 0.
+    centroid
+        The basin's centroid.
+    t
+        A time, or an array of times.
+
+    Returns
+    -------
+    numpy.ndarray
+        The centre's X and Y at each time, along the last axis.
+
+    Examples
+    --------
+    >>> orbit(np.array([1.0, 0.0]), np.zeros(2), np.pi / 2).round(6).tolist()
+    [0.0, 1.0]
+    """
     offset = complex(*(np.asarray(start)[:2] - centroid[:2])) * np.exp(1j * np.asarray(t))
     return centroid[:2] + np.stack([offset.real, offset.imag], axis=-1)

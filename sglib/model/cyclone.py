@@ -4,9 +4,9 @@ The state is after Schär and Wernli (Q. J. R. Meteorol. Soc. 119, 1993), with t
 Lavier (arXiv:2411.00575). docs/cyclone.md has the formulas.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,9 @@ from .units import Units
 UNITS = Units.of(f=1e-4, length=2e6, N=0.01)
 BASIN = Box([(-3.66, 3.66), (-1.75, 1.75), (0, 0.45)], periodic=["x"])
 ROSSBY = 0.24
-_GROUND, _LID, _UPSTREAM = 0.15, -0.6, 1.0  # the anomalies' strengths, and the upper one's shift
+_GROUND = 0.15  # the strength of the anomaly there
+_LID = -0.6  # likewise
+_UPSTREAM = 1.0  # the shift of the anomaly at the lid
 _MODES = 28, 14  # along x and y, to the wavenumber 24: the anomaly's spectrum falls as exp(−k/2)
 _NODES = 128, 64, 12  # of the spline that stands for P
 _ROOM = 0.04  # round the labels in the first box, over their width
@@ -45,8 +47,10 @@ def jet(X: np.ndarray, Y: np.ndarray, z: float, shear: float) -> np.ndarray:
 @cache
 def _series() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The wavenumbers k and m, and h's coefficients in cos kX cos mY, which vanish at the walls."""
-    count, (width, depth) = 256, BASIN.upper[:2]
-    k, m = np.arange(_MODES[0]) * np.pi / width, (np.arange(_MODES[1]) + 0.5) * np.pi / depth
+    count = 256
+    width, depth = BASIN.upper[:2]
+    k = np.arange(_MODES[0]) * np.pi / width
+    m = (np.arange(_MODES[1]) + 0.5) * np.pi / depth
     X, Y = np.outer([width, depth], (np.arange(count) + 0.5) / count)
     h = np.cos(np.outer(k, X)) @ anomaly(X[:, None], Y) @ np.cos(np.outer(Y, m)) * 4 / count**2
     h[0] /= 2
@@ -55,13 +59,15 @@ def _series() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def wave(X: np.ndarray, Y: np.ndarray, z: float) -> np.ndarray:
     """Φ̃ and its slopes. It is harmonic, and its ∂/∂z is each anomaly at its own level."""
-    (k, m, h), top = _series(), BASIN.upper[2]
+    k, m, h = _series()
+    top = BASIN.upper[2]
     K = np.hypot(k, m)
     sizes = _LID * np.exp(1j * k * _UPSTREAM) * np.cosh(K * z) - _GROUND * np.cosh(K * (top - z))
     sizes *= h / (K * np.sinh(K * top))
     along = np.vander(np.exp(1j * k[1] * X), len(k), increasing=True)
     across = np.vander(np.exp(1j * m[0] * Y), 2 * len(m), increasing=True)[:, 1::2]
-    level, slope = (along @ sizes).real, (along @ (1j * k * sizes)).real
+    level = (along @ sizes).real
+    slope = (along @ (1j * k * sizes)).real
     parts = level * across.real, slope * across.real, -m * level * across.imag
     return np.sum(parts, axis=2)
 
@@ -77,7 +83,8 @@ class _State:
         """RΦ(X) − ½|X − x|² at its greatest, where X − x = R∇Φ."""
         shift = 0 * x
         for _ in range(100):
-            (X, Y), R = x + shift, ROSSBY * self.strength
+            X, Y = x + shift
+            R = ROSSBY * self.strength
             phi = R * (jet(X, Y, z, self.shear) + wave(X, Y, z))
             if np.abs(phi[1:] - shift).max() < 1e-4:  # P's own error is the square of this
                 break
@@ -85,8 +92,9 @@ class _State:
         return phi[0] - (shift**2).sum(axis=0) / 2
 
     @cached_property
-    def _spline(self) -> Any:
-        (nx, ny, nz), margin = _NODES, 16
+    def _spline(self) -> Callable[[np.ndarray], np.ndarray]:
+        nx, ny, nz = _NODES
+        margin = 16
         x = BASIN.lower[0] + BASIN.lengths[0] * np.arange(-margin, nx + margin) / nx
         y, z = map(np.linspace, BASIN.lower[1:], BASIN.upper[1:], (ny, nz))
         plane = np.reshape(np.meshgrid(x[margin:-margin], y, indexing="ij"), (2, -1))
@@ -98,7 +106,27 @@ class _State:
 
 
 def cyclone(shear: float = 0.0, days: float = 4.0, strength: float = 1.0) -> Problem:
-    """The cyclone's first days. `shear` is A, and `strength` scales the Rossby number."""
+    """Make the case `cyclone`: a 3-D cyclone that grows on a jet, in a periodic channel.
+
+    Parameters
+    ----------
+    shear
+        The jet's barotropic shear A, which has no unit. By default 0.
+    days
+        The length of the run, 4 by default.
+    strength
+        A factor on the Rossby number, 1 by default.
+
+    Returns
+    -------
+    Problem
+        The problem, with units.
+
+    Raises
+    ------
+    InputError
+        If `days` or `strength` is not positive.
+    """
     problem = Problem(
         None,  # type: ignore[arg-type]
         eps=1e-3,

@@ -79,21 +79,60 @@ class DeformationFront:
         return size * np.cos(k * X) * np.sinh(height), size * np.sin(k * X) * np.cosh(height)
 
     def places(self, labels: np.ndarray, t: float) -> np.ndarray:
-        """Where the air with these `labels`, one per row, is at the time `t`."""
+        """Find where the air with given labels is.
+
+        Parameters
+        ----------
+        labels
+            The labels X and Z, with a row for each parcel.
+        t
+            The time, up to `collapse`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The places x and z, with a row for each parcel.
+        """
         X, Z = np.transpose(labels)
         # Parcels on the ground or the lid may lie a little beyond them, by rounding.
         z = _root(lambda z: z + self._parts(X, z, t)[1] - Z, 0 * X - 0.01, 0 * X + 1.01)
         return np.column_stack([X - self._parts(X, z, t)[0], z])
 
     def labels(self, places: np.ndarray, t: float) -> np.ndarray:
-        """The labels of the air at these `places`, one per row, at the time `t`."""
+        """Find the labels of the air at given places.
+
+        Parameters
+        ----------
+        places
+            The places x and z, one per row.
+        t
+            The time, up to `collapse`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The labels X and Z, with a row for each place.
+        """
         x, z = np.transpose(places)
         A, _ = self._wave(t)
         X = _root(lambda X: X - self._parts(X, z, t)[0] - x, x - 2 * A, x + 2 * A)
         return np.column_stack([X, z + self._parts(X, z, t)[1]])
 
     def velocity(self, places: np.ndarray, t: float) -> np.ndarray:
-        """The full velocity within the slice, at these `places` and the time `t`."""
+        """Find the full velocity within the slice.
+
+        Parameters
+        ----------
+        places
+            The places x and z, one per row.
+        t
+            The time, before `collapse`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The components u and w, with a row for each place.
+        """
         X, Z = self.labels(places, t).T
         heating = self.heating * np.sin(self._wave(t)[1] * X)
 
@@ -104,14 +143,36 @@ class DeformationFront:
         return (at(1e-5) - at(-1e-5)) / 2e-5
 
     def geopotential(self, places: np.ndarray) -> np.ndarray:
-        """P at t = 0, at these `places`."""
+        """Evaluate the modified geopotential P at t = 0.
+
+        Parameters
+        ----------
+        places
+            The places x and z, one per row.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each place.
+        """
         x, z = np.transpose(places)
         X = self.labels(places, 0)[:, 0]
         pressure = self.amplitude * np.sin(X) * np.sinh(z - 0.5) / math.cosh(0.5)
         return (x**2 + z**2 - (X - x) ** 2) / 2 + pressure
 
     def problem(self, t_end: float = 1.0) -> Problem:
-        """The problem that has this solution, at ε = 0, up to the time `t_end`."""
+        """Make the problem that has this solution, at ε = 0.
+
+        Parameters
+        ----------
+        t_end
+            The final time, 1 by default. It may lie beyond `collapse`.
+
+        Returns
+        -------
+        Problem
+            A forced slice.
+        """
         heating = f"{self.heating!r} * sin(exp({self.deformation!r} * t) * X)"
         return Problem(
             None,  # type: ignore[arg-type]
@@ -132,7 +193,7 @@ class DeformationFront:
 def _root(
     rising: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    """By halving, for each entry."""
+    """Find the zero of a rising function by bisection, for each entry of an array."""
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         below = rising(middle) < 0

@@ -20,22 +20,31 @@ _SETTINGS |= {"n": (12, 48), "dt": 0.1728, "tolerance": 1e-6, "cells": {}}
 
 @dataclass(frozen=True)
 class EadyWave:
-    """The linear theory of the longest wave, in a channel of half-depth b and half-width 1."""
+    """The linear theory of the longest Eady wave, in a periodic slice of half-width 1.
+
+    Parameters
+    ----------
+    b
+        The slice's half-depth, in the model's units.
+    """
 
     b: float
 
     @property
     def stable(self) -> bool:
+        """Whether the slice is so deep that the wave travels, and does not grow."""
         return math.pi * self.b > _NEUTRAL
 
     @property
     def coefficients(self) -> tuple[float, float]:
         """A₁ and A₂."""
-        kappa, tanh = math.pi * self.b, math.tanh(math.pi * self.b)
+        kappa = math.pi * self.b
+        tanh = math.tanh(math.pi * self.b)
         return kappa / tanh - 1, math.sqrt(abs((kappa - tanh) * (1 / tanh - kappa)))
 
     @property
     def growth_rate(self) -> float:
+        """The rate at which its amplitude grows, per unit of t. It is 0 for a stable wave."""
         return 0.0 if self.stable else self.coefficients[1]
 
     @property
@@ -44,7 +53,18 @@ class EadyWave:
         return self.coefficients[1] / math.pi if self.stable else 0.0
 
     def geopotential(self, amplitude: float) -> str:
-        """The shear with the wave on it, as a formula."""
+        """Write the initial state: the shear, with the wave on it.
+
+        Parameters
+        ----------
+        amplitude
+            The wave's wind, in the model's units.
+
+        Returns
+        -------
+        str
+            A formula for the modified geopotential P.
+        """
         first, second = (amplitude * a / math.pi for a in self.coefficients)
         tilt = "cos(pi*x)" if self.stable else "(-sin(pi*x))"
         wave = f"{first!r} * cosh(pi*y) * cos(pi*x) + {second!r} * sinh(pi*y) * {tilt}"
@@ -62,10 +82,40 @@ def eady_slice(
     amplitude: float = -7.5,
     days: float = 10.0,
 ) -> Problem:
-    """The slice with its longest wave, from constants in SI units.
+    """Make the case `eady`: a sheared, stratified slice with its longest wave.
 
-    `N` is the buoyancy frequency, `theta_y` the fall of θ towards the pole, and `amplitude` the
-    wave's, in m/s. The wave grows unless the channel is too deep, and then it travels.
+    The wave grows into a front, unless the slice is too deep, and then it travels.
+
+    Parameters
+    ----------
+    f
+        The Coriolis parameter in 1/s, 1e-4 by default.
+    N
+        The buoyancy frequency in 1/s, 5e-3 by default.
+    g
+        Gravity in m/s², 10 by default.
+    theta0
+        The reference potential temperature in K, 300 by default.
+    theta_y
+        The gradient of θ towards the pole in K/m, −3e-6 by default.
+    half_width
+        Half the slice's period in m, 1e6 by default.
+    depth
+        The height of the lid in m, 10,224.85 by default.
+    amplitude
+        The wave's wind in m/s, −7.5 by default.
+    days
+        The length of the run, 10 by default.
+
+    Returns
+    -------
+    Problem
+        The problem, with units.
+
+    Raises
+    ------
+    InputError
+        Unless `theta_y` is negative, and all else but `amplitude` is positive.
     """
     given = {"f": f, "N": N, "g": g, "theta0": theta0, "half_width": half_width, "depth": depth}
     for name, value in (given | {"days": days}).items():

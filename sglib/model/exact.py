@@ -17,7 +17,8 @@ COORDINATES = sympy.symbols("x y z")
 T, EPS = sympy.symbols("t eps")
 MAX_OPERATIONS = 400  # in ψ's formula
 # The most nodes in a derivative of ψ, and in α, that will be differentiated again.
-MAX_DERIVATIVE_SIZE, MAX_DENSITY_SIZE = 4_000, 30_000
+MAX_DERIVATIVE_SIZE = 4_000
+MAX_DENSITY_SIZE = 30_000
 
 _ARITHMETIC = {"Add": operator.add, "Mul": operator.mul, "Pow": operator.pow}
 _ANGLES = ("sin", "cos", "tan")
@@ -128,9 +129,25 @@ def translate(
 class ExactSolution:
     """A known ψ(X, t), with the density, source and boundary data that make it a solution.
 
-    With `regularised`, ψ solves the system at every ε. Without, it solves the limit ε = 0, and
-    the extra boundary datum is the paper's ∂Δψ/∂ν = ε. `forced=False` says that the source
-    cancels, so that a run can leave it out. The derived attributes are sympy expressions.
+    The attributes that it derives, such as `alpha` and `source`, are sympy expressions.
+
+    Parameters
+    ----------
+    psi
+        A smooth formula in x, y, t, and in 3-D z.
+    dim
+        The dimension, 2 or 3.
+    regularised
+        If true, the default, ψ solves the system at every ε. If false, it solves the limit ε = 0,
+        and the extra boundary datum is the paper's ∂Δψ/∂ν = ε.
+    forced
+        False says that the transport's source cancels, so that a run can leave it out. It is true
+        by default.
+
+    Raises
+    ------
+    InputError
+        If the formula cannot be read, is not smooth, or is too long to differentiate.
     """
 
     def __init__(self, psi: str, dim: int, regularised: bool = True, forced: bool = True):
@@ -138,17 +155,31 @@ class ExactSolution:
         self.regularised = regularised
         self.forced = forced
         self.X = COORDINATES[:dim]
-        self.origin, self.scale = np.zeros(dim), 1.0  # of its coordinates in the user's
+        self.origin = np.zeros(dim)  # of its coordinates, in the user's
+        self.scale = 1.0
         operations = [item[0] for item in self.formula.program if isinstance(item, tuple)]
         if len(operations) > MAX_OPERATIONS:
             raise InputError(f"psi has {len(operations)} operations; the limit is {MAX_OPERATIONS}")
-        if rough := [name for name in operations if name in FUNCTIONS and name not in _SYMPY]:
+        rough = [name for name in operations if name in FUNCTIONS and name not in _SYMPY]
+        if rough:
             raise InputError(f"psi is differentiated five times, so it cannot use {rough[0]}")
         self.psi = self.formula.fold({s.name: s for s in (*self.X, T)}, _SYMPY, _number)
 
     def moved(self, scaling: Any) -> "ExactSolution":
-        """The same flow in the coordinates of a `Scaling`."""
-        origin, scale = scaling.origin, scaling.scale
+        """Express the same flow in scaled coordinates.
+
+        Parameters
+        ----------
+        scaling
+            The `Scaling` that defines them.
+
+        Returns
+        -------
+        ExactSolution
+            The solution in those coordinates.
+        """
+        origin = scaling.origin
+        scale = scaling.scale
         exactly = sympy.Rational  # so that a far origin cancels before anything is rounded
         points = {x: exactly(c) + exactly(scale) * x for x, c in zip(self.X, origin, strict=True)}
         psi = self.psi.xreplace({f: exactly(f) for f in self.psi.atoms(sympy.Float)})
@@ -156,11 +187,23 @@ class ExactSolution:
         plane = sum(exactly(c) * exactly(scale) * x for x, c in slopes) + exactly(scaling.level)
         moved = ExactSolution(self.formula.text, len(self.X), self.regularised, self.forced)
         moved.psi = (psi.xreplace(points) - plane) / exactly(scale) ** 2
-        moved.origin, moved.scale = origin, scale
+        moved.origin = origin
+        moved.scale = scale
         return moved
 
     def gradient(self, expression: Expr) -> list[Expr]:
-        """∇ of an expression, in space."""
+        """Differentiate in space.
+
+        Parameters
+        ----------
+        expression
+            A sympy expression in the coordinates.
+
+        Returns
+        -------
+        list[Expr]
+            Its derivative along each axis.
+        """
         return [_diff(expression, x) for x in self.X]
 
     @cached_property
@@ -198,7 +241,8 @@ class ExactSolution:
     @cached_property
     def advection(self) -> Expr:
         """v·∇α, with v = J(X − ∇ψ)."""
-        (x, y), (psi_x, psi_y) = self.X[:2], self.grad_psi[:2]
+        x, y = self.X[:2]
+        psi_x, psi_y = self.grad_psi[:2]
         return (psi_y - y) * self.alpha_slopes[0] + (x - psi_x) * self.alpha_slopes[1]
 
     @cached_property
@@ -213,27 +257,65 @@ class ExactSolution:
 
     @cached_property
     def source_slopes(self) -> list[Expr]:
-        """The same derivatives of F, which the adjoint needs."""
+        """The derivatives of F in x, y, t and ε, which the adjoint needs."""
         return [self.source.diff(variable) for variable in (*self.X[:2], T, EPS)]
 
-    def density(self, points: np.ndarray, t: Any, eps: float) -> np.ndarray:
-        """α at points, whose coordinates are along the last axis."""
+    def density(self, points: np.ndarray, t: float | np.ndarray, eps: float) -> np.ndarray:
+        """Evaluate the density α.
+
+        Parameters
+        ----------
+        points
+            Their coordinates, along the last axis.
+        t
+            The time, or a time for each point.
+        eps
+            The regularisation ε.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each point.
+        """
         flat = self.evaluate([self.alpha], points.reshape(-1, len(self.X)), t, eps)
         return flat.reshape(points.shape[:-1])
 
     def evaluate(
-        self, expressions: Sequence[Expr], points: np.ndarray, t: Any, eps: float
+        self, expressions: Sequence[Expr], points: np.ndarray, t: float | np.ndarray, eps: float
     ) -> np.ndarray:
-        """Evaluate expressions at points, one per row, and times `t`. Gives a column each."""
+        """Evaluate sympy expressions with numpy.
+
+        Parameters
+        ----------
+        expressions
+            Expressions in the coordinates, t and ε, such as this solution's attributes.
+        points
+            Their coordinates, with a row for each point.
+        t
+            The time, or a time for each point.
+        eps
+            The regularisation ε.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row for each point, and a column for each expression.
+
+        Raises
+        ------
+        InputError
+            If a value is not finite.
+        """
         result = np.empty((len(points), len(expressions)))
         for start in range(0, len(points), 8192):  # in pieces, so that subterms stay in cache
             piece = slice(start, start + 8192)
             variables = dict(zip("xyz", np.array(points[piece].T, order="C"), strict=False))
-            variables |= {"t": t[piece] if np.ndim(t) else np.float64(t), "eps": eps}
+            variables |= {"t": np.asarray(t)[piece] if np.ndim(t) else np.float64(t), "eps": eps}
             with np.errstate(all="ignore"):
                 for column, values in enumerate(translate(expressions, variables, FUNCTIONS)):
                     result[piece, column] = values
-        if not (finite := np.isfinite(result).all(axis=1)).all():
+        finite = np.isfinite(result).all(axis=1)
+        if not finite.all():
             where = point_text(self.origin + self.scale * points[finite.argmin()])
             raise InputError(f"psi or a derivative is not finite at {where}, t = {np.max(t):g}")
         return result

@@ -10,6 +10,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, finite, point_text, positive, quote
 from .basins import Box
@@ -17,7 +18,7 @@ from .formula import COMPLEX_FUNCTIONS, Formula
 from .units import DAY, Units, measure
 
 # It takes the labels X and the places x, with a row for each parcel, and the time.
-ParcelFunction = Callable[[np.ndarray, np.ndarray, float], Any]
+ParcelFunction = Callable[[np.ndarray, np.ndarray, float], ArrayLike]
 Strengths = Mapping[str, Any]  # a number for each term's name
 
 OWN = "function"  # the name of the term that is the user's whole F
@@ -71,7 +72,8 @@ class Terms:
         self._terms: dict[str, _Term] = {}
         if isinstance(given, Forcing):
             for name in NAMES:
-                if (value := getattr(given, name)) is not None:
+                value = getattr(given, name)
+                if value is not None:
                     self._check_suits(name)
                     self._terms[name] = self._read(name, value)
         elif callable(given):
@@ -166,7 +168,8 @@ class Terms:
             try:
                 formula = Formula(value, variables)
             except InputError as error:
-                if (value := self._quantity(name, value)) is None:
+                value = self._quantity(name, value)
+                if value is None:
                     raise InputError(f"{name}: {error}") from None
             else:
                 if any(isinstance(item, str) for item in formula.program):
@@ -179,10 +182,12 @@ class Terms:
     def _quantity(self, name: str, text: str) -> float | None:
         """The strength that a text with units stands for, if it is one that suits the term."""
         si_units = {"heating": ["K/day"], "beta": ["1/m/s"]}.get(name, ["1/s", "s"])
-        found = {unit: size for unit in si_units if (size := measure(text, unit)) is not None}
+        sizes = {unit: measure(text, unit) for unit in si_units}
+        found = {unit: size for unit, size in sizes.items() if size is not None}
         if not found:
             return None
-        if (units := self._units) is None:
+        units = self._units
+        if units is None:
             raise InputError(
                 f"{name} is {quote(text)}, but this problem has no units: give a number"
             )
@@ -193,7 +198,7 @@ class Terms:
         return size * own[unit]
 
 
-def _shaped(what: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _shaped(what: str, given: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     """What a user's function has given. One number may stand for a value for each parcel."""
     try:
         values = np.asarray(given)

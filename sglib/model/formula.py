@@ -66,7 +66,8 @@ class Formula:
     def __init__(self, text: str, variables: Collection[str]):
         if not isinstance(text, str):
             raise InputError(f"a formula must be text in quotes, not {quote(text)}")
-        if (size := len(text)) > MAX_LENGTH:
+        size = len(text)
+        if size > MAX_LENGTH:
             raise InputError(f"the formula has {size:,} characters; the limit is {MAX_LENGTH:,}")
         self.text = text
         self.program = _Parser(text, variables).parse()
@@ -151,7 +152,8 @@ class _Parser:
         self.depth += 1
         if self.depth > MAX_DEPTH:
             self.fail(f"it nests more than {MAX_DEPTH} levels deep", self.at)
-        if sign := self.take("+", "-"):
+        sign = self.take("+", "-")
+        if sign:
             self.factor()
             if sign == "-":
                 self.emit("negate", 1, self.at)
@@ -164,7 +166,8 @@ class _Parser:
         self.depth -= 1
 
     def atom(self) -> None:
-        at, token = self.at, self.token
+        at = self.at
+        token = self.token
         if self.take("("):
             self.sum()
             self.close()

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import InputError, point_text
 from .basins import Basin, Box
+
+if TYPE_CHECKING:
+    from scipy.interpolate import NdBSpline
 
 _STEP = 1e-3  # of the differences, over the basin's length along their axis
 _SEAM = 1e-2  # how far ∇P may be from periodic, over its departure from x
@@ -21,8 +24,8 @@ class SeamError(InputError):
     point: np.ndarray
 
 
-def spline(axes: Sequence[np.ndarray], values: np.ndarray) -> Any:
-    """The cubic one through values on a grid. An axis with too few points has a lower degree."""
+def spline(axes: Sequence[np.ndarray], values: np.ndarray) -> "NdBSpline":
+    """The cubic spline through values on a grid. An axis with too few points has a lower degree."""
     from scipy.interpolate import NdBSpline, make_interp_spline
 
     lines = []
@@ -33,10 +36,15 @@ def spline(axes: Sequence[np.ndarray], values: np.ndarray) -> Any:
 
 
 class Geopotential:
-    """`function` maps points of the basin, one per row, to P. It is differenced, so any will do."""
+    """The initial P on a basin, with its labels ∇P.
+
+    `function` maps points of the basin, one per row, to P. It is differenced, so any will do.
+    """
 
     def __init__(self, function: Callable[[np.ndarray], np.ndarray], basin: Basin):
-        self.function, self.basin, self.box = function, basin, basin.bounds
+        self.function = function
+        self.basin = basin
+        self.box = basin.bounds
         self._steps = np.diag(_STEP * self.box.lengths)
         grid = self.box.grid(96 if basin.dim == 2 else 24).reshape(-1, basin.dim)
         self.points = grid[self.holds(grid)]  # all over the basin
@@ -48,8 +56,10 @@ class Geopotential:
         values = np.asarray(self.function(x), dtype=float)
         if values.shape != x.shape[:1]:
             raise InputError("the geopotential must give one value for each row of its points")
-        if not (finite := np.isfinite(values)).all():
-            where, value = point_text(x[finite.argmin()]), values[finite.argmin()]
+        finite = np.isfinite(values)
+        if not finite.all():
+            where = point_text(x[finite.argmin()])
+            value = values[finite.argmin()]
             raise InputError(f"the geopotential is {value:g} at {where}; it must be finite")
         return values
 
@@ -70,14 +80,19 @@ class Geopotential:
             twist = self(x + a + b) - self(x + a - b) - self(x - a + b) + self(x - a - b)
             return twist / (4 * a.sum() * b.sum())
 
-        found, halves = np.empty((len(x), x.shape[1], x.shape[1])), self._steps / 2
+        found = np.empty((len(x), x.shape[1], x.shape[1]))
+        halves = self._steps / 2
         for i, j in zip(*np.triu_indices(x.shape[1]), strict=True):
             found[:, i, j] = found[:, j, i] = entry(halves[i], halves[j])
         return found
 
     def _jumps(self, axis: int, fineness: float) -> np.ndarray:
-        """On each side of the seam, three points inside give ∇P − x at it."""
-        step, ends = self._steps[axis] / fineness, []
+        """Measure the jump in ∇P − x across a periodic axis's seam.
+
+        On each side of the seam, three points inside give ∇P − x at it.
+        """
+        step = self._steps[axis] / fineness
+        ends = []
         for side, inward in zip(self.box.sides[axis], (step, -step), strict=True):
             near = (np.where(step, side, self.points[::7]) + k * inward for k in (1, 2, 3))
             a, b, c = (self.gradient(x, fineness) - x for x in near)
@@ -86,7 +101,8 @@ class Geopotential:
 
     def _check_periodic(self, axis: int) -> None:
         # Long steps miss a fine grid's detail, and short ones lose digits far from the origin.
-        gaps, name = np.minimum(self._jumps(axis, 1), self._jumps(axis, 50)), "xyz"[axis]
+        gaps = np.minimum(self._jumps(axis, 1), self._jumps(axis, 50))
+        name = "xyz"[axis]
         x = np.where(self._steps[axis], self.box.upper, self.points[::7])
         size = np.ptp((self.labels - self.points)[:, axis]) + 1e-3 * self.box.lengths[axis]
         if gaps.max() > _SEAM * size:
@@ -102,8 +118,10 @@ class Geopotential:
     @cached_property
     def support(self) -> Box:
         """A box round the labels."""
-        lower, upper = self.labels.min(axis=0), self.labels.max(axis=0)
-        if (flat := upper - lower <= 1e-9 * self.box.lengths).any():
+        lower = self.labels.min(axis=0)
+        upper = self.labels.max(axis=0)
+        flat = upper - lower <= 1e-9 * self.box.lengths
+        if flat.any():
             raise InputError(f"the geopotential has no curvature along {'xyz'[flat.argmax()]}")
         pad = (upper - lower) / (96 if self.box.dim == 2 else 24)
         return Box(np.column_stack([lower - pad, upper + pad]))
@@ -116,7 +134,8 @@ class Geopotential:
     @cached_property
     def instability(self) -> str:
         """Where P is not convex, as a warning, or nothing. A function may know that better."""
-        if own := getattr(self.function, "instability", ""):
+        own = getattr(self.function, "instability", "")
+        if own:
             return own
         # Measured in the basin's lengths and the labels', every axis counts alike.
         scale = np.sqrt(self.box.lengths / self.support.lengths)

@@ -1,8 +1,7 @@
 """An initial state that is given as parcels: an array of their labels, and one of their masses."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, quote
 from .basins import Basin, Box
@@ -11,7 +10,7 @@ from .basins import Basin, Box
 class Labels:
     """Copies of the arrays, checked. `mass` is scaled to fill the `basin`, and by default even."""
 
-    def __init__(self, labels: Any, masses: Any, basin: Basin):
+    def __init__(self, labels: ArrayLike, masses: ArrayLike | None, basin: Basin):
         self.basin = basin
         self.X = _numbers("labels", labels)
         if self.X.ndim != 2 or self.X.shape[1] != basin.dim or not len(self.X):
@@ -40,14 +39,15 @@ class Labels:
         return Box(np.column_stack([self.X.min(axis=0) - room, self.X.max(axis=0) + room]))
 
 
-def _numbers(what: str, given: Any) -> np.ndarray:
+def _numbers(what: str, given: ArrayLike) -> np.ndarray:
     try:
-        values = np.ma.asarray(given)
+        values: np.ndarray = np.ma.asarray(given)
     except ValueError:
         values = np.ma.asarray(None)
     if values.dtype.kind not in "fiu":
         raise InputError(f"{what} must be an array of real numbers, not {quote(given)}")
     filled = np.array(np.ma.filled(values.astype(float), np.nan), order="C")
-    if len(gaps := np.argwhere(~np.isfinite(np.atleast_1d(filled)))):
+    gaps = np.argwhere(~np.isfinite(np.atleast_1d(filled)))
+    if len(gaps):
         raise InputError(f"{what} must be finite, but those of parcel {gaps[0, 0]} are not")
     return filled

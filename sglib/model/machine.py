@@ -41,7 +41,7 @@ def _ranks_here() -> float:
 
 
 def _limit_files(controller: str, name: str, old_name: str) -> Iterator[Path]:
-    """Those of this process's control group and of all above it, in cgroups' versions 2 and 1."""
+    """The files that limit this process's control group and those above it, in either version."""
     lines = ["0::/"]
     with suppress(OSError):
         lines += Path("/proc/self/cgroup").read_text().splitlines()

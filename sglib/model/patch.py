@@ -11,7 +11,15 @@ J = np.array([[0.0, -1.0], [1.0, 0.0]])
 
 
 class EllipticalPatch:
-    """The solution of `cases.elliptical_patch` with the same semi-axes."""
+    """The exact solution, at ε = 0, of `elliptical_patch` with the same semi-axes.
+
+    Parameters
+    ----------
+    basin
+        The basin's semi-axes, (1.2, 0.8) by default.
+    patch
+        The patch's semi-axes at t = 0, (0.9, 1.5) by default.
+    """
 
     def __init__(
         self, basin: tuple[float, float] = (1.2, 0.8), patch: tuple[float, float] = (0.9, 1.5)
@@ -31,8 +39,20 @@ class EllipticalPatch:
         return half + half.T
 
     def shape(self, t: float | np.ndarray) -> np.ndarray:
-        """Σ at the given times. It is four times the covariance of α."""
-        span, start = (0, max(np.max(t), 1e-9)), self.initial_shape.ravel()
+        """Find the patch's shape Σ, which is four times the covariance of α.
+
+        Parameters
+        ----------
+        t
+            A time, or an array of times.
+
+        Returns
+        -------
+        numpy.ndarray
+            A 2 × 2 matrix for each time.
+        """
+        span = (0, max(np.max(t), 1e-9))
+        start = self.initial_shape.ravel()
         exactly = {"method": "DOP853", "dense_output": True, "rtol": 1e-12, "atol": 1e-12}
         path = solve_ivp(lambda _, y: self._rate(y.reshape(2, 2)).ravel(), span, start, **exactly)
         return path.sol(t).T.reshape(*np.shape(t), 2, 2)
@@ -45,7 +65,22 @@ class EllipticalPatch:
         return float(area / 8 * np.trace(gap @ self.initial_shape @ gap))
 
     def fields(self, x: np.ndarray, t: float, f: float = 1.0) -> dict[str, np.ndarray]:
-        """Pressure (up to a constant), geostrophic wind and velocity at points of the basin."""
+        """Evaluate the exact physical fields.
+
+        Parameters
+        ----------
+        x
+            Points of the basin, one per row.
+        t
+            The time.
+        f
+            The Coriolis parameter, 1 by default.
+
+        Returns
+        -------
+        dict[str, numpy.ndarray]
+            The `pressure`, up to a constant, the `geostrophic_wind` and the full `velocity`.
+        """
         shape = self.shape(t)
         A = self._map(shape)
         A_rate = self._map(shape + 1e-20j * self._rate(shape)).imag / 1e-20  # a complex step

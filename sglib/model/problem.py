@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, choice, finite, point_text, positive, quote
 from .basins import Basin, Box, Polygon
@@ -38,7 +39,7 @@ def digest(arrays: Iterable[np.ndarray]) -> str:
     return found.hexdigest()[:16]
 
 
-def checked_eps(eps: Any, has_basin: bool) -> float:
+def checked_eps(eps: float, has_basin: bool) -> float:
     if finite("eps", eps) == 0 and not has_basin:
         raise InputError(
             "eps must be positive for a problem with no basin: eps = 0 fills one with cells"
@@ -50,22 +51,83 @@ def checked_eps(eps: Any, has_basin: bool) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A semigeostrophic flow on the box `domain` in dual space.
+    """A semigeostrophic flow: its initial state, its boundaries, its forcing and ε.
 
     It has one of five kinds of data:
 
     - `density` and `basin`: the true condition ∇ψ(U) = Ω, with ∂Δψ/∂ν = 0;
     - `geopotential` and `basin`: the same, with the initial state given on the basin;
-    - `labels` and `basin`: the same at ε = 0, with a row for each parcel, and any `masses`;
+    - `labels` and `basin`: the same at ε = 0, with a row for each parcel;
     - `exact`: every datum is manufactured from a known ψ;
     - `density` alone: the paper's ∂ψ/∂ν = 0 and ∂Δψ/∂ν = ε.
 
-    Without a basin, `boundary="dirichlet"` gives ψ and Δψ on ∂U in place of their normal
-    derivatives. `normalise` scales the density to the basin's area. A `smooth` density is
-    interpolated, and any other is projected. `defaults` holds the settings that a run takes unless
-    told otherwise. With `domain=None` a box is chosen round the density, and grows with it.
-    In the `model` "slice" the second axis is vertical, and `shear` multiplies a parcel's own rate.
-    `forcing` adds to that rate: it is a `Forcing`, or a function F(X, x, t) of all the parcels.
+    Parameters
+    ----------
+    domain
+        The box U in dual space. With None, one is chosen round the density, and grows with it.
+    eps
+        The regularisation ε, in length². It may be 0 if there is a basin.
+    t_end
+        The final time, in units of 1/f. With `units` it may be a text such as "2 days".
+    density
+        The initial α: a function from points of dual space, one per row, to their values.
+    basin
+        The physical domain Ω: a `Box`, an `Ellipse` or a `Polygon`.
+    exact
+        An `ExactSolution`, against which a run measures its errors.
+    normalise
+        Whether to scale the density so that its mass is the basin's area. If not, the default, the
+        two must agree to 1%.
+    smooth
+        Whether the density is smooth enough to interpolate. By default it is projected.
+    name
+        A name for titles and records, "flow" by default.
+    defaults
+        The settings that a `Simulation` takes unless it is told otherwise.
+    boundary
+        "neumann", the default, gives the normal derivatives of ψ and Δψ on ∂U. With no basin,
+        "dirichlet" gives their values. With a basin, "natural" is the pair of conditions under
+        which the regularised flow has an invariant.
+    warnings
+        Warnings from reading its files, which each run's result repeats.
+    grows
+        Whether the box grows as the density spreads. A box that is given does not, by default.
+    geopotential
+        The initial P, whose gradient is the label: a function from points of the basin, one per
+        row, to their values.
+    model
+        "standard", the default, or "slice", in which the second axis is vertical.
+    units
+        The `Units` in which results are shown. By default they have none.
+    labels
+        The parcels' initial labels X, one per row.
+    masses
+        Those parcels' masses. By default they are equal.
+    forcing
+        What is added to the parcels' rate: a `Forcing`, or a function F(X, x, t) of all the
+        parcels' labels and places. By default nothing is.
+    shear
+        A factor on the rate at which a slice's own shear moves a parcel, 1 by default.
+    balance
+        How much balancing changed a weather field. `from_weather` sets it, for the summary.
+
+    Raises
+    ------
+    InputError
+        If the data are not of one of those kinds, or do not suit one another.
+
+    Examples
+    --------
+    >>> disc = Problem(
+    ...     domain=Box([(-3, 3), (-3, 3)]),
+    ...     eps=0.01,
+    ...     t_end=1.0,
+    ...     density=lambda X: np.exp(-2 * (X**2).sum(axis=1)),
+    ...     basin=Box([(-1, 1), (-0.5, 0.5)]),
+    ...     normalise=True,
+    ... )
+    >>> round(disc.mass, 3)  # before it is scaled
+    1.571
     """
 
     domain: Box
@@ -84,31 +146,47 @@ class Problem:
     geopotential: Density | None = None
     model: str = "standard"
     units: Units | None = None  # to show its results in
-    labels: Any = None
-    masses: Any = None
+    labels: ArrayLike | None = None
+    masses: ArrayLike | None = None
     forcing: Forcing | ParcelFunction | None = None
     shear: float = 1.0
     balance: Mapping[str, float] | None = None  # how much balancing changed a weather field
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "eps", checked_eps(self.eps, self.basin is not None))
-        t_end = duration("t_end", self.t_end, self.units)
-        object.__setattr__(self, "t_end", positive("t_end", t_end))
+        self._set("eps", checked_eps(self.eps, self.basin is not None))
+        self._set("t_end", positive("t_end", duration("t_end", self.t_end, self.units)))
+        self._check_kind_of_data()
+        choice("model", self.model, MODELS)
+        self._check_labels()
+        self._settle_domain()
+        self._check_boundary()
+        self._check_dimensions()
+        self._check_axes()
+        self._check_forcing()
+        self._check_start()
+
+    def _set(self, name: str, value: object) -> None:
+        """Replace a field by its checked form. To everyone else the class is frozen."""
+        object.__setattr__(self, name, value)
+
+    def _check_kind_of_data(self) -> None:
         given = [self.density, self.geopotential, self.exact, self.labels]
-        needs_basin = self.geopotential is not None or self.domain is None
         if sum(data is not None for data in given) != 1 or (self.exact and self.basin):
             raise InputError(
                 "a problem has either a density and a basin, or an exact solution, or a "
                 "geopotential and a basin, or labels and a basin"
             )
+        needs_basin = self.geopotential is not None or self.domain is None
         if needs_basin and not self.basin:
             raise InputError("a problem with a geopotential, or with no domain, needs a basin")
-        choice("model", self.model, MODELS)
-        self._check_labels()
+
+    def _settle_domain(self) -> None:
         if self.domain is None:
             self._choose_domain()
-        if not isinstance(self.domain, Box):
-            object.__setattr__(self, "domain", Box(self.domain))
+        elif not isinstance(self.domain, Box):
+            self._set("domain", Box(self.domain))
+
+    def _check_boundary(self) -> None:
         choice("boundary", self.boundary, BOUNDARIES | WALLS)
         if self.basin and self.boundary not in WALLS:
             raise InputError(
@@ -119,6 +197,8 @@ class Problem:
             raise InputError(f"boundary {quote(self.boundary)} is for a problem with a basin")
         if self.boundary == "natural" and isinstance(self.basin, Polygon):
             raise InputError("boundary 'natural' is not for a polygon: its corners defeat Newton")
+
+    def _check_dimensions(self) -> None:
         if self.exact and len(self.exact.X) != self.dim:
             raise InputError(f"the exact solution is not {self.dim}-D, as the domain is")
         if self.basin and self.basin.dim != self.dim:
@@ -126,8 +206,9 @@ class Problem:
                 f"the basin is {self.basin.dim}-D but the domain is {self.dim}-D"
                 + (": in 3-D the basin must be a box of three pairs" if self.dim == 3 else "")
             )
-        self._check_axes()
-        self._check_forcing()
+
+    def _check_start(self) -> None:
+        """The domain must hold the fluid, and the fluid must fill the basin."""
         if self.initial and self.mass > 0 and not self.domain.contains(self.initial.labels).all():
             raise InputError(
                 f"the domain must hold every label X = ∇P(x), and they fill "
@@ -142,11 +223,11 @@ class Problem:
         if self.labels is not None and (self.eps or not self.basin):
             raise InputError("labels need a basin and eps = 0. For a positive eps give a density")
         if self.parcels:  # copies, which the caller's later edits cannot reach
-            object.__setattr__(self, "labels", self.parcels.X)
-            object.__setattr__(self, "masses", self.parcels.mass)
+            self._set("labels", self.parcels.X)
+            self._set("masses", self.parcels.mass)
 
     def _check_forcing(self) -> None:
-        object.__setattr__(self, "shear", finite("shear", self.shear))
+        self._set("shear", finite("shear", self.shear))
         if self.shear != 1 and self.model != "slice":
             raise InputError("shear is for the model 'slice'")
         if self.forcing is not None and not self.basin:
@@ -159,8 +240,8 @@ class Problem:
             support = self.support
         else:
             support = find(self.sample, getattr(self.density, "axes", None), self.basin.bounds)
-        object.__setattr__(self, "domain", box_for(support, self.basin.bounds))
-        object.__setattr__(self, "grows", True)
+        self._set("domain", box_for(support, self.basin.bounds))
+        self._set("grows", True)
 
     def _check_axes(self) -> None:
         """The domain takes the basin's periodic axes."""
@@ -175,11 +256,11 @@ class Problem:
         sides = np.array(domain.sides).tolist()
         if (1e-9 * joined.lengths < np.abs(np.subtract(sides, self.domain.sides)).T).any():
             raise InputError(f"along a periodic axis the domain must be the basin: {sides}")
-        object.__setattr__(self, "domain", domain)
+        self._set("domain", domain)
 
     @property
     def horizontal(self) -> int:
-        """How many of the axes are."""
+        """The number of horizontal axes: 2, or 1 in a slice."""
         return horizontal_axes(self.model)
 
     @property
@@ -189,20 +270,21 @@ class Problem:
 
     @cached_property
     def initial(self) -> Geopotential | None:
+        """The initial geopotential with its labels, if the problem has one."""
         if self.geopotential is None or self.basin is None:
             return None
         return Geopotential(self.geopotential, self.basin)
 
     @cached_property
     def parcels(self) -> Labels | None:
-        """Those that were given as arrays."""
+        """The parcels that were given as `labels` and `masses`, if any were."""
         if self.labels is None or self.basin is None:
             return None
         return Labels(self.labels, self.masses, self.basin)
 
     @cached_property
     def terms(self) -> Terms | None:
-        """The forcing's, if it has any."""
+        """The forcing's terms, in the model's units, if it has any."""
         if self.forcing is None or self.basin is None:
             return None
         terms = Terms(self.forcing, self.basin.bounds, self.horizontal, self.units)
@@ -214,7 +296,21 @@ class Problem:
         return self.dim if self.terms else 2
 
     def changed(self, **changes: Any) -> "Problem":
-        """As `dataclasses.replace`, for changes that leave the density's mass as it is."""
+        """Copy the problem with some fields changed, and check it again.
+
+        It does not integrate the density again. For a change to the mass, use
+        `dataclasses.replace`.
+
+        Parameters
+        ----------
+        **changes
+            The new value of each field that changes.
+
+        Returns
+        -------
+        Problem
+            The copy.
+        """
         problem = copy.copy(self)
         vars(problem).pop("terms", None)
         if {"labels", "masses"} & set(changes):
@@ -226,21 +322,50 @@ class Problem:
 
     @property
     def dim(self) -> int:
+        """The number of axes."""
         return self.domain.dim
 
     def times(self, given: Iterable[float | str]) -> list[float]:
-        """Those of snapshots, in units of t."""
+        """Convert times to units of t.
+
+        Parameters
+        ----------
+        given
+            Numbers, or with `units` texts such as "2 days".
+
+        Returns
+        -------
+        list[float]
+            Each time as a number.
+        """
         what = "a snapshot's time"
         return [finite(what, duration(what, t, self.units)) for t in given]
 
     def sample(self, points: np.ndarray) -> np.ndarray:
-        """The density as given, before any scaling, checked to be finite and not negative."""
+        """Evaluate the density as it was given, before any scaling.
+
+        Parameters
+        ----------
+        points
+            Points of dual space, one per row.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each point.
+
+        Raises
+        ------
+        InputError
+            If a value is negative, or is not finite.
+        """
         assert self.density is not None
         values = np.asarray(self.density(points), dtype=float)
         known = np.isfinite(values)
         bad = ~known | (values < -1e-12 * values.max(initial=0, where=known))
         if bad.any():
-            where, value = point_text(points[bad.argmax()]), values[bad.argmax()]
+            where = point_text(points[bad.argmax()])
+            value = values[bad.argmax()]
             raise InputError(f"the density is {value:g} at {where}; it must be finite and ≥ 0")
         return values
 
@@ -256,7 +381,8 @@ class Problem:
 
     @cached_property
     def _survey(self) -> tuple[float, Box]:
-        if given := self.initial or self.parcels:
+        given = self.initial or self.parcels
+        if given:
             return given.basin.area, given.support
         return survey(self.sample, self.domain)
 
@@ -275,7 +401,20 @@ class Problem:
         return digest([self.sample(grid.reshape(-1, self.dim))])
 
     def check_mass(self, mass: float, advice: str) -> None:
-        """Refuse a mass that the basin cannot hold: ∇ψ(U) = Ω needs ∫α = |Ω|."""
+        """Refuse a mass that the basin cannot hold: ∇ψ(U) = Ω needs ∫α = |Ω|.
+
+        Parameters
+        ----------
+        mass
+            The mass ∫α.
+        advice
+            The remedy, for the end of the message.
+
+        Raises
+        ------
+        InputError
+            If it is over 1% from the basin's area.
+        """
         if self.basin and not abs(mass / self.basin.area - 1) <= MASS_TOLERANCE:
             measure = "area" if self.dim == 2 else "volume"
             raise InputError(
@@ -285,7 +424,8 @@ class Problem:
 
     def describe(self) -> dict[str, Any]:
         """The problem as plain data, for the record of a run."""
-        data, exact = (self.density, self.geopotential), self.exact
+        data = (self.density, self.geopotential)
+        exact = self.exact
         density, geopotential = (getattr(f, "text", f and "a Python function") for f in data)
         return {
             "name": self.name,

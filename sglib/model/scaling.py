@@ -29,7 +29,8 @@ class Scaling:
     @classmethod
     def around(cls, domain: Box, basin: Basin | None, model: str = "standard") -> "Scaling":
         """The scale is a power of two, so that scaling rounds nothing."""
-        size, origin = domain.lengths[:2].max(), domain.centroid
+        size = domain.lengths[:2].max()
+        origin = domain.centroid
         basin_origin = np.append(origin[:2], (basin or domain).centroid[2:])
         basin_origin[1] *= model != "slice"  # its height is the wind along it
         far = (np.abs(origin) > NEAR * domain.lengths).any()
@@ -41,7 +42,8 @@ class Scaling:
     @classmethod
     def of(cls, problem: Problem) -> "Scaling":
         """The paper's datum φ = ε ties a problem to its own units, so such a problem keeps them."""
-        scaling, exact = cls.around(problem.domain, problem.basin, problem.model), problem.exact
+        scaling = cls.around(problem.domain, problem.basin, problem.model)
+        exact = problem.exact
         if problem.basin:
             return scaling
         if not (exact and exact.regularised):
@@ -63,7 +65,7 @@ class Scaling:
 
     @property
     def inverse(self) -> "Scaling":
-        """Its `labels`, `places` and `outer_box` go from the user's coordinates to these."""
+        """The scaling that goes the other way: from the user's coordinates to these."""
         return Scaling(-self.origin / self.scale, -self.basin_origin / self.scale, 1 / self.scale)
 
     def labels(self, inner_points: np.ndarray) -> np.ndarray:
@@ -98,7 +100,7 @@ class Scaling:
         return replace(
             problem,
             geopotential=geopotential if problem.initial else None,
-            labels=problem.parcels and self.inverse.labels(problem.parcels.X),
+            labels=self.inverse.labels(problem.parcels.X) if problem.parcels else None,
             domain=problem.domain.moved(self.origin, self.scale),
             eps=problem.eps / self.scale**2,
             density=(lambda X: problem.sample(self.labels(X))) if problem.density else None,

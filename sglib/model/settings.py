@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError, choice, finite, integer, nearest, positive, quote, warn_unused
 from .basins import Box
 from .machine import machine_memory, machines
-from .methods import CARRIERS, abilities, potential_for
+from .methods import CARRIERS, Ability, abilities, potential_for
 from .problem import Problem
 
 # Each C¹ formulation's Firedrake family, degree, and unknowns per square of the mesh.
@@ -27,16 +27,12 @@ MAX_CELLS = 10_000_000  # beyond this, their facets outgrow 32-bit indices
 _MOST_THREADS = 1024
 TOLERANCE = 1e-10  # of Newton's method: on the error that remains, relative to the solution
 # A basin's discretisation errs by 1e-4 or more, so more digits are worth having only while cheap.
-_LARGE, _LARGE_TOLERANCE = 15_000, 1e-6
+_LARGE = 15_000
+_LARGE_TOLERANCE = 1e-6
 QUADRATURE_DEGREE = 6  # the default for α's projection. Settings hold None in its place
 _CELL_TOLERANCE = 1e-3  # on each cell's volume: a centroid then errs by that share of its cell
-_AT_ANY_EPS = (
-    "steps",
-    "dt",
-    "parcels",
-    "viscosity",
-    "threads",
-)  # a problem's defaults that need no mesh
+# A problem's defaults that need no mesh.
+_AT_ANY_EPS = ("steps", "dt", "parcels", "viscosity", "threads")
 
 
 @dataclass(frozen=True)
@@ -64,16 +60,16 @@ class Settings:
             choice("setting", name, NAMES)
         given = {name: value for name, value in given.items() if value is not None}
         _check_defaults(problem.defaults)
-        if "mesh" not in abilities(potential_for(problem.eps)):
+        if Ability.MESH not in abilities(potential_for(problem.eps)):
             return MeshFree.of(problem, given)
         defaults = dict(problem.defaults)
         usual = defaults.get("formulation", "mixed")
         if given.get("formulation", usual) != usual:
             defaults.pop("degree", None)  # it belongs to the formulation that was overridden
         able = abilities(CARRIERS[choice("transfer", given.get("transfer", "parcels"), CARRIERS)])
-        if "parcels" not in able:  # likewise
+        if Ability.PARCELS not in able:  # likewise
             defaults.pop("parcels", None)
-        if defaults.get("scheme") == "rk4" and "velocity" not in able:
+        if defaults.get("scheme") == "rk4" and Ability.VELOCITY not in able:
             del defaults["scheme"]
         get = (defaults | given).get
         if _threads(get("threads")) not in (None, 1):
@@ -121,20 +117,21 @@ class Settings:
         if problem.terms and "deformation" in problem.terms.strengths:
             raise InputError("deformation needs eps = 0: a mesh cannot close in with the walls")
         for asked, what, ability in (
-            (self.parcels is not None, "a number of parcels", "parcels"),
-            (self.scheme == "rk4", "scheme 'rk4'", "velocity"),
-            (problem.terms is not None, "a forcing", "velocity"),
-            (problem.shear != 1, "a shear other than 1", "velocity"),
-            (problem.grows, "a problem with no domain.box", "reach"),
+            (self.parcels is not None, "a number of parcels", Ability.PARCELS),
+            (self.scheme == "rk4", "scheme 'rk4'", Ability.VELOCITY),
+            (problem.terms is not None, "a forcing", Ability.VELOCITY),
+            (problem.shear != 1, "a shear other than 1", Ability.VELOCITY),
+            (problem.grows, "a problem with no domain.box", Ability.REACH),
         ):
             if asked and not self.has(ability):
                 raise InputError(f"{what} needs transfer 'parcels', not '{self.transfer}'")
-        if (degree := self.quadrature_degree) is not None:
-            if problem.dim == 3 or self.has("parcels") or self.has("interpolation"):
+        degree = self.quadrature_degree
+        if degree is not None:
+            if problem.dim == 3 or self.has(Ability.PARCELS) or self.has(Ability.INTERPOLATION):
                 raise InputError("quadrature_degree is for a projection in 2-D: leave it out")
             degree = integer("quadrature_degree", degree, QUADRATURE_DEGREE, 30)
             return replace(self, quadrature_degree=None if degree == QUADRATURE_DEGREE else degree)
-        if not self.has("parcels"):
+        if not self.has(Ability.PARCELS):
             return self
         if problem.basin is None:
             raise InputError("transfer 'parcels' needs a problem with a basin, and so no inflow")
@@ -144,7 +141,7 @@ class Settings:
         count = max(nodes, 2000) if self.parcels is None else self.parcels
         return replace(self, parcels=integer("parcels", count, 64, MAX_UNKNOWNS * 100))
 
-    def has(self, ability: str) -> bool:
+    def has(self, ability: Ability) -> bool:
         """Whether the transfer's entry in `CARRIERS` has it."""
         return ability in abilities(CARRIERS[self.transfer])
 
@@ -179,8 +176,10 @@ class Settings:
         Multigrid's is in proportion to the mesh. A factorisation's grows as nested dissection's
         fill does. The constants are fitted to the benchmarks.
         """
-        unknowns, density = self.unknowns(dim), self.degree / 2 if self.mixed else 3
-        cubes, direct = int(self.cells(dim).prod()), self.linear_solver == "direct"
+        unknowns = self.unknowns(dim)
+        density = self.degree / 2 if self.mixed else 3
+        cubes = int(self.cells(dim).prod())
+        direct = self.linear_solver == "direct"
         base = 3.5e8 + 1200 * (self.parcels or 0)
         if dim == 3:
             base += (0 if self.parcels else 62e3 * cubes) + 900 * density * unknowns
@@ -195,7 +194,8 @@ class Settings:
                 f"{why}n = {self.n} at degree {self.degree} is over the limit of "
                 f"{MAX_UNKNOWNS:,} unknowns: lower n or the degree"
             )
-        if (needed := self.memory(dim) / machines()) > machine_memory():
+        needed = self.memory(dim) / machines()
+        if needed > machine_memory():
             factored = self.mixed and self.linear_solver == "direct"
             raise InputError(
                 f"{why}this run needs about {needed / 1e9:,.0f} GB of memory and the "
@@ -206,7 +206,7 @@ class Settings:
 
 
 class MeshFree(Settings):
-    """Those of parcels with no mesh. The mesh's own are 0 or empty, and are described as None."""
+    """The settings at ε = 0. Those of a mesh are 0 or empty, and are described as None."""
 
     _OF_A_MESH: dict[str, Any] = {"n": 0, "formulation": "", "degree": 0, "linear_solver": ""}
     _OF_A_MESH |= {"density_degree": 0, "quadrature_degree": None}
@@ -251,7 +251,8 @@ class MeshFree(Settings):
             threads=_threads(get("threads")),
             **cls._OF_A_MESH,
         )
-        if (needed := settings.memory(problem.dim)) > machine_memory():
+        needed = settings.memory(problem.dim)
+        if needed > machine_memory():
             raise InputError(
                 f"this run needs about {needed / 1e9:,.0f} GB of memory and the machine has "
                 f"{machine_memory() / 1e9:.0f} GB: use fewer parcels"
@@ -259,7 +260,7 @@ class MeshFree(Settings):
         return settings
 
     @classmethod
-    def _is_for_a_mesh(cls, name: str, value: Any) -> bool:
+    def _is_for_a_mesh(cls, name: str, value: object) -> bool:
         if name == "transfer":
             return value != "parcels"
         return name in cls._OF_A_MESH or (name, value) == ("scheme", "second-order")
@@ -305,14 +306,15 @@ def _steps(get: Callable, t_end: float) -> int:
     return integer("steps", steps, 1, MAX_STEPS)
 
 
-def _threads(value: Any) -> int | None:
+def _threads(value: object) -> int | None:
     return None if value is None else integer("threads", value, 1, _MOST_THREADS)
 
 
-def _tolerance(value: Any) -> float:
-    if not 1e-14 <= positive("tolerance", value) <= 1e-3:
-        raise InputError(f"tolerance must be from 1e-14 to 1e-3, not {value:g}")
-    return float(value)
+def _tolerance(value: object) -> float:
+    tolerance = positive("tolerance", value)
+    if not 1e-14 <= tolerance <= 1e-3:
+        raise InputError(f"tolerance must be from 1e-14 to 1e-3, not {tolerance:g}")
+    return tolerance
 
 
 NAMES = tuple(field.name for field in fields(Settings))
@@ -329,11 +331,12 @@ def falling(eps: Any) -> list[float]:
     return values
 
 
-def _cells(n: Any, dim: int) -> int | tuple[int, ...]:
-    """One number if every axis has it, so that a mesh has one description."""
+def _cells(n: object, dim: int) -> int | tuple[int, ...]:
+    """Check `n`. It is one number if every axis has it, so that a mesh has one description."""
     if not isinstance(n, list | tuple | np.ndarray):
         return integer("n", n, 1, MAX_UNKNOWNS)
-    if np.ndim(n := np.array(n, dtype=object)) != 1 or len(n) != dim:
+    n = np.array(n, dtype=object)
+    if n.ndim != 1 or len(n) != dim:
         shown = quote(n.tolist())
         raise InputError(f"n must be one number, or {dim}: one for each axis, not {shown}")
     counts = tuple(integer("each number in n", count, 1, MAX_UNKNOWNS) for count in n)

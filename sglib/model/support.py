@@ -35,7 +35,8 @@ def survey(sample: Sampler, box: Box) -> tuple[float, Box]:
         values = _on_grid(sample, box, 768 if box.dim == 2 else 96)
         if not values.any():
             raise InputError("the density is zero throughout the domain")
-        mass, box = float(values.mean() * box.area), _around(values > 1e-12 * values.max(), box)
+        mass = float(values.mean() * box.area)
+        box = _around(values > 1e-12 * values.max(), box)
     return mass, box
 
 
@@ -65,10 +66,8 @@ def box_round(points: np.ndarray, box: Box) -> Box:
     if box.contains(points).all():
         return box
     room = _ROOM / 4 * np.ptp(points, axis=0)
-    lower, upper = (
-        np.minimum(box.lower, points.min(0) - room),
-        np.maximum(box.upper, points.max(0) + room),
-    )
+    lower = np.minimum(box.lower, points.min(0) - room)
+    upper = np.maximum(box.upper, points.max(0) + room)
     return box.resized(np.column_stack([lower, upper]))
 
 
@@ -77,7 +76,9 @@ def _search(sample: Sampler, basin: Box) -> Box:
 
     A thin basin's density may slip between the points of a square's grid, so thin looks come first.
     """
-    found, peak, squares = None, 0.0, basin.lengths.max() * _REACH
+    found = None
+    peak = 0.0
+    squares = basin.lengths.max() * _REACH
     thin = [np.minimum(basin.lengths * reach, squares[0]) for reach in _REACH]
     for widths in [*(w for w in thin if _ROUND * w.min() < squares[0]), *squares]:
         box = basin.resized(basin.centroid[:, None] + np.outer(widths, [-0.5, 0.5]))

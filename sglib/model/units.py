@@ -19,7 +19,8 @@ DEGREE = EARTH_RADIUS * math.pi / 180  # of latitude, in metres
 POLAR_F = 2 * 7.292115e-5  # the Coriolis parameter at the pole, per second
 GRAVITY = 9.80665
 THETA0 = 300.0  # kelvin
-KAPPA, GAS = 2 / 7, 287.05  # dry air's R/cₚ, and its R
+GAS = 287.05  # dry air's gas constant R, in J/kg/K
+KAPPA = 2 / 7  # its R/cₚ
 TOP = GAS / KAPPA * THETA0 / GRAVITY  # the pseudo-height at which the pressure ends
 OWN_PLANE = "The model's plane. Its place on the Earth is nominal."  # marks it in our own files
 SURFACE = 1e5  # pascals, at the pseudo-height 0
@@ -98,7 +99,22 @@ class Units:
 
     @classmethod
     def of(cls, f: float, length: float, N: float = 0.01) -> "Units":
-        """Those of the standard model whose x counts in `length` metres."""
+        """Make the units of the standard model.
+
+        Parameters
+        ----------
+        f
+            The Coriolis parameter in 1/s. It is negative in the south.
+        length
+            The metres in one unit of x.
+        N
+            The buoyancy frequency in 1/s, 0.01 by default.
+
+        Returns
+        -------
+        Units
+            Units in which t counts in 1/|f|.
+        """
         speed = positive("the size of f", abs(f)) * positive("length", length)
         warmth = speed * positive("N", N) * THETA0 / GRAVITY
         return cls(length / speed, length, speed / N, speed, warmth, THETA0, south=f < 0)
@@ -175,7 +191,8 @@ def _named_unit(name: str) -> "pint.Unit":
 
 def duration(what: str, value: Any, units: Units | None) -> Any:
     """A text such as "2 days", in units of t. Anything else is given back, for its own check."""
-    if not isinstance(value, str) or (seconds := measure(value, "s")) is None:
+    seconds = measure(value, "s") if isinstance(value, str) else None
+    if seconds is None:
         return value
     if units is None:
         raise InputError(
