@@ -8,7 +8,8 @@ _WIDEST = 1.5  # a gap at the seam of so many of the widest cells still closes t
 
 def one_period(points: np.ndarray, lower: float, upper: float) -> tuple[np.ndarray, bool]:
     """The places of the points of one period, with no end repeated, and if they go all round."""
-    period, steps = upper - lower, np.diff(points)
+    period = upper - lower
+    steps = np.diff(points)
     start = np.clip(lower, points[0], max(points[0], points[-1] - period)) - 1e-2 * steps.min()
     kept = np.flatnonzero((points >= start) & (points < start + period))
     return kept, bool(len(kept) and period - np.ptp(points[kept]) <= _WIDEST * steps.max())
@@ -18,7 +19,8 @@ def repeated(
     points: np.ndarray, lower: float, upper: float, margin: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """One period's images from `lower` to `upper`, and a margin of more, with their places."""
-    count, period = len(points), upper - lower
+    count = len(points)
+    period = upper - lower
     laps = np.floor((lower - points[0]) / period) + np.arange(-margin - 1, margin + 3)
     images = (points + period * laps[:, None]).ravel()
     first, last = np.searchsorted(images, [lower, upper])

@@ -90,7 +90,7 @@ class Header:
         return found
 
     def _variable(self, lengths: list[int]) -> Entry:
-        """`lengths` are the dimensions'. That of the records is given as zero."""
+        """Read one variable's entry. `lengths` are the dimensions', with zero for the records."""
         shape = [lengths[self._count()] for _ in range(self._count())]
         self._attributes()
         dtype = np.dtype(_TYPES[self._number(4)])

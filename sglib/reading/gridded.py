@@ -24,21 +24,26 @@ class GriddedDensity:
     def __init__(self, axes: Sequence[np.ndarray], values: np.ndarray, text: str = "a grid"):
         from scipy.interpolate import RegularGridInterpolator
 
-        self.axes, self.values, self.text = axes, values, text
+        self.axes = axes
+        self.values = values
+        self.text = text
         self._interpolate = RegularGridInterpolator(axes, values, bounds_error=False, fill_value=0)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return self._interpolate(points)
 
     def round_the(self, basin: Box) -> "GriddedDensity":
-        """The same, wrapped along each periodic axis that the grid does not span as it stands."""
-        axes, values = list(self.axes), self.values
+        """The density, wrapped along each periodic axis that its grid does not span already."""
+        axes = list(self.axes)
+        values = self.values
         for axis in np.flatnonzero(basin.wraps).tolist():
-            points, (lower, upper) = axes[axis], basin.sides[axis]
+            points = axes[axis]
+            lower, upper = basin.sides[axis]
             if points[0] <= lower and upper <= points[-1]:
                 continue
             kept, closed = one_period(points, lower, upper)
-            points, rows = points[kept], np.moveaxis(values, axis, 0)[kept]
+            points = points[kept]
+            rows = np.moveaxis(values, axis, 0)[kept]
             if not closed:  # between its ends it is zero
                 hair = 1e-6 * np.diff(axes[axis]).min()
                 points = np.array([points[0] - hair, *points, points[-1] + hair])
@@ -103,7 +108,8 @@ def _read_csv(path: Path, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]
         raise InputError(f"{path}: rows {rows[0]} to {rows[-1]} are scattered, not a grid")
     flat = np.asarray(np.ravel_multi_index(places, shape))
     order = np.argsort(flat, kind="stable")
-    flat, rows = flat[order], rows[order]
+    flat = flat[order]
+    rows = rows[order]
     if (np.diff(flat) == 0).any():
         first = np.argmin(np.diff(flat))
         raise InputError(

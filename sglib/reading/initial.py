@@ -31,7 +31,9 @@ class GriddedGeopotential:
     """A spline through the values. Its second derivatives are continuous, as the density needs."""
 
     def __init__(self, axes: Sequence[np.ndarray], values: np.ndarray, text: str = "a grid"):
-        self.axes, self.values, self.text = axes, values, text
+        self.axes = axes
+        self.values = values
+        self.text = text
         self.spline = spline(axes, filled(axes, values))
 
     def __reduce__(self) -> tuple:
@@ -49,7 +51,8 @@ class GriddedGeopotential:
             if np.isnan(sixth).all():
                 continue
             # A median is not moved by a front. A spline's curvature has 6 σ / h² of a noise σ.
-            bend, noise = 6**0.5 * np.nanmedian(second), np.nanmedian(sixth) / 0.67
+            bend = 6**0.5 * np.nanmedian(second)
+            noise = np.nanmedian(sixth) / 0.67
             if 6 * noise > _NOISE * bend > 0:
                 sixth = sixth.swapaxes(axis, 0)
                 worst = np.argwhere(sixth == np.nanmax(sixth))[0].tolist()
@@ -59,7 +62,8 @@ class GriddedGeopotential:
 
     def roughness(self) -> str:
         """A warning, if the values have too few digits for their second derivatives."""
-        if not (found := self.scatter()):
+        found = self.scatter()
+        if not found:
             return ""
         axis, noise, share, _ = found
         return (
@@ -74,7 +78,8 @@ def filled(axes: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
     from scipy import sparse
     from scipy.sparse.linalg import spsolve
 
-    gaps, flat = np.isnan(values).ravel(), np.nan_to_num(values).ravel()
+    gaps = np.isnan(values).ravel()
+    flat = np.nan_to_num(values).ravel()
     if not gaps.any():
         return values
     parts = []
@@ -99,7 +104,8 @@ def _wrapped(
     kept, closed = one_period(points, lower, upper)
     if not closed or len(kept) < 4:
         return points, rows
-    x, periodic = points[kept], (rows.T - is_p * points**2 / 2).T[kept]
+    x = points[kept]
+    periodic = (rows.T - is_p * points**2 / 2).T[kept]
     across = np.append(x[-3:] - (upper - lower), x[:3]), periodic[[-3, -2, -1, 0, 1, 2]]
     seam, within = (np.nan_to_num(differences(a, b, 3)).max() for a, b in (across, (x, periodic)))
     if seam > 3 * within + is_p * 1e-4 * np.diff(x).min() ** 2:

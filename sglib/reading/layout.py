@@ -24,7 +24,7 @@ class Layout:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those that the field has unless `variable` gives another."""
+        """The names that the field may have, unless `variable` gives another."""
         return ("geopotential", "p") if self.signed else ("alpha",)
 
     @property

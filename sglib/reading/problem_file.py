@@ -38,7 +38,8 @@ from .weather.atmosphere import Atmosphere
 
 FORMAT_VERSION = 1
 MAX_BYTES = 1_000_000
-_FLOW, _EITHER = {"basin", "density", "initial"}, "remove one or the other"
+_FLOW = {"basin", "density", "initial"}
+_EITHER = "remove one or the other"
 _BASINS = ("box", "ellipse", "polygon")
 _LAYOUT = ("variable", "axes", "missing", "select")
 _TABLES = ("domain", "basin", "density", "initial", "exact", "solver", "atmosphere", "forcing")
@@ -65,7 +66,34 @@ def load_problem(
     t_end: float | str | None = None,
     boundary: str | None = None,
 ) -> Problem:
-    """A built-in case by its name, or the problem in a TOML file. The keywords override its own."""
+    """Make a built-in case, or read a problem file.
+
+    Parameters
+    ----------
+    source
+        A case's name, such as "vortex", or the path of a TOML file.
+    eps
+        The regularisation ε, in place of the problem's own.
+    t_end
+        The final time, likewise. With units it may be a text such as "2 days".
+    boundary
+        The conditions on ψ, likewise: see `Problem`.
+
+    Returns
+    -------
+    Problem
+        The problem.
+
+    Raises
+    ------
+    InputError
+        If there is no such case, or the file cannot be read or is not valid.
+
+    Examples
+    --------
+    >>> load_problem("eady", t_end="5 days").model
+    'slice'
+    """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"a problem is a case's name or a file's path, not {quote(source)}")
     if source in CASES:
@@ -149,11 +177,13 @@ class _ProblemFile:
     def place(self, key: str) -> str:
         if not key:
             return ""
-        text, start = re.sub(r"#.*", "", self.text), 0
+        text = re.sub(r"#.*", "", self.text)
+        start = 0
         shown = key if key.isprintable() and len(key) < 60 else quote(key)
         for name in key.split("."):
             pattern = re.compile(rf"(?<!\w){re.escape(name)}[\"']?\s*[=.\]]", re.I)
-            if (match := pattern.search(text, start)) is None:
+            match = pattern.search(text, start)
+            if match is None:
                 return f", {shown}"
             start = match.start()
         line = text.count("\n", 0, start) + 1
@@ -305,12 +335,14 @@ class _ProblemFile:
 
     def geopotential(self, basin: Basin) -> Density:
         kind = self.one_of("initial", ("geopotential", "file"))
-        value, layout = self.values[f"initial.{kind}"], self.layout("initial", kind)
+        value = self.values[f"initial.{kind}"]
+        layout = self.layout("initial", kind)
         with self.at(f"initial.{kind}"):
             if kind == "geopotential":
                 return Formula(value, list("xyz"[: basin.dim]))
             grid = read_geopotential(self.beside(value), basin, layout)
-        if message := grid.roughness():
+        message = grid.roughness()
+        if message:
             self.warn(message)
         return grid
 
@@ -319,8 +351,10 @@ class _ProblemFile:
         self.warnings.append(message)
 
     def density(self, domain: Box | None, basin: Box) -> Density:
-        kind, dim = self.one_of("density", ("formula", "file")), (domain or basin).dim
-        value, layout = self.values[f"density.{kind}"], self.layout("density", kind)
+        kind = self.one_of("density", ("formula", "file"))
+        dim = (domain or basin).dim
+        value = self.values[f"density.{kind}"]
+        layout = self.layout("density", kind)
         with self.at(f"density.{kind}"):
             if kind == "formula":
                 return Formula(value, list("xyz"[:dim]))

@@ -66,7 +66,7 @@ def picks_of(field: Variable, select: Mapping[str, Any] | None) -> Picks:
 
 
 def dates_of(coordinate: Variable) -> list[Any] | None:
-    """Its values as dates of its own calendar, or None if they are no dates."""
+    """A coordinate's values as dates of its own calendar, or None if they are no dates."""
     from netCDF4 import num2date
 
     with suppress(KeyError, ValueError, OverflowError):
@@ -148,7 +148,7 @@ def _date_as_number(coordinate: Variable, wanted: Any) -> tuple[float, float] | 
 
 
 def _shown(coordinate: Variable) -> list[str]:
-    """Its values, each as `select` would take it."""
+    """A coordinate's values, each written as `select` would take it."""
     if not coordinate.is_numeric:
         return np.ravel(coordinate.stored[...]).astype(str).tolist()
     dates = dates_of(coordinate)

@@ -45,7 +45,8 @@ def read_columns(
             if header.count(name) > 1:
                 raise InputError(f"row {start}: the header has two columns named {name}")
         places = [header.index(name) for name in names]
-        rows, cells = [], []
+        rows = []
+        cells = []
         for row, fields in _records(lines, start, delimiter, header):
             rows.append(row)
             cells += [fields[place] for place in places]
@@ -110,7 +111,10 @@ def _find_header(
 def _unnamed_columns(
     lines: list[str], required: Sequence[str], optional: Sequence[str]
 ) -> tuple[int, str, list[str]] | None:
-    """With no names, as numpy writes, or R's V1, V2, …, the axes come first and the data last."""
+    """Name the columns of a table that has no names, as numpy writes, or R's V1, V2, …
+
+    With no names, as numpy writes, or R's V1, V2, …, the axes come first and the data last.
+    """
     row, line = next(((r, text) for r, text in enumerate(lines) if text.strip()), (0, ""))
     for delimiter in _DELIMITERS:
         fields = _split(line[:10_000].rstrip(delimiter), delimiter)
@@ -171,7 +175,8 @@ def _numbers(cells: list[str], rows: list[int], names: list[str]) -> np.ndarray:
         return f"row {rows[row]}: {names[column]} is {shown}"
 
     mark = "."
-    if commas := [place for place, cell in enumerate(cells) if "," in cell]:
+    commas = [place for place, cell in enumerate(cells) if "," in cell]
+    if commas:
         # The last mark in a number is the decimal one, unless it could group thousands.
         telling = (cell for cell in cells if not _EITHER.fullmatch(cell))
         marks = {max(",.", key=c.rfind) for c in telling if c.count(",") == 1 or c.count(".") == 1}

@@ -47,7 +47,8 @@ def _decode(data: bytes) -> str:
     for marks, encoding in _MARKS:
         if data.startswith(marks):
             return data.decode(encoding)
-    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    even = data[:4096:2].count(0)
+    odd = data[1:4096:2].count(0)
     if max(even, odd) > min(len(data), 4096) // 4:  # mostly ASCII, in UTF-16 without a mark
         return data.decode("utf-16-le" if odd > even else "utf-16-be")
     try:

@@ -33,7 +33,9 @@ class Air(GriddedGeopotential):
 
 @dataclass(frozen=True)
 class Weather:
-    """`phi` is φ/f² on `axes`, in the model's units, as is the `basin`.
+    """A weather field in the model's coordinates.
+
+    `phi` is φ/f² on `axes`, in the model's units, as is the `basin`.
 
     The axes may run either way: they are those of the file's `grid`, point for point.
     """

@@ -54,7 +54,7 @@ class Balance:
         return float(np.sqrt(np.nanmean(values[self.inside] ** 2)))
 
     def rms_wind(self, phi: np.ndarray) -> float:
-        """Likewise that of their geostrophic wind."""
+        """The root mean square, within the basin, of this geopotential's geostrophic wind."""
         return self.rms(np.hypot(*np.gradient(phi, *self.axes[:2], axis=(0, 1))))
 
 

@@ -75,7 +75,7 @@ class Grid:
         return Box([*given[:1], *np.sort(given[1:])], periodic)
 
     def over(self, basin: Basin) -> "Grid":
-        """The same, counted and wrapped as the basin is. Raises InputError if that lacks data."""
+        """The grid, counted and wrapped as the basin is. Raises InputError if that lacks data."""
         if len(self.axes) > basin.dim:
             raise InputError(f"the basin is 2-D, so pick one value of {self.axes[-1]} by select")
         sides = basin.bounds.sides
@@ -105,7 +105,7 @@ class Grid:
         return np.ma.masked_invalid(rows.reshape(len(rows), -1)).mean(axis=0).filled(np.nan)
 
     def _taken(self, axis: int, places: np.ndarray, points: np.ndarray) -> "Grid":
-        """With the values at these `places` along one axis, which are put at these `points`."""
+        """The grid of the values at these `places` along one axis, put at these `points`."""
         changed = [*self.points[:axis], points, *self.points[axis + 1 :]]
         return replace(self, points=changed, values=self.values.take(places, axis))
 
@@ -135,7 +135,7 @@ class Grid:
         return self._taken(0, np.tile(once, 3), (longitudes[once] + 360 * laps).ravel())
 
     def _unbroken(self, axis: int, side: Sequence[float]) -> "Grid":
-        """That stretch between the axis's gaps which has most of the basin's `side`."""
+        """The grid's stretch between two gaps in an axis that has most of the basin's `side`."""
         points = self.points[axis]
 
         def overlap(piece: np.ndarray) -> float:

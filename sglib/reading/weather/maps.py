@@ -36,7 +36,7 @@ class Map:
         return self._at(latitude, self.scales)
 
     def y_at(self, latitude: float) -> float:
-        """Likewise the mean of y."""
+        """The mean of the map's y along a latitude."""
         return self._at(latitude, self.y)
 
     def _at(self, latitude: float, values: np.ndarray) -> float:

@@ -79,7 +79,7 @@ class Plane:
 
     @property
     def _latitude(self) -> float:
-        """That at which the plane touches the Earth."""
+        """The latitude at which the plane touches the Earth."""
         latitudes = self._latitudes
         if self.atmosphere.latitude is None and not latitudes:
             raise InputError("a slice on longitudes needs the latitude, in place of f")
