@@ -117,10 +117,11 @@ class Operator:
 
 
 class Action:
-    """The same as an `Operator`, but it assembles no `matrix` unless that is asked for."""
+    """An `Operator` that assembles no `matrix` unless that is asked for."""
 
     def __init__(self, form: fd.Form, weights: np.ndarray | None = None):
-        self._form, self._weights = form, weights
+        self._form = form
+        self._weights = weights
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
@@ -137,8 +138,13 @@ class Action:
 
         return apply
 
-    _forward = cached_property(lambda self: self._applying(self._form))
-    _backward = cached_property(lambda self: self._applying(fd.adjoint(self._form)))
+    @cached_property
+    def _forward(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self._applying(self._form)
+
+    @cached_property
+    def _backward(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self._applying(fd.adjoint(self._form))
 
     def _weighted(self, values: np.ndarray) -> np.ndarray:
         if self._weights is None or not len(values):

@@ -1,7 +1,7 @@
 """Moving nodal values and points between ranks, through PETSc's star forests.
 
-Each rank evaluates fields on one brick of the box's cubes. A point is sent to the rank of its
-brick, however far away that is, and its answer is sent back. So no rank needs a whole field.
+Each rank evaluates fields on one subdomain of the box's cubes. A point is sent to the rank of its
+subdomain, however far away that is, and its answer is sent back. So no rank needs a whole field.
 """
 
 import math
@@ -11,8 +11,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .bricks import Bricks, rank_grid
 from .lattice import Basis, Field, Lattice
+from .subdomains import Subdomains, rank_grid
 
 
 @cache
@@ -25,7 +25,9 @@ class Star:
     """Links each of this rank's leaves to a root: that with the given place on the given rank."""
 
     def __init__(self, comm: MPI.Comm, roots: int, ranks: np.ndarray, places: np.ndarray):
-        self._roots, self._places, self._forest = roots, places, None
+        self._roots = roots
+        self._places = places
+        self._forest = None
         if comm.size > 1:
             self._forest = PETSc.SF().create(comm)
             graph = np.column_stack([ranks, places]).astype(PETSc.IntType)
@@ -58,14 +60,16 @@ class Partition:
     """Where a lattice's nodes are among the ranks. This rank owns those at `steps`."""
 
     def __init__(self, comm: MPI.Comm, lattice: Lattice, steps: np.ndarray):
-        self.comm, self.lattice, self._count = comm, lattice, steps.shape[1]
+        self.comm = comm
+        self.lattice = lattice
+        self._count = steps.shape[1]
         grid = rank_grid(lattice.cells, comm.size)
-        self.cubes = Bricks(lattice.cells, grid)
+        self.cubes = Subdomains(lattice.cells, grid)
         first, past = self.cubes.bounds(comm.rank)
         # A rank with no cubes gets no points, and a copy of its neighbour's first.
-        self.brick = lattice.part(first, np.maximum(past, first + 1))
+        self.subdomain = lattice.part(first, np.maximum(past, first + 1))
         # Owners and askers meet at the rank that arithmetic gives each node.
-        self._meeting = Bricks(np.array(lattice.distinct_shape), grid)
+        self._meeting = Subdomains(np.array(lattice.distinct_shape), grid)
         addresses = np.column_stack([np.full(self._count, comm.rank), np.arange(self._count)])
         self._directory = self._to_meeting(steps).add(addresses)
         self._windows: dict[tuple[int, ...], Star] = {}
@@ -76,15 +80,16 @@ class Partition:
         return Star(self.comm, roots, meeting.owner(steps), meeting.within(steps))
 
     def window(self, margins: tuple[int, ...]) -> Star:
-        """Links the brick's nodes, and so many more all round, to the owned ones.
+        """Links the subdomain's nodes, and so many more all round, to the owned ones.
 
         Beyond a wall the lattice is mirrored, and along a periodic axis it repeats.
         """
         if margins not in self._windows:
-            lattice, axes = self.lattice, []
+            lattice = self.lattice
+            axes = []
             for axis, count in enumerate(lattice.distinct_shape):
-                along = np.arange(-margins[axis], self.brick.shape[axis] + margins[axis])
-                along = (along + self.brick.first[axis] * lattice.degree) % (2 * count)
+                along = np.arange(-margins[axis], self.subdomain.shape[axis] + margins[axis])
+                along = (along + self.subdomain.first[axis] * lattice.degree) % (2 * count)
                 mirrored = np.minimum(along, 2 * count - 1 - along)
                 axes.append(along % count if lattice.domain.wraps[axis] else mirrored)
             steps = np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
@@ -97,20 +102,23 @@ class Partition:
         return self.window((0,) * self.lattice.domain.dim)
 
     def local(self, values: np.ndarray) -> Field:
-        """The field with these owned values, on this rank's brick."""
-        return Field(self.brick, self.nodes.fetch(values))
+        """The field with these owned values, on this rank's subdomain."""
+        return Field(self.subdomain, self.nodes.fetch(values))
 
 
 class Locator:
-    """Points that have gone to the ranks of their bricks. `received` are those that are here.
+    """Points that have gone to the ranks of their subdomains. `received` are those that are here.
 
     Its methods take owned nodal values, or a row for each of the points that this rank gave.
     """
 
     def __init__(self, partition: Partition, points: np.ndarray, often: bool = False):
         """A locator that is used `often` keeps its basis functions' values."""
-        self.partition, self._often, self._brick = partition, often, partition.brick
-        comm, lattice = partition.comm, partition.lattice
+        self.partition = partition
+        self._often = often
+        self._subdomain = partition.subdomain
+        comm = partition.comm
+        lattice = partition.lattice
         self._star: Star | None = None
         points = lattice.domain.wrapped(points)
         if comm.size > 1:
@@ -130,7 +138,7 @@ class Locator:
         self._star = Star(comm, received.sum(), ranks, places)
 
     def send(self, rows: np.ndarray) -> np.ndarray:
-        """From a row for each of this rank's points, to one for each that it received."""
+        """Send a row for each of this rank's points, and give one for each that it received."""
         if self._star is None:
             return rows
         arrived = self._star.add(rows.take(self._leaving, axis=0))
@@ -148,7 +156,7 @@ class Locator:
 
     @cached_property
     def _basis(self) -> Basis:
-        return self._brick.basis(self.received)
+        return self._subdomain.basis(self.received)
 
     def evaluate(self, values: np.ndarray) -> np.ndarray:
         field = self.partition.local(values)
@@ -162,7 +170,8 @@ class Locator:
 
     def spread(self, weights: np.ndarray) -> np.ndarray:
         """The transpose of `evaluate`."""
-        weights, nodes = self.send(weights), self.partition.nodes
+        weights = self.send(weights)
+        nodes = self.partition.nodes
         if self._often or weights.ndim > 1:
             return nodes.add(self._basis.spread(weights))
-        return nodes.add(self._brick.spread(weights, self.received))
+        return nodes.add(self._subdomain.spread(weights, self.received))

@@ -25,7 +25,8 @@ def reduced_jacobian(
 
     (u, μ) + (∇ψ, ∇μ) + ε(∇u, ∇w) − (cof σ ∇ψ, ∇w). A `cofactor` stands in for cof σ.
     """
-    (u, psi), (mu, w) = trial, test
+    u, psi = trial
+    mu, w = test
     flux = eps * grad(u) - dot(ufl.cofac(sigma) if cofactor is None else cofactor, grad(psi))
     return (u * mu + dot(grad(psi), grad(mu)) + dot(flux, grad(w))) * dx
 

@@ -35,7 +35,7 @@ class Options:
         self.unread.update(self.prefix + name for name in self.parameters)
 
     def of(self, name: str) -> "Options":
-        """Those of another solver, which begin with its name."""
+        """The options of another solver, which begin with its name."""
         split = (key.partition("_")[::2] + (value,) for key, value in self.parameters.items())
         own = {rest: value for first, rest, value in split if first == name}
         options = Options(own, self.prefix + name)
@@ -88,6 +88,7 @@ class Krylov:
         self._rhs.array_w[:] = rhs.ravel()
         (self.ksp.solveTranspose if transpose else self.ksp.solve)(self._rhs, self._solution)
         self.iterations += self.ksp.getIterationNumber()
-        if (reason := self.ksp.getConvergedReason()) < 0:
+        reason = self.ksp.getConvergedReason()
+        if reason < 0:
             raise Singular(f"PETSc's solver {self.ksp.getOptionsPrefix()} gave {_REASONS[reason]}")
         return self._solution.array_r.reshape(rhs.shape).copy()

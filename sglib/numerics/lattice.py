@@ -138,12 +138,12 @@ class Part(Lattice):
     first: tuple[int, ...]
 
     def position(self, points: np.ndarray) -> np.ndarray:
-        """It rounds as the whole does, so a point on a face gets one cell on any ranks."""
+        """The points' positions in cells. They round as the whole lattice's do, on any ranks."""
         return self.whole.position(points) - np.array(self.first)[:, None]
 
     @property
     def steps(self) -> np.ndarray:
-        """Its nodes' steps in the whole."""
+        """Each node's index along each axis of the whole lattice."""
         own = np.indices(self.shape).reshape(len(self.shape), -1)
         return own + self.degree * np.array(self.first)[:, None]
 
@@ -183,16 +183,21 @@ class _Cells:
     """
 
     def __init__(self, lattice: Lattice, position: np.ndarray):
-        dim, k = len(position), lattice.degree
+        dim = len(position)
+        k = lattice.degree
         self.strides = np.cumprod([1, *lattice.shape[:0:-1]])[::-1]
         cube = np.minimum(position.astype(np.intp), lattice.cells[:, None] - 1)
         self.corner: np.ndarray = k * (self.strides[:, None] * cube).sum(axis=0)
-        fractions, self.walk = list(position - cube), list(self.strides)
+        fractions = list(position - cube)
+        self.walk = list(self.strides)
         for i, j in itertools.combinations(range(dim), 2):
-            a, b = fractions[i], fractions[j]
+            a = fractions[i]
+            b = fractions[j]
             swap = (a < b) * (self.walk[j] - self.walk[i])
-            fractions[i], fractions[j] = np.maximum(a, b), np.minimum(a, b)
-            self.walk[i], self.walk[j] = self.walk[i] + swap, self.walk[j] - swap
+            fractions[i] = np.maximum(a, b)
+            fractions[j] = np.minimum(a, b)
+            self.walk[i] = self.walk[i] + swap
+            self.walk[j] = self.walk[j] - swap
         self.scaled = [k * (a - b) for a, b in itertools.pairwise([1, *fractions, 0])]
         self.degree = k
         # factors[j][a] is the polynomial of degree a in the j-th barycentric coordinate
@@ -242,24 +247,70 @@ class _Cells:
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A field on a lattice, with one row of `values` per node. Call it on points of the box."""
+    """A piecewise polynomial on a uniform mesh of a box, which needs no Firedrake to evaluate.
+
+    Call it on points of the box, or read its `grid`.
+
+    Attributes
+    ----------
+    lattice
+        The mesh's nodes.
+    values
+        A scalar, vector or matrix for each node.
+    """
 
     lattice: Lattice
     values: np.ndarray
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Evaluate the field.
+
+        Parameters
+        ----------
+        points
+            Points of the box, with their coordinates along the last axis.
+
+        Returns
+        -------
+        numpy.ndarray
+            A scalar, vector or matrix for each point.
+        """
         points = np.asarray(points, dtype=float)
         flat = self.lattice.evaluate(self.values, points.reshape(-1, self.lattice.domain.dim))
         return flat.reshape(points.shape[:-1] + self.values.shape[1:])
 
     def over(self, domain: Box, values: np.ndarray | None = None) -> "Field":
-        """This field, or other values at its nodes, stretched over another box."""
+        """Stretch the field over another box.
+
+        Parameters
+        ----------
+        domain
+            That box.
+        values
+            Other values for the nodes. By default they are the field's own.
+
+        Returns
+        -------
+        Field
+            The field on that box.
+        """
         own = self.lattice
         lattice = own if domain == own.domain else Lattice(domain, own.n, own.degree)
         return Field(lattice, self.values if values is None else values)
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
-        """The derivatives at points, one per row, along a new last axis."""
+        """Evaluate the field's gradient.
+
+        Parameters
+        ----------
+        points
+            Points of the box, one per row.
+
+        Returns
+        -------
+        numpy.ndarray
+            The derivatives at each point, along a new last axis.
+        """
         entries = self.values.reshape(len(self.values), -1).T
         found = [self.lattice.gradient(entry.copy(), points) for entry in entries]
         return np.stack(found, axis=1).reshape(len(points), *self.values.shape[1:], points.shape[1])

@@ -49,7 +49,7 @@ class PinnedFactor(Factor, Pinnable):
 
 
 class PinnedPlanarFactor(PlanarFactor, Pinnable):
-    """Its factors in 2-D, on one rank."""
+    """The factors of the pinned Jacobian in 2-D, on one rank."""
 
 
 class BorderedSolver:
@@ -61,7 +61,10 @@ class BorderedSolver:
     """
 
     def __init__(self, factor: Pinnable, c: np.ndarray, one: np.ndarray, comm: MPI.Comm):
-        self.factor, self.c, self.one, self.comm = factor, c, one, comm
+        self.factor = factor
+        self.c = c
+        self.one = one
+        self.comm = comm
         self.volume = dot(comm, c, one)
         # Any value of ψ will do for the pin, but no derivative.
         values = np.flatnonzero(one > 0.5)

@@ -12,30 +12,31 @@ from mpi4py import MPI
 
 from ..model.basins import Box
 from .assembly import fill, for_the_tape, owned
-from .bricks import Bricks, rank_grid
 from .lattice import Lattice
+from .subdomains import Subdomains, rank_grid
 
 
 def box_mesh(domain: Box, n: int | tuple[int, ...], comm: MPI.Comm) -> fd.MeshGeometry:
     vertices = Lattice(domain, n, 1)
     if domain.periodic:
         return for_the_tape(_periodic_mesh(vertices, comm))
-    parameters = _by_bricks(vertices, comm, "C" if domain.dim == 2 else "F")
+    parameters = _by_subdomains(vertices, comm, "C" if domain.dim == 2 else "F")
     build = {2: partial(fd.TensorRectangleMesh, diagonal="right"), 3: fd.TensorBoxMesh}[domain.dim]
     return for_the_tape(build(*vertices.axes, distribution_parameters=parameters, comm=comm))
 
 
-def _by_bricks(vertices: Lattice, comm: MPI.Comm, order: Literal["C", "F"]) -> dict[str, Any]:
-    """Give each rank the cells of its brick, so that most departure points stay where they are.
+def _by_subdomains(vertices: Lattice, comm: MPI.Comm, order: Literal["C", "F"]) -> dict[str, Any]:
+    """Give each rank the cells of its subdomain, so that most departure points stay where they are.
 
     `order` is that in which the mesh lists its cubes. Any other partition would do, but slower.
     """
-    cells, dim = vertices.cells, vertices.domain.dim
-    bricks = Bricks(cells, rank_grid(cells, comm.size))
-    if comm.size == 1 or not bricks.sizes.all():
+    cells = vertices.cells
+    dim = vertices.domain.dim
+    subdomains = Subdomains(cells, rank_grid(cells, comm.size))
+    if comm.size == 1 or not subdomains.sizes.all():
         return {}
     cubes = np.arange(0 if comm.rank else cells.prod())
-    owners = bricks.owner(np.array(np.unravel_index(cubes, cells.tolist(), order)))
+    owners = subdomains.owner(np.array(np.unravel_index(cubes, cells.tolist(), order)))
     owners = np.repeat(owners, math.factorial(dim))
     lists = np.bincount(owners, minlength=comm.size), np.argsort(owners, kind="stable")
     return {"partition": tuple(numbers.astype(PETSc.IntType) for numbers in lists)}
@@ -43,7 +44,8 @@ def _by_bricks(vertices: Lattice, comm: MPI.Comm, order: Literal["C", "F"]) -> d
 
 def _periodic_mesh(vertices: Lattice, comm: MPI.Comm) -> fd.MeshGeometry:
     """Firedrake's own cannot join just some faces of a box of tetrahedra."""
-    box, shape = vertices.domain, vertices.distinct_shape
+    box = vertices.domain
+    shape = vertices.distinct_shape
     corners = np.indices(vertices.cells.tolist()).reshape(box.dim, -1, 1, 1)
     orders = itertools.permutations(range(box.dim))
     walks = [np.tri(box.dim + 1, box.dim, -1, int)[:, order] for order in orders]
@@ -53,7 +55,7 @@ def _periodic_mesh(vertices: Lattice, comm: MPI.Comm) -> fd.MeshGeometry:
     given = slice(None if comm.rank == 0 else 0)
     cells = cells[given].astype(PETSc.IntType)
     plex = PETSc.DMPlex().createFromCellList(box.dim, cells, points[given], comm=comm)
-    joined = fd.Mesh(plex, distribution_parameters=_by_bricks(vertices, comm, "C"), comm=comm)
+    joined = fd.Mesh(plex, distribution_parameters=_by_subdomains(vertices, comm, "C"), comm=comm)
 
     # A cell at the seam now reaches back across the whole box. Each cell gets its own coordinates.
     own = fd.Function(fd.VectorFunctionSpace(joined, "DG", 1, variant="equispaced"))

@@ -12,9 +12,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array, kron
 
-from .bricks import Bricks, rank_grid
 from .lattice import Lattice
 from .spaces import Nodes
+from .subdomains import Subdomains, rank_grid
 
 COARSEST = 1000  # the most nodes of a level that is factored
 
@@ -35,19 +35,23 @@ def attach_levels(pc: PETSc.PC, nodes: Nodes, fields: int, fixed: bool) -> None:
 
     Each node has so many `fields`. The last may be `fixed` on the boundary.
     """
-    fine, comm, found = nodes.lattice, nodes.comm, []
-    steps, grid = nodes.steps, rank_grid(fine.cells, comm.size)
+    fine = nodes.lattice
+    comm = nodes.comm
+    found = []
+    steps = nodes.steps
+    grid = rank_grid(fine.cells, comm.size)
     for coarse in coarser(fine):
-        bricks = Bricks(np.array(coarse.distinct_shape), grid)
-        free = _multilinear(steps, fine, coarse, bricks, False)
-        last = _multilinear(steps, fine, coarse, bricks, True) if fixed else free
+        subdomains = Subdomains(np.array(coarse.distinct_shape), grid)
+        free = _multilinear(steps, fine, coarse, subdomains, False)
+        last = _multilinear(steps, fine, coarse, subdomains, True) if fixed else free
         is_last = np.diag(np.arange(fields) == fields - 1)
         others = csr_array(np.eye(fields) - is_last)
         rows = csr_array(kron(free, others) + kron(last, csr_array(is_last)))
-        sizes = (rows.shape[0], None), (fields * bricks.sizes[comm.rank], None)
+        sizes = (rows.shape[0], None), (fields * subdomains.sizes[comm.rank], None)
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         found.append(PETSc.Mat().createAIJ(sizes, fields, csr=csr, comm=comm))
-        fine, steps = coarse, bricks.items(comm.rank)
+        fine = coarse
+        steps = subdomains.items(comm.rank)
     pc.setType("mg")
     pc.setMGLevels(len(found) + 1)
     for level, interpolation in enumerate(reversed(found), 1):
@@ -55,7 +59,7 @@ def attach_levels(pc: PETSc.PC, nodes: Nodes, fields: int, fixed: bool) -> None:
 
 
 def _multilinear(
-    steps: np.ndarray, fine: Lattice, coarse: Lattice, bricks: Bricks, fixed: bool
+    steps: np.ndarray, fine: Lattice, coarse: Lattice, subdomains: Subdomains, fixed: bool
 ) -> csr_array:
     """A row for each of these nodes of the fine lattice, and a column for each of the coarse one.
 
@@ -63,16 +67,17 @@ def _multilinear(
     """
     intervals = (fine.cells * fine.degree)[:, None]
     below, rest = np.divmod(steps * coarse.cells[:, None], intervals)
-    columns, weights = [], []
+    columns = []
+    weights = []
     for corner in itertools.product((0, 1), repeat=len(steps)):
         above = np.array(corner)[:, None]
         source = (below + above) % np.array(coarse.distinct_shape)[:, None]
         weight = np.where(above, rest / intervals, 1 - rest / intervals).prod(axis=0)
         alike = not fixed or fine.on_boundary(steps) == coarse.on_boundary(source)
         weights.append(weight * alike)
-        columns.append(bricks.number(source))
+        columns.append(subdomains.number(source))
     rows = np.tile(np.arange(steps.shape[1]), len(columns))
     entries = np.concatenate(weights), (rows, np.concatenate(columns))
-    matrix = csr_array(entries, shape=(steps.shape[1], bricks.sizes.sum()))
+    matrix = csr_array(entries, shape=(steps.shape[1], subdomains.sizes.sum()))
     matrix.eliminate_zeros()
     return matrix

@@ -29,14 +29,17 @@ class _Secants:
     """Anderson's memory: the latest changes in the correction, and in the corrected iterate."""
 
     def __init__(self, comm: MPI.Comm, size: int):
-        self.comm, self.count = comm, 0  # those in the rows count % _MEMORY and on are the oldest
+        self.comm = comm
+        self.count = 0  # those in the rows count % _MEMORY and on are the oldest
         self.changes, self.steps = np.empty((2, _MEMORY, size))
         self.gram = np.empty((_MEMORY, _MEMORY))
 
     def add(self, change: np.ndarray, step: np.ndarray) -> None:
-        row, held = self.count % _MEMORY, min(self.count + 1, _MEMORY)
+        row = self.count % _MEMORY
+        held = min(self.count + 1, _MEMORY)
         size = norm(self.comm, change)
-        self.changes[row], self.steps[row] = change.ravel() / size, step.ravel() / size
+        self.changes[row] = change.ravel() / size
+        self.steps[row] = step.ravel() / size
         products = total(self.comm, self.changes[:held] @ self.changes[row])
         products[row] += 1e-10  # secants can be nearly dependent
         self.gram[row, :held] = self.gram[:held, row] = products
@@ -44,7 +47,8 @@ class _Secants:
 
     def step(self, delta: np.ndarray) -> np.ndarray:
         """The step that they suggest would leave the least correction."""
-        if not (held := min(self.count, _MEMORY)):
+        held = min(self.count, _MEMORY)
+        if not held:
             return delta
         rhs = total(self.comm, self.changes[:held] @ delta.ravel())
         weights = dposv(self.gram[:held, :held], rhs)[1]
@@ -63,7 +67,9 @@ class Newton:
 
     def __init__(self, comm: MPI.Comm, cost: float = COST, exact: bool = True):
         """`cost` is that of a factorisation, in iterations. `exact` factors invert the Jacobian."""
-        self.comm, self.cost, self.exact = comm, round(cost), exact
+        self.comm = comm
+        self.cost = round(cost)
+        self.exact = exact
         self.iterations = self.factorisations = 0
         self._stale = True
         self._spent = self._solves = 0  # since the last factorisation
@@ -88,19 +94,22 @@ class Newton:
 
         for _ in range(MAX_FACTORISATIONS):
             fresh = self._stale
-            self._stale, before = True, self.iterations  # unless this attempt converges
+            self._stale = True  # unless this attempt converges
+            before = self.iterations
             try:
                 if fresh:
                     factor(u)
                     self.factorisations += 1
-                    self._spent, self._solves = self.cost, 0
+                    self._spent = self.cost
+                    self._solves = 0
                 u, converged = self._iterate(measured, u, fresh, tolerance)
             except Singular as error:
                 raise NewtonFailure(f"the linear solve failed: {error}") from None
             if converged:
                 # Factor again once a solve costs more than the average since the last time.
                 used = self.iterations - before
-                self._spent, self._solves = self._spent + used, self._solves + 1
+                self._spent = self._spent + used
+                self._solves = self._solves + 1
                 self._stale = used > 1 + self._spent / self._solves
                 return u
         raise NewtonFailure(f"no convergence in {MAX_FACTORISATIONS} Newton steps")
@@ -115,10 +124,12 @@ class Newton:
             if fresh:
                 raise NewtonFailure("the residual is not finite")
             return u, False
-        secants, contraction = _Secants(self.comm, u.size), 1.0
+        secants = _Secants(self.comm, u.size)
+        contraction = 1.0
         patience = self.cost // _PATIENCE  # Anderson's steps need not all gain
         # Inexact factors may overshoot however near the solution is, until the secants know them.
-        grace, start = 0 if self.exact else _GRACE, (u, delta, size)
+        grace = 0 if self.exact else _GRACE
+        start = (u, delta, size)
         for _ in range(max(self.cost, round(COST)) + 10):
             trial = u + secants.step(delta)
             if size * contraction <= tolerance * scale:
@@ -136,7 +147,9 @@ class Newton:
                     return (self._damp(measured, *start) if fresh else start[0]), False
                 return (trial if contraction < 1 else u), False
             secants.add(new_delta - delta, trial + new_delta - u - delta)
-            u, delta, size = trial, new_delta, new_size
+            u = trial
+            delta = new_delta
+            size = new_size
         return u, False
 
     @staticmethod

@@ -16,7 +16,8 @@ class NodalValues:
 
     def __init__(self, spaces: Any):
         """`spaces` is the `Spaces` that keeps this as its `nodal`."""
-        self.spaces, self._work = spaces, fd.Function(spaces.state)
+        self.spaces = spaces
+        self._work = fd.Function(spaces.state)
 
     def to_state(self, values: np.ndarray) -> np.ndarray:
         """The nearest state. A C¹ element needs ψ's values alone."""
@@ -28,8 +29,10 @@ class NodalValues:
     @cached_property
     def _projection(self) -> tuple[Operator, Factor]:
         """The L² projection onto a C¹ space, which Firedrake cannot interpolate into."""
-        psi, nodes = self.spaces.psi, self.spaces.psi_nodes
-        w, dx = fd.TestFunction(psi), fd.dx(degree=2 * nodes.lattice.degree)
+        psi = self.spaces.psi
+        nodes = self.spaces.psi_nodes
+        w = fd.TestFunction(psi)
+        dx = fd.dx(degree=2 * nodes.lattice.degree)
         mass = cholesky(Operator(fd.TrialFunction(psi) * w * dx).matrix, thin=False)
         return Operator(fd.TrialFunction(nodes.space) * w * dx), mass
 
@@ -49,7 +52,8 @@ class NodalValues:
     @cached_property
     def one(self) -> np.ndarray:
         """The state of the constant ψ = 1."""
-        dim, count = self.spaces.dim, len(self.spaces.psi_nodes.index)
+        dim = self.spaces.dim
+        count = len(self.spaces.psi_nodes.index)
         return self.state_of(np.ones(count), np.zeros((dim, dim))).round()
 
     def derivatives(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -58,7 +62,8 @@ class NodalValues:
         On a periodic box the first two leave out its `background`.
         """
         fill(self._work, state)
-        values, dim = self._sample(), self.spaces.dim
+        values = self._sample()
+        dim = self.spaces.dim
         return values[:, 0], values[:, 1 : 1 + dim], values[:, 1 + dim :].reshape(-1, dim, dim)
 
     @cached_property

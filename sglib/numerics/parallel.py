@@ -51,22 +51,26 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     if comm.size == 1:
         yield
         return
-    if (channel := comm.Get_attr(_CHANNEL)) is None:  # on its own, so that it matches no such sum
-        comm.Set_attr(_CHANNEL, channel := comm.Dup())
+    channel = comm.Get_attr(_CHANNEL)
+    if channel is None:  # on its own, so that it matches no such sum
+        channel = comm.Dup()
+        comm.Set_attr(_CHANNEL, channel)
     try:
         yield
     except BaseException as error:
         if getattr(error, "_known_on", None) != channel.py2f():
             _compare(channel, error)
         raise
-    if failure := _compare(channel, None):
+    failure = _compare(channel, None)
+    if failure:
         raise failure
 
 
 def _compare(channel: MPI.Comm, error: BaseException | None) -> BaseException | None:
     """This rank's failure, or else the first of the others'."""
     failed = np.array([float(error is not None)])
-    request, deadline = channel.Iallreduce(MPI.IN_PLACE, failed), time.monotonic() + PATIENCE
+    request = channel.Iallreduce(MPI.IN_PLACE, failed)
+    deadline = time.monotonic() + PATIENCE
     while error is not None and not request.Test():
         if time.monotonic() > deadline:
             traceback.print_exception(error)

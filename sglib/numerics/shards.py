@@ -26,8 +26,12 @@ class Shards:
     """
 
     def __init__(self, comm: MPI.Comm, index: np.ndarray, values: np.ndarray, count: int):
-        self.comm, self.index, self.values, self.count = comm, index, values, count
-        self.dtype, self._row = values.dtype, values.shape[1:]
+        self.comm = comm
+        self.index = index
+        self.values = values
+        self.count = count
+        self.dtype = values.dtype
+        self._row = values.shape[1:]
         self.shape = (count, *self._row)
 
     @classmethod
@@ -39,7 +43,8 @@ class Shards:
     @classmethod
     def stacked(cls, parts: Sequence["Shards"]) -> "Shards":
         """Arrays of one shape, along a new first axis."""
-        comm, count = parts[0].comm, parts[0].count
+        comm = parts[0].comm
+        count = parts[0].count
         index = np.concatenate([part.index + i * count for i, part in enumerate(parts)])
         stack = cls(comm, index, np.concatenate([p.values for p in parts]), len(parts) * count)
         stack.shape = (len(parts), *parts[0].shape)
@@ -47,10 +52,12 @@ class Shards:
 
     @cached_property
     def chunks(self) -> Iterator[np.ndarray]:
-        order, size = np.argsort(self.index), min(_CHUNK, self.count // self.comm.size + 1)
+        order = np.argsort(self.index)
+        size = min(_CHUNK, self.count // self.comm.size + 1)
         ends = np.searchsorted(self.index[order], range(size, self.count, size))
         for start, own in zip(range(0, self.count, size), np.split(order, ends), strict=True):
-            if parts := self.comm.gather((self.index[own] - start, self.values[own])):
+            parts = self.comm.gather((self.index[own] - start, self.values[own]))
+            if parts:
                 chunk = np.empty((min(size, self.count - start), *self._row), self.dtype)
                 for index, values in parts:
                     chunk[index] = values
@@ -61,7 +68,8 @@ class Shards:
         if to == "none":
             return self.values
         whole = np.empty(self.shape, self.dtype) if holds(self.comm, to) else self.values
-        if chunks := list(self.chunks):
+        chunks = list(self.chunks)
+        if chunks:
             np.concatenate(chunks, out=whole.reshape(-1, *self._row))
         if to == "all":
             self.comm.Bcast(whole)

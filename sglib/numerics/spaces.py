@@ -38,7 +38,8 @@ class Points:
     @classmethod
     def on_boundary(cls, ds: fd.Measure) -> "Points":
         """The points of this measure's rule. Those on inner facets have no weight."""
-        mesh, degree = ds.ufl_domain(), ds.metadata()["quadrature_degree"]
+        mesh = ds.ufl_domain()
+        degree = ds.metadata()["quadrature_degree"]
         cell = mesh.ufl_cell()
         element = fd.FiniteElement("Boundary Quadrature", cell, degree, quad_scheme="default")
         points = cls(fd.FunctionSpace(mesh, element), "default")
@@ -117,13 +118,14 @@ class Nodes(Points):
 
     def shards(self, values: np.ndarray) -> Shards:
         """A field in lattice order."""
-        partition, lattice = self.partition, self.lattice
-        index = np.asarray(np.ravel_multi_index(tuple(partition.brick.steps), lattice.shape))
+        partition = self.partition
+        lattice = self.lattice
+        index = np.asarray(np.ravel_multi_index(tuple(partition.subdomain.steps), lattice.shape))
         return Shards(self.comm, index, partition.nodes.fetch(values), lattice.size)
 
     def gather(self, values: np.ndarray, to: Holders = "all") -> Field:
-        """The whole field. A rank that is not among its holders gets that of its brick."""
-        lattice = self.lattice if holds(self.comm, to) else self.partition.brick
+        """The whole field. A rank that is not among its holders gets that of its subdomain."""
+        lattice = self.lattice if holds(self.comm, to) else self.partition.subdomain
         return Field(lattice, self.shards(values).gather(to))
 
 
@@ -134,13 +136,16 @@ class Spaces:
         self, domain: Box, settings: Settings, comm: MPI.Comm, options: Options | None = None
     ):
         """`options` are for the iterative solvers on these spaces."""
-        self.domain, self.dim, self.comm = domain, domain.dim, comm
+        self.domain = domain
+        self.dim = domain.dim
+        self.comm = comm
         self.options = options or Options()
         self.mesh = mesh = box_mesh(domain, settings.n, comm)
         self.alpha_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.density_degree))
         self.psi_nodes = Nodes(mesh, Lattice(domain, settings.n, settings.degree))
         self.alpha = self.alpha_nodes.space
-        self.mixed, self.degree = settings.mixed, settings.degree
+        self.mixed = settings.mixed
+        self.degree = settings.degree
         # The engine keeps λ out of its unknown, and solves for it by `BorderedSolver`.
         self.state = potential_space(mesh, self.degree, settings.formulation).sub(0).collapse()
         self.psi = self.psi_nodes.space if self.mixed else self.state
@@ -164,7 +169,7 @@ class Spaces:
 
     @cached_property
     def state_integrals(self) -> np.ndarray:
-        """Likewise for a state: its dot product with this is ∫ψ."""
+        """The vector whose dot product with a state is ∫ψ."""
         w, _ = psi_and_hessian(fd.TestFunction(self.state), self.dim)
         return owned(fd.assemble(w * self.dx))
 
@@ -182,10 +187,12 @@ def as_functions(fields: dict[str, Field]) -> dict[str, fd.Function]:
     """Fields of one box and one n as Lagrange Functions on a new mesh."""
     first = next(iter(fields.values())).lattice
     box = first.domain.unjoined  # not periodic, since ψ is not
-    mesh, functions = box_mesh(box, first.n, fd.COMM_WORLD), {}
+    mesh = box_mesh(box, first.n, fd.COMM_WORLD)
+    functions = {}
     for name, field in fields.items():
         nodes = Nodes(mesh, field.over(box).lattice)
-        space, shape = nodes.space, field.values.shape[1:]
+        space = nodes.space
+        shape = field.values.shape[1:]
         if shape:
             space = fd.TensorFunctionSpace(mesh, space.ufl_element(), shape=shape)
         functions[name] = fill(fd.Function(space, name=name), field.values[nodes.index])

@@ -1,19 +1,19 @@
-"""A regular grid cut into one brick for each rank, so that arithmetic gives an item's owner."""
+"""A regular grid cut into one subdomain for each rank, so that arithmetic gives an item's owner."""
 
 import numpy as np
 from sympy import factorint
 
 
 def rank_grid(cells: np.ndarray, ranks: int) -> np.ndarray:
-    """How many bricks to cut along each axis, for them to be as near to cubes as may be."""
+    """How many subdomains to cut along each axis, for them to be as near to cubes as may be."""
     grid = np.ones(len(cells), dtype=int)
     for factor in factorint(ranks, multiple=True)[::-1]:
         grid[np.argmax(cells / grid)] *= factor
     return grid
 
 
-class Bricks:
-    """An item is given by its steps along the axes, as one column. A brick may be empty."""
+class Subdomains:
+    """An item is given by its steps along the axes, as one column. A subdomain may be empty."""
 
     def __init__(self, counts: np.ndarray, grid: np.ndarray):
         self.grid = tuple(grid.tolist())
