@@ -20,9 +20,13 @@ class ErrorNorms:
     def __init__(self, exact: ExactSolution, spaces: Spaces, scale: float = 1.0):
         """`scale` is the mesh's unit of length, in the user's units."""
         self._units = scale ** (spaces.dim + np.array([0, 4, 2, 0]))
-        mesh, dim, self.comm = spaces.mesh, spaces.dim, spaces.comm
-        self._alpha, self._state = fd.Function(spaces.alpha), fd.Function(spaces.state)
-        self._t, self._eps = fd.Constant(0), fd.Constant(0)
+        mesh = spaces.mesh
+        dim = spaces.dim
+        self.comm = spaces.comm
+        self._alpha = fd.Function(spaces.alpha)
+        self._state = fd.Function(spaces.state)
+        self._t = fd.Constant(0)
+        self._eps = fd.Constant(0)
         pairs = list(itertools.combinations_with_replacement(range(dim), 2))
         psi, hessian = psi_and_hessian(self._state, dim)
         degree = 2 * max(spaces.psi_nodes.lattice.degree, 3) + 2

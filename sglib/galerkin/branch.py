@@ -1,19 +1,24 @@
 """Following the initial potential as ε changes, by pseudo-arclength, which can pass a fold."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError
 from ..flow.simulation import Simulation
 from ..numerics.newton import NewtonFailure
+from ..potential import Potential
 
 
 class _Corrector:
     """Newton's method for a point (state / scale, ln ε), within a plane across the branch."""
 
     def __init__(self, simulation: Simulation):
-        self.potential, state = simulation.stepper.potential, simulation.stepper.arrays[1]
-        self.shape, self.scale = state.shape, float(np.linalg.norm(state)) or 1.0
+        self.potential = cast(Potential, simulation.stepper.potential)
+        state = simulation.stepper.arrays[1]
+        self.shape = state.shape
+        self.scale = float(np.linalg.norm(state)) or 1.0
         self.start = np.append(state / self.scale, np.log(float(simulation.eps)))
 
     def state(self, point: np.ndarray) -> np.ndarray:
@@ -21,7 +26,8 @@ class _Corrector:
         return point[:-1].reshape(self.shape) * self.scale
 
     def factor(self, point: np.ndarray) -> None:
-        state, potential = self.state(point), self.potential
+        state = self.state(point)
+        potential = self.potential
         potential.factor(state)
         slope, _ = potential.linear.solve(-float(potential.eps) * potential.eps_derivative(state))
         self.along = np.append(slope / self.scale, 1.0)  # the tangent, per unit of ln ε
@@ -37,23 +43,48 @@ class _Corrector:
 def follow_branch(
     simulation: Simulation, eps_min: float, eps_max: float, points: int = 200, step: float = 0.06
 ) -> pd.DataFrame:
-    """Follow the solution at t = 0 from the simulation's ε, at first towards smaller ε.
+    """Follow the solution at t = 0 as ε changes, at first towards smaller ε.
 
-    It ends outside the range of ε, after `points` points, or where no step is short enough, and
-    `attrs["end"]` says which. A row has ε, ψ at the middle of the box, λ and the residual's norm.
     Side branches are not detected, and a coarse mesh can divert the path onto one.
+
+    Parameters
+    ----------
+    simulation
+        A simulation on one rank. Its ε, which must be positive, is the start.
+    eps_min, eps_max
+        The path ends when it leaves this range of ε.
+    points
+        The most points that it may have, 200 by default.
+    step
+        The longest step, in ln ε and the relative change of ψ. By default 0.06.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each point: its `arclength`, `eps`, ψ at the middle of the box, λ and the
+        residual's norm. `attrs["end"]` says why the path ended.
+
+    Raises
+    ------
+    InputError
+        At ε = 0, or on several ranks.
     """
     if not simulation.problem.eps:
         raise InputError("follow_branch needs a positive eps to start from")
     if simulation.mesh.comm.size > 1:
         raise InputError("follow_branch runs on one rank")
     simulation.solve_initial()
-    corrector, potential = _Corrector(simulation), simulation.stepper.potential
-    point, nodes, box = corrector.start, potential.spaces.psi_nodes, potential.spaces.domain
+    corrector = _Corrector(simulation)
+    potential = corrector.potential
+    point = corrector.start
+    nodes = potential.spaces.psi_nodes
+    box = potential.spaces.domain
     corrector.factor(point)
-    tangent, length = -corrector.along, step
+    tangent = -corrector.along
+    length = step
     rows: list[dict] = []
-    arclength, end = 0.0, "the limit on points"
+    arclength = 0.0
+    end = "the limit on points"
 
     while len(rows) < points:
         state = corrector.state(point)
@@ -82,7 +113,9 @@ def follow_branch(
             break
         corrector.factor(found)
         tangent = corrector.along * np.sign(corrector.along @ (weights * tangent))
-        point, arclength, length = found, arclength + length, min(1.3 * length, step)
+        point = found
+        arclength += length
+        length = min(1.3 * length, step)
 
     table = pd.DataFrame(rows)
     table.attrs["end"] = end
@@ -90,8 +123,20 @@ def follow_branch(
 
 
 def folds(branch: pd.DataFrame) -> list[float]:
-    """The values of ε at which the branch turns back, each from a parabola through three points."""
-    s, eps = branch.arclength.to_numpy(), branch.eps.to_numpy()
+    """Find the values of ε at which a branch turns back.
+
+    Parameters
+    ----------
+    branch
+        The table that `follow_branch` gives.
+
+    Returns
+    -------
+    list[float]
+        Each fold's ε, from a parabola through the three nearest points.
+    """
+    s = branch.arclength.to_numpy()
+    eps = branch.eps.to_numpy()
     turns = 1 + np.flatnonzero(np.diff(eps)[:-1] * np.diff(eps)[1:] < 0)
     parabolas = (np.polyfit(s[i - 1 : i + 2] - s[i], eps[i - 1 : i + 2], 2) for i in turns)
     return [float(c - b**2 / (4 * a)) for a, b, c in parabolas]

@@ -1,7 +1,6 @@
 """The user's Functions, in the user's coordinates, to and from the arrays that are solved for."""
 
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,9 +10,10 @@ from ufl.core.expr import Expr
 from ..errors import InputError
 from ..fem.forms import psi_and_hessian
 from ..fem.geometry import background
-from ..flow.blocks import CopyBlock, MapBlock, Value
+from ..flow.blocks import CopyBlock, MapBlock
 from ..flow.given import from_parcels, taken
 from ..flow.stepper import Stepper
+from ..flow.value import Value
 from ..model.problem import Problem
 from ..model.scaling import Scaling
 from ..numerics.assembly import fill, owned
@@ -29,8 +29,12 @@ class MeshFunctions:
     names = ("psi", "alpha", "sigma")
 
     def __init__(self, scaling: Scaling, spaces: Spaces, coupling: Coupling):
-        self._scaling, self._inner, self._coupling = scaling, spaces, coupling
-        self._motion, self._box, self._comm = coupling.motion, spaces.domain, spaces.comm
+        self._scaling = scaling
+        self._inner = spaces
+        self._coupling = coupling
+        self._motion = coupling.motion
+        self._box = spaces.domain
+        self._comm = spaces.comm
         self.mesh = spaces.mesh
         if not scaling.is_identity:
             X = self.mesh.coordinates
@@ -83,7 +87,8 @@ class MeshFunctions:
     def _plane(self) -> np.ndarray | float:
         if self._scaling.is_identity:
             return 0.0
-        inner, flat = self._inner, np.zeros((self._box.dim,) * 2)
+        inner = self._inner
+        flat = np.zeros((self._box.dim,) * 2)
         plane = self._scaling.plane(inner.psi_nodes.coordinates)
         return inner.psi_part(inner.nodal.state_of(plane, flat))
 
@@ -96,9 +101,11 @@ class MeshFunctions:
     def initial(self) -> tuple[np.ndarray, np.ndarray]:
         return self._coupling.initial_on_mesh()
 
-    def carried(self, alpha0: Any, problem: Problem) -> Value:
+    def carried(self, alpha0: fd.Function, problem: Problem) -> Value:
         """The user's density as the motion holds it."""
-        coupling, motion, scaling = self._coupling, self._motion, self._scaling
+        coupling = self._coupling
+        motion = self._motion
+        scaling = self._scaling
 
         def from_mesh(values: np.ndarray) -> np.ndarray:
             if not np.isfinite(norm(self._comm, values)):

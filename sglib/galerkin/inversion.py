@@ -4,17 +4,21 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import chain
-from pkgutil import resolve_name
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 from pyadjoint import no_annotations
 
 from ..flow.inversion import Inversion
 from ..model.basins import Box
 from ..model.exact import ExactSolution
-from ..model.methods import CARRIERS
+from ..model.methods import CARRIERS, load
+from ..model.problem import Problem
+from ..model.scaling import Scaling
+from ..model.settings import Settings
+from ..numerics.krylov import Options
 from ..numerics.parallel import dot, together, total
 from ..numerics.shards import Holders, Shards, holds
 from ..numerics.spaces import Spaces
@@ -28,35 +32,51 @@ from .accuracy import ErrorNorms
 from .functions import MeshFunctions
 from .wind import WindCheck
 
-_LEAST_ROOM, _NEW_ROOM = 0.03, 0.15  # between the density and the box's edge, over its width
+_LEAST_ROOM = 0.03  # between the density and the box's edge, over its width: with less, it grows
+_NEW_ROOM = 0.15  # the room that it then leaves
 _OUTWARD = np.array([-1, 1])  # from the lower and the upper wall
 
 
 class MeshInversion(Inversion):
+    """The regularised potential, by finite elements on a uniform mesh of the box."""
+
+    potential: Potential
     wind_check = WindCheck
 
     @no_annotations
-    def __init__(self, *arguments: Any):
-        super().__init__(*arguments)
-        problem, settings = self.problem, self.settings
-        self.spaces = spaces = Spaces(self.box, settings, self.comm, self.options)
-        self.nodes, self.alpha_nodes = spaces.psi_nodes, spaces.alpha_nodes
-        self.nodal, coupling = spaces.nodal, resolve_name(CARRIERS[settings.transfer])
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        scaling: Scaling,
+        comm: MPI.Comm,
+        options: Options,
+    ):
+        super().__init__(problem, settings, scaling, comm, options)
+        spaces = Spaces(self.box, settings, comm, options)
+        self.spaces = spaces
+        self.nodes = spaces.psi_nodes
+        self.alpha_nodes = spaces.alpha_nodes
+        self.nodal = spaces.nodal
+        coupling = load(CARRIERS[settings.transfer])
         self.coupling: Coupling = coupling(problem, settings, spaces)
         self.potential = Potential(problem, settings, spaces, self.coupling)
         self.potential.eps_unit = self.eps_unit
-        self.motion, self.adjoint = self.coupling.motion, PotentialAdjoint(self.potential)
-        self.state_space, self.real_space = spaces.state, fd.FunctionSpace(spaces.mesh, "R", 0)
+        self.motion = self.coupling.motion
+        self.adjoint = PotentialAdjoint(self.potential)
+        self.state_space = spaces.state
+        self.real_space = fd.FunctionSpace(spaces.mesh, "R", 0)
         self.functions = MeshFunctions(self.scaling, spaces, self.coupling)
         self._has_grown = False
 
     def _on(self, sides: np.ndarray, cells: np.ndarray, jumps: float) -> "MeshInversion":
-        """The same on another mesh."""
+        """Make this inversion again, on the mesh with these sides and cells."""
         settings = replace(self.settings, n=tuple(cells.tolist()))
         settings.check_size(self.box.dim, "the box has grown: ")
         problem = self.problem.changed(domain=self.box.resized(sides))
         other = MeshInversion(problem, settings, self.scaling, self.comm, self.options)
-        other.jumps, other._has_grown = jumps, True
+        other.jumps = jumps
+        other._has_grown = True
         return other
 
     def _room(self, alpha: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,13 +101,16 @@ class MeshInversion(Inversion):
         more = notch * np.ceil(np.maximum(_NEW_ROOM * width - room, 0) / notch)
         sides = box.sides + more * _OUTWARD
         larger = self._on(sides, self.settings.cells_for(Box(sides), box), self.jumps)
-        fields, X = self.nodal.derivatives(state), larger.nodes.coordinates
+        fields = self.nodal.derivatives(state)
+        X = larger.nodes.coordinates
         guess = along_slope(box, X, lambda inside: map(self.nodes.locate(inside).evaluate, fields))
         return larger, larger.nodal.state_of(*guess)
 
     @no_annotations
     def guessed(self, guess: Snapshot | str) -> np.ndarray:
-        X, dim, scaling = self.nodes.coordinates, self.box.dim, self.scaling
+        X = self.nodes.coordinates
+        dim = self.box.dim
+        scaling = self.scaling
         if not isinstance(guess, str):
             psi, hessian = guess.continued(scaling.labels(X))
             return self.potential.state_of(scaling.inner_psi(psi, X), hessian)
@@ -115,7 +138,8 @@ class MeshInversion(Inversion):
 
     @no_annotations
     def measure(self, alpha: np.ndarray, state: np.ndarray) -> tuple[Sample, float]:
-        sample, basin = self.coupling.sample(alpha, state), self.problem.basin
+        sample = self.coupling.sample(alpha, state)
+        basin = self.problem.basin
         if self.box.periodic:
             gradient = sample.gradient + self.box.background_gradient(sample.X.T).T
             sample = replace(sample, gradient=gradient)
@@ -131,11 +155,14 @@ class MeshInversion(Inversion):
     def snapshot(
         self, t: float, alpha: np.ndarray, state: np.ndarray, rate: np.ndarray | None, to: Holders
     ) -> Snapshot:
-        problem, gather = self.problem, partial(self.nodes.gather, to=to)
+        problem = self.problem
+        gather = partial(self.nodes.gather, to=to)
         psi, gradient, hessian = map(gather, self.nodal.derivatives(state))
         change = None if rate is None else gather(self.nodal.derivatives(rate)[1])
-        density, parcels = self.alpha_nodes.gather(self.coupling.to_mesh(alpha), to), None
-        if (rows := self.motion.parcels(alpha)) is not None:
+        density = self.alpha_nodes.gather(self.coupling.to_mesh(alpha), to)
+        parcels = None
+        rows = self.motion.parcels(alpha)
+        if rows is not None:
             parcels = Parcels.of_rows(Shards.of_blocks(self.comm, rows).gather(to), self.box)
         fields = density, psi, gradient, hessian, change, parcels
         whole = self.comm.size == 1 or holds(self.comm, to)
@@ -145,7 +172,7 @@ class MeshInversion(Inversion):
     def image(self, part: Snapshot) -> Image:
         lattice = replace(self.alpha_nodes.lattice, domain=self.scaling.outer_box(self.box))
         partition = self.alpha_nodes.partition
-        return Image(part, lattice, partition.brick.steps, self.comm)
+        return Image(part, lattice, partition.subdomain.steps, self.comm)
 
     def fingerprint(self, alpha: np.ndarray, version: int | None = None) -> Shards:
         to_mesh = self.coupling.to_mesh_of_format_2 if version in (1, 2) else self.coupling.to_mesh

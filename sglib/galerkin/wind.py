@@ -1,7 +1,7 @@
 """Checking a run's wind. Parcels keep their mass and orbit however wrong that is.
 
 At the start it is held against the geopotential that was given. Parcels start in step with the
-mesh's cells and leave more grain in the wind as they move, so that is measured at the end too.
+mesh's cells and leave more noise in the wind as they move, so that is measured at the end too.
 """
 
 from contextlib import suppress
@@ -29,17 +29,24 @@ class WindCheck:
 
     def __init__(self, stepper: Stepper):
         assert stepper.problem.basin
-        self.problem, self.basin, self.comm = stepper.problem, stepper.problem.basin, stepper.comm
+        self.problem = stepper.problem
+        self.basin = stepper.problem.basin
+        self.comm = stepper.comm
         mesh: Any = stepper.inversion
-        self.mesh, self.potential, self.coupling = mesh, mesh.potential, mesh.coupling
+        self.mesh = mesh
+        self.potential = mesh.potential
+        self.coupling = mesh.coupling
         self.scaling = stepper.scaling
-        (self.alpha, self.state), self.eps = stepper.arrays, stepper.inner_eps
-        self.h, self.parcels = self.problem.horizontal, stepper.settings.parcels
+        self.alpha, self.state = stepper.arrays
+        self.eps = stepper.inner_eps
+        self.h = self.problem.horizontal
+        self.parcels = stepper.settings.parcels
 
     @no_annotations
     def at_start(self, P: Geopotential, rms_wind: float) -> WindError:
         """The first solve should put the air with the label ∇P(x) at x."""
-        (x, X), h = (block_of(self.comm, rows) for rows in (P.points, P.labels)), self.h
+        x, X = (block_of(self.comm, rows) for rows in (P.points, P.labels))
+        h = self.h
         self.X = X
         places = self._places(self.state)
         # The winds are compared where the solve has put the air, if P may be asked about it.
@@ -54,17 +61,18 @@ class WindCheck:
             """How the labels at x change, if the air moves by so much."""
             return -np.einsum("pij,pj->pi", curvature, moves)
 
-        winds, ahead = (P.labels - P.points)[:, :h], min(self.problem.t_end, _AHEAD)
+        winds = (P.labels - P.points)[:, :h]
+        ahead = min(self.problem.t_end, _AHEAD)
         error = X - labels + at_fixed_places(places - known)
-        grain = at_fixed_places(self._of_load(self.coupling.aliasing(self.alpha)))
+        noise = at_fixed_places(self._of_load(self.coupling.aliasing(self.alpha)))
         in_all = missed_in_all(self.problem, rms_wind)
-        size, smooth = (max(probes.share(part), in_all) for part in (error, error - grain))
+        size, smooth = (max(probes.share(part), in_all) for part in (error, error - noise))
         later = probes.share(error + ahead * at_fixed_places(self._drift(places - x)))
 
         by_eps = self._response(-self.eps * self.potential.eps_derivative(self.state))
         parts = {
             "mean": -P.box.background_gradient(np.pad(winds.mean(axis=0), (0, P.box.dim - h))),
-            "parcels": grain,
+            "parcels": noise,
             "eps": 1.5 * at_fixed_places(by_eps),  # its error goes as ε, or as the root of ε
         }
         where = np.ones(len(x)) if size == in_all else probes.inner
@@ -75,17 +83,20 @@ class WindCheck:
         return WindError(size, cause, smooth, later, ahead)
 
     @no_annotations
-    def grain(self, sample: Sample) -> WindError:
+    def noise(self, sample: Sample) -> WindError:
         """The part of the wind that comes of the parcels' being points."""
-        self.X, x, load = sample.X.T, sample.gradient.T, self.coupling.aliasing(self.alpha)
-        if not np.ndim(load):  # the density has no grain
+        self.X = sample.X.T
+        x = sample.gradient.T
+        load = self.coupling.aliasing(self.alpha)
+        if not np.ndim(load):  # the density has no noise
             return WindError(0.0, "parcels")
         probes = Probes(self.basin, self.h, self.comm, x, self.X - x, sample.mass)
         return WindError(0.0 if probes.calm else probes.share(self._of_load(load)), "parcels")
 
     def _places(self, state: np.ndarray) -> np.ndarray:
         """∇ψ at the labels `X`."""
-        mesh, X = self.mesh, self.scaling.inverse.labels(self.X)
+        mesh = self.mesh
+        X = self.scaling.inverse.labels(self.X)
         located = mesh.nodes.locate(np.clip(X, *mesh.box.walls))
         periodic = located.evaluate(mesh.nodal.derivatives(state)[1])
         return self.scaling.places(periodic + mesh.box.background_gradient(X))

@@ -21,7 +21,9 @@ class PotentialAdjoint:
     """Solves the transposed linearisation by iteration, with the forward run's lagged factors."""
 
     def __init__(self, potential: Potential):
-        self.potential, self.comm, self._space = potential, potential.comm, potential.spaces.state
+        self.potential = potential
+        self.comm = potential.comm
+        self._space = potential.spaces.state
         self._predictors = Predictors(self.comm)
 
     @cached_property
@@ -40,7 +42,8 @@ class PotentialAdjoint:
         stage: int = 0,
     ) -> tuple[float, np.ndarray]:
         """Pull a derivative with respect to the state back to ε, if that is wanted, and to α."""
-        potential, linear = self.potential, self.potential.linear
+        potential = self.potential
+        linear = self.potential.linear
         potential.set_data(alpha, t, eps)
         potential.set_state(state)
         function, action = self._transposed_jacobian
@@ -59,7 +62,8 @@ class PotentialAdjoint:
         predictor.add(y)
 
         share = linear.load_share(potential.multiplier_of(potential.residual(state)))
-        by_w, source = share * Spaces.psi_part(y), potential.source
+        by_w = share * Spaces.psi_part(y)
+        source = potential.source
         by_alpha = (
             source.load_adjoint(by_w, alpha) if source else potential.coupling.transpose(by_w)
         )

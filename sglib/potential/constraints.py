@@ -47,7 +47,9 @@ class Multiplier(BorderedSolver, Constraint):
     """ψ has the exact solution's mean, or zero, and the equation gains a uniform term λ."""
 
     def __init__(self, factor: Pinnable, nodal: NodalValues, exact: ExactSolution | None):
-        spaces, self.exact, self.box = nodal.spaces, exact, nodal.spaces.domain
+        spaces = nodal.spaces
+        self.exact = exact
+        self.box = nodal.spaces.domain
         super().__init__(factor, spaces.state_integrals, nodal.one, spaces.comm)
         self.column = self.c  # what λ multiplies
 
@@ -101,7 +103,9 @@ class FixedValues(Constraint):
     """
 
     def __init__(self, factor: Pinnable, spaces: Spaces, psi: Callable[[np.ndarray, float], Any]):
-        self.factor, self.spaces, self._psi = factor, spaces, psi
+        self.factor = factor
+        self.spaces = spaces
+        self._psi = psi
         self._nodes = spaces.psi_nodes.boundary if spaces.mixed else np.zeros(0, dtype=int)
 
     def _with(self, values: np.ndarray | float, state: np.ndarray) -> np.ndarray:

@@ -15,9 +15,12 @@ class Continuation:
 
     def __init__(self, potential: Any):
         """The `Potential`'s ε is raised, and its basin is blended with its bounding box."""
-        self.potential, self.boundary = potential, potential.boundary
-        self.box, self.unit = potential.problem.domain, potential.eps_unit
-        self.t, self.eps = float(potential.t), float(potential.eps)
+        self.potential = potential
+        self.boundary = potential.boundary
+        self.box = potential.problem.domain
+        self.unit = potential.eps_unit
+        self.t = float(potential.t)
+        self.eps = float(potential.eps)
         self.reached: float | None = None  # the least ε solved so far, in the user's units
 
     def solve(self) -> np.ndarray:
@@ -55,7 +58,8 @@ class Continuation:
 
     def _start(self, blend: float, tolerance: float) -> float:
         """Solve from the first guess at a large ε, and give that."""
-        potential, volume = self.potential, self.box.area
+        potential = self.potential
+        volume = self.box.area
         mean = abs(dot(potential.comm, potential.load, potential.nodal.one)) / volume
         least = max(cold_start.easy_eps(volume, mean, self.box.dim), self.eps)
         self._state = potential.first_guess()

@@ -31,9 +31,12 @@ def _along_a_line(potential: Potential) -> Energy:
     Every ψ on that line meets the boundary's conditions. The equation is a polynomial of degree
     at most 3 along it, so Simpson's rule is exact.
     """
-    box, basin = potential.problem.domain, potential.problem.basin
+    box = potential.problem.domain
+    basin = potential.problem.basin
     assert isinstance(basin, Box)
-    start, psi_part, comm = potential.first_guess(), potential.spaces.psi_part, potential.comm
+    start = potential.first_guess()
+    psi_part = potential.spaces.psi_part
+    comm = potential.comm
     squares = (basin.centroid**2 + basin.lengths**2 / 12)[:2] @ potential.problem.inertial
     products = (box.centroid * basin.centroid + box.lengths * basin.lengths / 12) @ ~box.wraps
     bending = box.area * (basin.lengths / box.lengths).sum() ** 2 / 2
@@ -54,7 +57,8 @@ def _direct(potential: Potential) -> Energy:
 
     The boundary's term makes up for what a weak condition leaves of ∂ψ/∂ν − g.
     """
-    s, h = potential.symbols, potential.problem.horizontal
+    s = potential.symbols
+    h = potential.problem.horizontal
     g, _ = potential.boundary.data(s.psi, s.X, s.nu, s.t, s.eps, s.blend)
     Q = sum(s.psi.dx(i) ** 2 for i in range(h)) / 2 - fd.dot(s.X, fd.grad(s.psi)) + s.psi
     mismatch = (fd.dot(fd.grad(s.psi), s.nu) - g) * fd.dot(s.nu, fd.cofac(s.hessian) * s.nu)

@@ -16,7 +16,8 @@ from .boundaries import Boundary, Symbols
 def left_side(s: Symbols, boundary: Boundary, spaces: Spaces) -> tuple[fd.Form, Tabulated | None]:
     """The form, and any table of the boundary's data that it reads."""
     g, phi = boundary.data(s.psi, s.X, s.nu, s.t, s.eps, s.blend)
-    data, table = fd.as_vector([g, phi]), None
+    data = fd.as_vector([g, phi])
+    table = None
     if not (spaces.mixed or isinstance(data, Zero) or extract_coefficients(data)):
         table = Tabulated(data, Points.on_boundary(s.ds))
         g, phi = table.function
@@ -30,7 +31,8 @@ def left_side(s: Symbols, boundary: Boundary, spaces: Spaces) -> tuple[fd.Form, 
 
 def coupling_blocks(jacobian: fd.Form) -> list[Action]:
     """The blocks of a mixed Jacobian by which σ enters ψ's equations, and ψ enters σ's."""
-    (test, trial), form = jacobian.arguments(), expand_derivatives(jacobian)
+    test, trial = jacobian.arguments()
+    form = expand_derivatives(jacobian)
 
     def part(argument: fd.Argument, psi: bool) -> Expr:
         last = len(argument) - 1

@@ -62,7 +62,9 @@ class SchurFactor(Pinnable):
         """
         self._nodes = nodes = spaces.psi_nodes
         self._blocks = matrix if isinstance(matrix, list) else [Operator(matrix)] * 2
-        self._dim, self._fields, options = spaces.dim, spaces.state.value_size, spaces.options
+        self._dim = spaces.dim
+        self._fields = spaces.state.value_size
+        options = spaces.options
         self._fixed: np.ndarray | None = None
         dx = dx(degree=2 * nodes.lattice.degree, scheme="default")
         mass = Operator(fd.TrialFunction(spaces.psi) * fd.TestFunction(spaces.psi) * dx)
@@ -71,14 +73,17 @@ class SchurFactor(Pinnable):
 
         self._sigma = nodes.sampling(fd.as_vector([sigma[i] for i in np.ndindex(sigma.ufl_shape)]))
         self._cofactor = fd.Function(fd.TensorFunctionSpace(spaces.mesh, spaces.psi.ufl_element()))
-        pair, unit = nodes.vector_space(2), fd.Constant(_UNIT / nodes.lattice.spacing.min() ** 2)
-        (u, psi), (mu, w) = fd.TrialFunction(pair), fd.TestFunction(pair)
+        pair = nodes.vector_space(2)
+        unit = fd.Constant(_UNIT / nodes.lattice.spacing.min() ** 2)
+        u, psi = fd.TrialFunction(pair)
+        mu, w = fd.TestFunction(pair)
         trial = fd.as_vector([unit * u, psi])
         test = fd.as_vector([eps * unit * mu, w])  # with this ε the system is symmetric
         form = forms.reduced_jacobian(trial, test, sigma, eps, dx, self._cofactor)
         self._reduced = ChangingMatrix(form + boundary(trial, test) if boundary else form)
         self._direct = direct or not any(coarser(nodes.lattice))
-        self._matrix, self._options = self._reduced.matrix, options
+        self._matrix = self._reduced.matrix
+        self._options = options
 
     @cached_property
     def krylov(self) -> Krylov:
@@ -97,7 +102,7 @@ class SchurFactor(Pinnable):
         self.update()
 
     def fix_and_update(self, fixed: np.ndarray) -> None:
-        """Likewise, with ψ fixed at the boundary's nodes."""
+        """Factor the Jacobian again, with ψ fixed at the boundary's nodes."""
         self._assemble()
         self._fixed = fixed // self._fields
         super().fix_and_update(2 * self._fixed + 1)

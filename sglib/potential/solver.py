@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Protocol
 
 import firedrake as fd
 import numpy as np
@@ -22,16 +22,36 @@ from .equation import coupling_blocks, left_side
 from .schur import SchurFactor
 
 
+class Source(Protocol):
+    """Tests a density against ψ's basis functions, as a `transport.Coupling` does."""
+
+    def load(self, alpha: np.ndarray) -> np.ndarray:
+        """(α, w) for each of ψ's test functions w."""
+
+    def load_adjoint(self, seed: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+        """Pull a derivative with respect to the load back to the density."""
+
+
 class Potential:
     """A state is the array of ψ's values, and σ's if mixed."""
 
-    def __init__(self, problem: Problem, settings: Settings, spaces: Spaces, source: Any = None):
-        """`source` is a `transport.Coupling`, unless the density is nodal values."""
-        self.problem, self.settings, self.spaces, self.comm = problem, settings, spaces, spaces.comm
-        self.boundary, self.source, self.nodal = boundary_for(problem), source, spaces.nodal
-        self._box, self._nodes = spaces.domain, spaces.psi_nodes
+    def __init__(
+        self, problem: Problem, settings: Settings, spaces: Spaces, source: Source | None = None
+    ):
+        """With no `source`, the density is given by its nodal values."""
+        self.problem = problem
+        self.settings = settings
+        self.spaces = spaces
+        self.comm = spaces.comm
+        self.boundary = boundary_for(problem)
+        self.source = source
+        self.nodal = spaces.nodal
+        self._box = spaces.domain
+        self._nodes = spaces.psi_nodes
         self.state = fd.Function(spaces.state)
-        self.t, self.eps, self.blend = fd.Constant(0), fd.Constant(problem.eps), fd.Constant(1)
+        self.t = fd.Constant(0)
+        self.eps = fd.Constant(problem.eps)
+        self.blend = fd.Constant(1)
         self.load = np.zeros_like(owned(self.state))
         given = self.state, fd.TestFunction(spaces.state), self.eps, spaces.dx, spaces.ds
         self.symbols = s = Symbols.of(*given, t=self.t, blend=self.blend)
@@ -47,7 +67,8 @@ class Potential:
         self._jacobian: ChangingMatrix | None = None
         factor: Pinnable
         if problem.dim == 3 or settings.linear_solver == "multigrid":
-            direct, reduced = settings.linear_solver == "direct", partial(self.boundary.reduced, s)
+            direct = settings.linear_solver == "direct"
+            reduced = partial(self.boundary.reduced, s)
             blocks = coupling_blocks(self.jacobian_form)
             factor = SchurFactor(blocks, spaces, s.hessian, s.eps, s.dx, reduced, direct)
         else:
@@ -56,7 +77,8 @@ class Potential:
             factor = kind(self._jacobian.matrix)
         self.linear = self.boundary.constraint(factor, self.nodal)
         self.newton = Newton(self.comm, factor.cost, exact=self._jacobian is not None)
-        self._predictor, self._stages = Predictor(self.comm), Predictors(self.comm)
+        self._predictor = Predictor(self.comm)
+        self._stages = Predictors(self.comm)
 
     @property
     def coupling(self) -> Operator | Action:
@@ -72,7 +94,10 @@ class Potential:
     def set_state(self, state: np.ndarray) -> None:
         """Make the forms ready to be assembled at this state."""
         fill(self.state, state)
-        if self._data and self._data_for != (now := [*map(number, (self.t, self.eps, self.blend))]):
+        if not self._data:
+            return
+        now = [number(self.t), number(self.eps), number(self.blend)]
+        if self._data_for != now:
             self._data.update()
             self._data_for = now
 
@@ -83,7 +108,8 @@ class Potential:
 
     def eps_derivative(self, state: np.ndarray) -> np.ndarray:
         """∂residual/∂ε. The residual is quadratic in ε, so a central difference is exact."""
-        eps, residuals = float(self.eps), []
+        eps = float(self.eps)
+        residuals = []
         for change in (1, -1):
             fill(self.eps, eps + change)
             residuals.append(self.residual(state))
@@ -91,7 +117,12 @@ class Potential:
         return (residuals[0] - residuals[1]) / 2
 
     def solve(
-        self, alpha: np.ndarray, t: float, eps: float, guess: Any = None, tolerance: float = 0.0
+        self,
+        alpha: np.ndarray,
+        t: float,
+        eps: float,
+        guess: np.ndarray | None = None,
+        tolerance: float = 0.0,
     ) -> np.ndarray:
         """The state for this density. Without a state to `guess`, it needs no earlier solve."""
         self.set_data(alpha, t, eps)
@@ -145,7 +176,8 @@ class Potential:
         return norm(self.comm, self.linear.balance(self.residual(state))[0])
 
     def first_guess(self) -> np.ndarray:
-        t, X = float(self.t), self._nodes.coordinates
+        t = float(self.t)
+        X = self._nodes.coordinates
         return self.linear.impose(self.state_of(*self.boundary.first_guess(X, t)), t)
 
     def state_of(self, psi: np.ndarray, hessian: np.ndarray) -> np.ndarray:

@@ -31,7 +31,8 @@ class Advection:
     @property
     def source_point(self) -> tuple[np.ndarray, np.ndarray | float]:
         """Where and when F is read: at a path's end, or for second order in its middle."""
-        paths, lag = self.paths, SOURCE_LAG[self.second_order]
+        paths = self.paths
+        lag = SOURCE_LAG[self.second_order]
         if not lag:
             return paths.X, self.t
         back = lag * paths.fraction
@@ -59,8 +60,12 @@ class Advection:
 
         `gradient` is the density's, at each path's start.
         """
-        paths, exact, dt = self.paths, self.exact, self.dt
-        cut, D, s = paths.entering, paths.displacement, paths.fraction[:, None]
+        paths = self.paths
+        exact = self.exact
+        dt = self.dt
+        cut = paths.entering
+        D = paths.displacement
+        s = paths.fraction[:, None]
 
         # The derivatives of each arriving value in x, y and t at its path's start, and in ε.
         slopes = np.zeros((len(D), 4))

@@ -45,7 +45,8 @@ class Motion(ABC):
     space: fd.FunctionSpace
 
     def __init__(self, problem: Problem, settings: Settings):
-        self.problem, self.dt = problem, problem.t_end / settings.steps
+        self.problem = problem
+        self.dt = problem.t_end / settings.steps
         self.second_order = settings.scheme == "second-order"
 
     @abstractmethod
@@ -138,7 +139,7 @@ class Coupling(ABC):
         return alpha
 
     def to_mesh_of_format_2(self, alpha: np.ndarray) -> np.ndarray:
-        """The same, as checkpoints up to that format have them: blurred alike along every axis."""
+        """The nodal values as checkpoints up to format 2 have them: blurred alike on each axis."""
         return self.to_mesh(alpha)
 
     def to_mesh_adjoint(self, seed: np.ndarray, alpha: np.ndarray) -> np.ndarray:
@@ -157,7 +158,9 @@ class Carrier(Motion, Coupling):
 
     def __init__(self, problem: Problem, settings: Settings, spaces: Spaces):
         super().__init__(problem, settings)
-        self.motion, self.spaces, self.comm = self, spaces, spaces.comm
+        self.motion = self
+        self.spaces = spaces
+        self.comm = spaces.comm
 
     @cached_property
     def space(self) -> fd.FunctionSpace:

@@ -101,7 +101,8 @@ class Paths:
         start = moved(X, displacement, box)
         outside = [start[:, axis] != X[:, axis] - displacement[:, axis] for axis in (0, 1)]
         entering = np.flatnonzero(outside[0] | outside[1])
-        step, crossed = displacement[entering], np.array([o[entering] for o in outside]).T
+        step = displacement[entering]
+        crossed = np.array([o[entering] for o in outside]).T
         room = (X[entering] - start[entering])[:, :2]
         fractions = np.divide(room, step, out=np.ones_like(step), where=crossed & (step != 0))
         fraction = np.ones(len(X))

@@ -28,11 +28,16 @@ _WIDTH = 0.9  # of a parcel on the mesh, in spacings of the parcels
 
 class ParcelCoupling(Coupling):
     def __init__(self, problem: Problem, settings: Settings, spaces: Spaces):
-        self.problem, self.spaces, self.comm = problem, spaces, spaces.comm
-        self.box, self.dim, self.count = spaces.domain, spaces.dim, settings.parcels or 0
+        self.problem = problem
+        self.spaces = spaces
+        self.comm = spaces.comm
+        self.box = spaces.domain
+        self.dim = spaces.dim
+        self.count = settings.parcels or 0
         self.cell = self.box.lengths / settings.cells(self.dim)
         self.motion = ParcelMotion(problem, settings, self)
-        self._psi_nodes, self._alpha_nodes = spaces.psi_nodes, spaces.alpha_nodes
+        self._psi_nodes = spaces.psi_nodes
+        self._alpha_nodes = spaces.alpha_nodes
         self._axes = problem.moving_axes
         psi = fd.TrialFunction(spaces.psi)
         # The velocity reads ∇ψ averaged at the nodes, which is continuous for every element.
@@ -52,7 +57,8 @@ class ParcelCoupling(Coupling):
 
     def _locate(self, rows: np.ndarray) -> Locator:
         """The parcels, at the owners of ψ's nodes. It is kept, since a load's velocity follows."""
-        points, last = self._in_box(rows), self._last
+        points = self._in_box(rows)
+        last = self._last
         if total(self.comm, last is None or not np.array_equal(last[0], points)) or last is None:
             last = self._last = points, self._psi_nodes.locate(points, often=True)
         return last[1]
@@ -64,7 +70,8 @@ class ParcelCoupling(Coupling):
         return self._values.transpose(nodal) if self._values else nodal
 
     def load_adjoint(self, seed: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        located, nodal = self._locate(rows), self._values(seed) if self._values else seed
+        located = self._locate(rows)
+        nodal = self._values(seed) if self._values else seed
         pulled = self._by_position(rows[:, [MASS]] * located.slopes(nodal), rows)
         pulled[:, MASS] = located.evaluate(nodal)
         return pulled
@@ -76,7 +83,8 @@ class ParcelCoupling(Coupling):
         return self._locate(rows).evaluate(self._nodal_gradient(state))
 
     def places_adjoint(self, seed: np.ndarray, rows: np.ndarray, state: np.ndarray) -> tuple:
-        located, by_state = self._locate(rows), np.zeros_like(state)
+        located = self._locate(rows)
+        by_state = np.zeros_like(state)
         slopes = located.slopes(self._nodal_gradient(state))
         Spaces.psi_part(by_state)[:] = self._gradient.transpose(located.spread(seed))
         return self._by_position(np.einsum("pi,pij->pj", seed, slopes), rows), by_state
@@ -89,7 +97,9 @@ class ParcelCoupling(Coupling):
         _, gradient, hessian = self.spaces.nodal.derivatives(state)
         nodal = np.hstack([gradient, hessian[:, *np.triu_indices(self.dim)]])
         gradient, hessian = np.split(self._locate(rows).evaluate(nodal).T, [self.dim])
-        X, mass, values = rows[:, :MASS], rows[:, MASS], rows[:, MASS] / rows[:, VOLUME]
+        X = rows[:, :MASS]
+        mass = rows[:, MASS]
+        values = rows[:, MASS] / rows[:, VOLUME]
         outside = (self._in_box(rows) != X).any(axis=1)
         return Sample(self.box.wrapped(X).T, mass, gradient, hessian, values, outside)
 
@@ -106,7 +116,8 @@ class ParcelCoupling(Coupling):
         return sum(self.load(rows + shift * bins) for shift in shifts) / -_SMEAR + self.load(rows)
 
     def initial_on_mesh(self) -> tuple[np.ndarray, np.ndarray]:
-        values, own = projected_density(self.problem, self.spaces), self.motion.initial()[0]
+        values = projected_density(self.problem, self.spaces)
+        own = self.motion.initial()[0]
         values *= self.motion.mass(own) / dot(self.comm, self.spaces.volumes, values)
         return values, np.zeros_like(values)
 

@@ -40,12 +40,13 @@ class Forced:
         self.by_strengths = np.zeros(len(strengths))  # the sum of what `pull_back` has found
 
     def rate(self, X: np.ndarray, x: np.ndarray, **changed: complex) -> np.ndarray:
-        """For the labels X at the places x. `changed` takes the place of some strengths."""
+        """The forcing of the labels X at the places x. `changed` replaces some strengths."""
         strengths = {**self._strengths, **changed}
         X = self._scaling.labels(X)
         x = self._scaling.places(x)
         laps = X.real - self._terms.basin.wrapped(X.real)
-        X, x = X - laps, x - laps
+        X = X - laps
+        x = x - laps
         force = partial(force_on, self._comm, self._terms, t=self._t, strengths=strengths)
         if "deformation" not in strengths:
             return force(X, x) / self._scaling.scale
@@ -61,7 +62,7 @@ class Forced:
     def divergence(
         self, X: np.ndarray, x: np.ndarray, hessians: np.ndarray, rate: np.ndarray
     ) -> np.ndarray:
-        """That of this `rate` in X, where x changes with X by its `hessians`."""
+        """The divergence of this `rate` in X, where x changes with X by its `hessians`."""
         step = _STEP * self._terms.basin.lengths.min() / self._scaling.scale
         found = np.zeros(len(X))
         for axis, move in enumerate(step * np.eye(X.shape[1])):
@@ -71,7 +72,7 @@ class Forced:
     def pull_back(
         self, seed: np.ndarray, X: np.ndarray, x: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """From a derivative with respect to the rate, those with respect to X and x."""
+        """Pull a derivative with respect to the rate back to X and x."""
 
         def slopes(rate: np.ndarray) -> np.ndarray:
             return (seed * rate.imag).sum(axis=1) / _IMAGINARY

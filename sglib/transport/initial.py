@@ -21,7 +21,8 @@ _PER_NODE = 100  # parcels
 
 def initial_density(problem: Problem, transport: Any) -> tuple[np.ndarray, np.ndarray]:
     """The nodal values of α₀ at ε = 0, and their slope in ε, which is zero unless manufactured."""
-    X, exact = transport.nodes.coordinates, problem.exact
+    X = transport.nodes.coordinates
+    exact = problem.exact
     with together(transport.comm):
         if exact:
             at_0, at_1 = (exact.density(X, 0.0, eps) for eps in (0.0, 1.0))

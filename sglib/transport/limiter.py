@@ -16,7 +16,8 @@ class Limiter:
     """Clips a density, then restores its mass where there is room between the bounds."""
 
     def __init__(self, spaces: Spaces):
-        self.comm, degree = spaces.comm, spaces.alpha_nodes.lattice.degree
+        self.comm = spaces.comm
+        degree = spaces.alpha_nodes.lattice.degree
         bernstein = fd.FunctionSpace(spaces.mesh, "Bernstein", degree)
         self._to_bernstein = Operator(fd.interpolate(fd.TrialFunction(spaces.alpha), bernstein))
         self._to_nodal = Operator(fd.interpolate(fd.TrialFunction(bernstein), spaces.alpha))
@@ -30,7 +31,8 @@ class Limiter:
             capacity = dot(self.comm, self._volumes, room)
             if capacity <= 0:
                 break
-            wanted, most = (mass - dot(self.comm, self._volumes, c)) / capacity, 1 / (upper - lower)
+            wanted = (mass - dot(self.comm, self._volumes, c)) / capacity
+            most = 1 / (upper - lower)
             c += np.clip(wanted, -most, most) * room
             if abs(wanted) <= most:
                 break

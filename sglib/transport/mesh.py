@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ..fem.quadrature import symmetric_rule
+from ..model.methods import Ability
 from ..model.problem import Problem
 from ..model.settings import Settings
 from ..numerics.parallel import dot, extremes, together, total
@@ -24,12 +25,14 @@ class Transport(Carrier):
 
     def __init__(self, problem: Problem, settings: Settings, spaces: Spaces):
         super().__init__(problem, settings, spaces)
-        self.exact, self.nodes, self.volumes = problem.exact, spaces.alpha_nodes, spaces.volumes
+        self.exact = problem.exact
+        self.nodes = spaces.alpha_nodes
+        self.volumes = spaces.volumes
         self.transfer = Transfer(settings, spaces, self.dt)
         self.solver = self.transfer.solver
         arrivals = self.transfer.arrivals
         self.tracer = Tracer(spaces, arrivals, self.dt, self.second_order, problem.model)
-        self.limiter = Limiter(spaces) if settings.has("limiter") else None
+        self.limiter = Limiter(spaces) if settings.has(Ability.LIMITER) else None
         if self.limiter:
             self.no_derivative = (
                 "transfer 'bounded' clips the density, so it has no derivative: use 'project'"
@@ -52,10 +55,12 @@ class Transport(Carrier):
         return Advection(paths, box, self.exact, t, self.dt, eps, self.second_order)
 
     def step(self, alpha: np.ndarray, psi: np.ndarray, t: float, eps: float) -> np.ndarray:
-        step, exact = self._advection(psi, t, eps), self.exact
+        step = self._advection(psi, t, eps)
+        exact = self.exact
         values = self.nodes.locate(step.paths.start).evaluate(alpha)
         with together(self.comm):
-            (inflow, edge), gain = step.boundary_values(self._edge_points), step.gain()
+            inflow, edge = step.boundary_values(self._edge_points)
+            gain = step.gain()
         values[step.paths.entering] = inflow
         values += gain
         values = self.transfer(values, edge)
@@ -68,7 +73,8 @@ class Transport(Carrier):
     def adjoint(
         self, seed: np.ndarray, alpha: np.ndarray, psi: np.ndarray, t: float, eps: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        step, exact = self._advection(psi, t, eps), self.exact
+        step = self._advection(psi, t, eps)
+        exact = self.exact
         seed, by_edge = self.transfer.adjoint(seed)
         locator = self.nodes.locate(step.paths.start)
         by_displacement, eps_slopes = step.slopes(locator.slopes(alpha))
@@ -99,11 +105,14 @@ class _Sampler:
     """A density on the mesh as point masses, at the points of a quadrature rule."""
 
     def __init__(self, spaces: Spaces):
-        self.spaces, self.box = spaces, spaces.domain
+        self.spaces = spaces
+        self.box = spaces.domain
         # Degree 5 integrates a cubic density's second moments exactly.
         points = Points.of_rule(spaces.mesh, symmetric_rule(spaces.dim, 5), 5)
-        self.X, self.weights = np.array(points.coordinates.T, order="C"), points.weights
-        psi, pairs = fd.TrialFunction(spaces.psi), np.transpose(np.triu_indices(spaces.dim))
+        self.X = np.array(points.coordinates.T, order="C")
+        self.weights = points.weights
+        psi = fd.TrialFunction(spaces.psi)
+        pairs = np.transpose(np.triu_indices(spaces.dim))
         second = [psi] if spaces.mixed else [psi.dx(i).dx(j) for i, j in pairs.tolist()]
         self._alpha = points.sampler(fd.as_vector([fd.TrialFunction(spaces.alpha)]))
         self._gradient = points.sampler(fd.grad(psi))

@@ -21,7 +21,8 @@ from .carrier import Motion
 from .characteristics import J
 from .forced import Forced
 
-MASS, VOLUME = -2, -1  # columns
+MASS = -2  # the column of a parcel's row that has its mass
+VOLUME = -1  # and that which has its volume in dual space
 _MOST_DIVERGENCE = 0.9  # times the step
 
 
@@ -46,7 +47,9 @@ class Places(Protocol):
 class ParcelMotion(Motion):
     def __init__(self, problem: Problem, settings: Settings, potential: Places):
         super().__init__(problem, settings)
-        self.potential, self.comm, self._inertial = potential, potential.comm, problem.inertial
+        self.potential = potential
+        self.comm = potential.comm
+        self._inertial = problem.inertial
         self._turn = problem.shear * J
         self._forced: Forced | None = None
         if problem.terms and problem.terms.has_function:
@@ -116,7 +119,8 @@ class ParcelMotion(Motion):
         by_rows, by_state = self.velocity_adjoint(self.dt * seed, self._midway(rows, state), state)
         if self.second_order:
             earlier = self.velocity_adjoint(self.dt / 2 * by_rows, rows, state)
-            by_rows, by_state = by_rows + earlier[0], by_state + earlier[1]
+            by_rows = by_rows + earlier[0]
+            by_state = by_state + earlier[1]
         return seed + by_rows, by_state, 0.0
 
     def reach(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:

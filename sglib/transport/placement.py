@@ -20,7 +20,8 @@ from ..numerics.parallel import block_of, joined, together
 
 _FAINT = 1e-7  # a bin with less than this share of the fullest one's mass gets no parcels
 _ROUGH = 1e-3  # a cell whose rules differ by this share of a parcel's mass is split
-_LEVELS, _MOST_CELLS = 4, 12_000  # of that splitting
+_LEVELS = 4  # of that splitting
+_MOST_CELLS = 12_000  # that it may make
 _LATTICE_RULE = 101, (1, 39, 29)  # a rank-1 rule's size and generator
 
 
@@ -52,7 +53,8 @@ def place(problem: Problem, count: int, cell: np.ndarray | None = None) -> np.nd
 
     A geopotential's are placed in the basin, spaced alike in the mesh's `cell`, and then labelled.
     """
-    if (P := problem.initial) is None:
+    P = problem.initial
+    if P is None:
         return _place(*_source(problem, cell), problem.mass, count)
     return labelled(P, _place(*_source(problem, cell), P.basin.area, count))
 
@@ -69,13 +71,15 @@ def labelled(P: Geopotential, rows: np.ndarray, comm: MPI.Comm = MPI.COMM_SELF) 
 
 def spacing(problem: Problem, count: int, cell: np.ndarray | None = None) -> np.ndarray:
     """About how far apart `place` puts the parcels' labels, along each axis."""
-    size, P = _filled_bins(*_source(problem, cell), count)[1] / 2, problem.initial
+    size = _filled_bins(*_source(problem, cell), count)[1] / 2
+    P = problem.initial
     return size if P is None else size * P.stretch
 
 
 def _source(problem: Problem, cell: np.ndarray | None) -> tuple[Density, Box, np.ndarray | None]:
     """The density that is cut into bins, a box round it, and the bins' shape."""
-    if (P := problem.initial) is None:
+    P = problem.initial
+    if P is None:
         return problem.sample, problem.support, None
     return lambda x: 1.0 * P.basin.contains(x), P.box, None if cell is None else cell / P.stretch
 
@@ -87,7 +91,8 @@ def _filled_bins(
     dim = box.dim
     grid = box.grid(64 if dim == 2 else 24).reshape(-1, dim)
     values = density(grid)
-    held, wanted = grid[values > _FAINT * values.max()], count / 2**dim
+    held = grid[values > _FAINT * values.max()]
+    wanted = count / 2**dim
     # The share of the bins that have any mass, which at an edge is more than that of the box.
     size = _bins(box, min(wanted, len(grid) / 2**dim))[1]
     filled = len(np.unique((held - box.lower) // size @ [1, 1e2, 1e4][:dim]))
@@ -97,11 +102,13 @@ def _filled_bins(
 def _place(
     density: Density, box: Box, shape: np.ndarray | None, whole: float, count: int
 ) -> np.ndarray:
-    """`whole` is about the density's mass."""
-    dim, (centres, size) = box.dim, _filled_bins(density, box, shape, count)
+    """Lay out about `count` parcels. `whole` is about the density's mass."""
+    dim = box.dim
+    centres, size = _filled_bins(density, box, shape, count)
 
     # Of each bin: the integrals of α (1, y) (1, y)ᵀ, with y measured from its centre, and of α².
-    moments, squares = np.zeros((len(centres), dim + 1, dim + 1)), np.zeros(len(centres))
+    moments = np.zeros((len(centres), dim + 1, dim + 1))
+    squares = np.zeros(len(centres))
     tolerance = _ROUGH * whole / count
     for bins, cells, offsets, alpha, weights in _rules(density, centres, size, tolerance):
         arms = np.column_stack([np.ones(len(offsets)), offsets / size])
@@ -113,7 +120,8 @@ def _place(
 
     kept = moments[:, 0, 0] > _FAINT * moments[:, 0, 0].max()
     mass = moments[kept, 0, 0]
-    mean, second = moments[kept, 0, 1:] / mass[:, None], moments[kept, 1:, 1:] / mass[:, None, None]
+    mean = moments[kept, 0, 1:] / mass[:, None]
+    second = moments[kept, 1:, 1:] / mass[:, None, None]
     variances, axes = np.linalg.eigh(second - mean[:, :, None] * mean[:, None])
     root = axes * np.sqrt(np.maximum(variances, 0))[:, None] @ axes.transpose(0, 2, 1)
     X = centres[kept, None] + size * (mean[:, None] + _corners([-1, 1], dim) @ root)
@@ -129,7 +137,8 @@ def _rules(
     It gives batches of equal cells: their bins, their centres, the rule's offsets, the density at
     those, and the rule's weights.
     """
-    dim, bins = len(size), np.arange(len(centres))
+    dim = len(size)
+    bins = np.arange(len(centres))
 
     def at(offsets: np.ndarray) -> np.ndarray:
         return density((centres[:, None] + offsets).reshape(-1, dim)).reshape(-1, len(offsets))
@@ -138,14 +147,17 @@ def _rules(
     nodes = _corners([-0.5, 0, 0.5], dim) * (1 - 1e-9)
     simpson, trapezoid = (_corners(w, dim).prod(axis=1) for w in ([1, 4, 1], [1.5, 3, 1.5]))
     for level in range(_LEVELS + 1):
-        alpha, volume = at(size * nodes), size.prod() / 6**dim
+        alpha = at(size * nodes)
+        volume = size.prod() / 6**dim
         rough = np.abs(alpha @ (simpson - trapezoid)) * volume > tolerance / 2**level
         yield bins[~rough], centres[~rough], size * nodes, alpha[~rough], simpson * volume
-        bins, centres = bins[rough], centres[rough]
+        bins = bins[rough]
+        centres = centres[rough]
         if not 0 < len(bins) * 2**dim <= _MOST_CELLS or level == _LEVELS:
             break
         centres = (centres[:, None] + size * _corners([-0.25, 0.25], dim)).reshape(-1, dim)
-        bins, size = np.repeat(bins, 2**dim), size / 2
+        bins = np.repeat(bins, 2**dim)
+        size = size / 2
 
     # No two points of this rule share a coordinate, so it places a jump along an axis well too.
     count, generator = _LATTICE_RULE

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import ConvergenceError
 from ..fem.factors import Factor, Singular, cholesky
 from ..fem.quadrature import symmetric_rule
+from ..model.methods import Ability
 from ..model.settings import QUADRATURE_DEGREE, TOLERANCE, Settings
 from ..numerics import forms
 from ..numerics.assembly import Action, Operator, linear_map
@@ -23,10 +24,13 @@ class DensitySolver:
     """
 
     def __init__(self, spaces: Spaces, diffusion: float = 0.0, tolerance: float = TOLERANCE):
-        self.diffusion, self._direct = diffusion, spaces.dim == 2 and spaces.comm.size == 1
-        self._options, lattice = spaces.options.of("density"), spaces.alpha_nodes.lattice
+        self.diffusion = diffusion
+        self._direct = spaces.dim == 2 and spaces.comm.size == 1
+        self._options = spaces.options.of("density")
+        lattice = spaces.alpha_nodes.lattice
         dx = fd.dx(degree=2 * lattice.degree)
-        trial, test = fd.TrialFunction(spaces.alpha), fd.TestFunction(spaces.alpha)
+        trial = fd.TrialFunction(spaces.alpha)
+        test = fd.TestFunction(spaces.alpha)
         self._form = forms.density_update(trial, test, fd.Constant(diffusion), dx)
         self._operator = linear_map(self._form)
         self._iteration = {"ksp_type": "cg", "ksp_rtol": tolerance / 1000, "pc_type": "jacobi"}
@@ -73,9 +77,10 @@ class Transfer:
     def __init__(self, settings: Settings, spaces: Spaces, dt: float):
         self.solver = DensitySolver(spaces, dt * settings.viscosity, settings.tolerance)
         self.boundary = self.solver.boundary
-        test, k = fd.TestFunction(spaces.alpha), settings.density_degree
+        test = fd.TestFunction(spaces.alpha)
+        k = settings.density_degree
         self._load: Operator | Action | None = None
-        if settings.has("interpolation"):
+        if settings.has(Ability.INTERPOLATION):
             self.arrivals: Points = spaces.alpha_nodes
             if settings.viscosity:
                 self._load = linear_map(fd.TrialFunction(spaces.alpha) * test * fd.dx(degree=2 * k))

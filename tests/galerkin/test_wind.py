@@ -76,7 +76,7 @@ def test_a_mean_wind_across_a_periodic_axis_is_named():
     assert "mean wind across the periodic axis" in message
 
 
-def test_the_grain_that_parcels_leave_as_they_move_is_found_at_the_end():
+def test_the_noise_that_parcels_leave_as_they_move_is_found_at_the_end():
     wave = sglib.eady_slice(amplitude=-0.4, days=0.25)
     problem, options = replace(wave, domain=None, eps=3e-4), {"n": (22, 14), "steps": 2}
     (few, many) = (simulation(problem, parcels=count, **options).run() for count in (1200, 40_000))

@@ -61,7 +61,8 @@ class Boundary(ABC):
 
     def slopes(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """A guess at ∂ψ/∂X_i in the middle of the lower and the upper face of each axis i."""
-        box, exact = self.problem.domain, self.problem.exact
+        box = self.problem.domain
+        exact = self.problem.exact
         if exact is None:
             return np.zeros(box.dim), np.zeros(box.dim)
         middles = box.centroid + np.vstack([-np.diag(box.lengths), np.diag(box.lengths)]) / 2
@@ -70,6 +71,8 @@ class Boundary(ABC):
 
     def first_guess(self, points: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The quadratic with those slopes: its values at the points, and its Hessian."""
-        box, (lower, upper) = self.problem.domain, self.slopes(t)
-        X, curvature = points - box.centroid, (upper - lower) / box.lengths
+        box = self.problem.domain
+        lower, upper = self.slopes(t)
+        X = points - box.centroid
+        curvature = (upper - lower) / box.lengths
         return X @ (upper + lower) / 2 + X**2 @ curvature / 2, np.diag(curvature)

@@ -30,7 +30,8 @@ class BasinWall(Neumann):
     def __init__(self, problem: Problem):
         super().__init__(problem)
         assert problem.basin is not None
-        self.basin, self.curved = problem.basin, is_oblique(problem)
+        self.basin = problem.basin
+        self.curved = is_oblique(problem)
         self.conservative = self.conservative or not self.curved
 
     def data(self, psi: Expr, X: Expr, nu: Expr, t: Expr, eps: Expr, blend: Expr) -> tuple:

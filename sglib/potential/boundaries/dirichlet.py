@@ -31,7 +31,8 @@ class Dirichlet(Boundary):
 
     def reduced(self, s: Symbols, trial: Expr, test: Expr) -> Form:
         """−⟨∂ψ/∂ν, μ⟩ − ε⟨u, ∂w/∂ν⟩."""
-        (u, psi), (mu, w) = trial, test
+        u, psi = trial
+        mu, w = test
         return -ufl.dot(ufl.grad(psi) * mu + s.eps * u * ufl.grad(w), s.nu) * s.ds
 
     def constraint(self, factor: Pinnable, nodal: NodalValues) -> Constraint:
