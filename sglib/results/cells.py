@@ -33,7 +33,7 @@ class Cells(Parcels):
 
 
 class CellSnapshot(Snapshot):
-    """Its fields over dual space are pictures of the parcels, made when they are first read."""
+    """The flow at ε = 0. Its fields are reconstructed from the parcels when first read."""
 
     parcels: Cells
 
@@ -83,8 +83,9 @@ class CellSnapshot(Snapshot):
 
     @cached_property
     def _lattice(self) -> Lattice:
-        """It has about as many nodes in the fluid as there are parcels, within limits."""
-        cells, box = self.parcels, self.domain
+        """The fields' lattice, with about as many nodes in the fluid as there are parcels."""
+        cells = self.parcels
+        box = self.domain
         count = len(cells.X) * box.area / (cells.mass / cells.alpha).sum()
         return Lattice(
             box, int(np.clip(count ** (1 / box.dim) / 2, 8, 96 if box.dim == 2 else 12)), 2
@@ -94,9 +95,12 @@ class CellSnapshot(Snapshot):
     def alpha(self) -> Field:
         from scipy.ndimage import gaussian_filter
 
-        cells, lattice, box = self.parcels, self._lattice, self.domain
+        cells = self.parcels
+        lattice = self._lattice
+        box = self.domain
         position = lattice.degree * lattice.position(cells.X)
-        values, shape = np.zeros(lattice.distinct_shape), np.array(lattice.distinct_shape)[:, None]
+        values = np.zeros(lattice.distinct_shape)
+        shape = np.array(lattice.distinct_shape)[:, None]
         for corner in np.ndindex((2,) * box.dim):  # each mass goes to the nodes round it
             nodes = np.floor(position) + np.array(corner)[:, None]
             shares = (1 - np.abs(position - nodes)).prod(axis=0)
@@ -112,8 +116,10 @@ class CellSnapshot(Snapshot):
     def _potential(self) -> tuple[Field, Field, Field]:
         assert self.basin
         scaling = Scaling.around(self.domain, self.basin, self.model)
-        inner, box = self.inward(scaling), self.domain
-        X, cells = replace(self._lattice, domain=inner.domain).points, inner.parcels
+        inner = self.inward(scaling)
+        box = self.domain
+        X = replace(self._lattice, domain=inner.domain).points
+        cells = inner.parcels
         psi, x, hessian, _ = Envelope(cells.X, cells.x, cells.psi, inner.domain)(X)
         x = np.clip(scaling.places(x), *self.basin.bounds.walls)
         psi, x = (
@@ -121,16 +127,27 @@ class CellSnapshot(Snapshot):
         )
         return psi, x, Field(self._lattice, (hessian + hessian.mT) / 2)
 
-    psi: Any = property(lambda self: self._potential[0])
-    gradient: Any = property(lambda self: self._potential[1])
-    hessian: Any = property(lambda self: self._potential[2])
+    @cached_property
+    def psi(self) -> Field:
+        """The potential, from the cells' weights."""
+        return self._potential[0]
+
+    @cached_property
+    def gradient(self) -> Field:
+        """∇ψ, the physical position of each label."""
+        return self._potential[1]
+
+    @cached_property
+    def hessian(self) -> Field:
+        """D²ψ, fitted to the neighbouring cells."""
+        return self._potential[2]
 
     def _with(self, basin: Basin | None, domain: Box, cells: Cells) -> "CellSnapshot":
         about = self.model, self.units, self.shear, self.deformation
         return CellSnapshot(self.t, basin, domain, cells, *about)
 
     def closed_in(self, deformation: float) -> "CellSnapshot":
-        """From the frame of a slice's walls, which close in at this rate, to the true one."""
+        """Convert from the frame of a slice's walls, which close in at this rate, to the true."""
         assert self.basin
         of_labels, of_places = closing(self.t, deformation)
         cells = self.parcels
@@ -167,7 +184,7 @@ class CellSnapshot(Snapshot):
     def of(
         cls, arrays: Mapping[str, Any], domain: Box, basin: Basin | None, **about: Any
     ) -> Snapshot:
-        """From its `arrays`."""
+        """Make a snapshot from what its `arrays` gave."""
         held: dict[str, Any] = {name: arrays.get(f"parcel_{name}") for name in _ARRAYS}
         t = float(arrays["t"])
         if basin and "deformation" in arrays:

@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
+from matplotlib.contour import QuadContourSet
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..model.units import GAS, GRAVITY, KAPPA, SURFACE, THETA0, TOP, shown_axes
@@ -18,7 +20,11 @@ from .physical import balanced_fields, even_counts, fields_on
 from .section import front_map, when
 from .snapshot import Snapshot, require
 
-_POINTS, _ARROWS = 7000, 160
+if TYPE_CHECKING:
+    import xarray
+
+_POINTS = 7000
+_ARROWS = 160
 _SHORT = 0.02  # of the basin's width: a place that the fluid misses by more is left blank
 _KNOT = 1852 / 3600  # m/s
 
@@ -40,27 +46,35 @@ class _Level:
         require(Snapshot, snapshot)
         if snapshot.basin is None or snapshot.model == "slice":
             raise InputError("a chart needs a flow in a basin, and not a slice")
-        box, units = snapshot.basin.bounds, snapshot.units
+        box = snapshot.basin.bounds
+        units = snapshot.units
         z = [np.array([lower + height * (upper - lower)]) for lower, upper in box.sides[2:]]
         axes = [*map(np.linspace, box.lower, box.upper, even_counts(box.lengths, _POINTS)), *z]
         grid = fields_on(snapshot, axes, f, in_fluid=True, which=balanced_fields)
         grid = grid.squeeze().transpose(..., "y", "x")
-        if (filled := _filled(snapshot, grid)).any():
+        filled = _filled(snapshot, grid)
+        if filled.any():
             grid = grid.where(filled)
-        wind, pressure = grid.geostrophic_wind.values[:2], grid.pressure - grid.pressure.mean()
-        shading, names = np.hypot(*wind), ("pressure", "geostrophic wind speed")
+        wind = grid.geostrophic_wind.values[:2]
+        pressure = grid.pressure - grid.pressure.mean()
+        shading = np.hypot(*wind)
+        names = ("pressure", "geostrophic wind speed")
         if z and not units:
-            shading, names = grid.dual_point.values[2], ("pressure", "potential temperature Z")
+            shading = grid.dual_point.values[2]
+            names = ("pressure", "potential temperature Z")
         elif z:
             thinning = max(1 - 1e3 * grid.z.item() / TOP, 0.01) ** (1 / KAPPA - 1)
             pressure = pressure * thinning * SURFACE / (GAS * THETA0) / 100
-            shading, names = grid.temperature.values, ("pressure less its mean (hPa)", "θ (K)")
+            shading = grid.temperature.values
+            names = ("pressure less its mean (hPa)", "θ (K)")
         elif units:
-            pressure, names = units.level + pressure / GRAVITY, ("height (m)", "wind speed (m/s)")
+            pressure = units.level + pressure / GRAVITY
+            names = ("height (m)", "wind speed (m/s)")
         return cls(snapshot, grid.x.values, grid.y.values, wind, pressure.values, shading, names)
 
-    def draw(self, axes: Axes, scales: "_Scales") -> Any:
-        snapshot, units = self.snapshot, self.snapshot.units
+    def draw(self, axes: Axes, scales: "_Scales") -> QuadContourSet:
+        snapshot = self.snapshot
+        units = self.snapshot.units
         assert snapshot.basin
         x, y = shown_axes(units, 2, 2)
         shading = axes.contourf(self.x, self.y, self.shading, **scales.shading)
@@ -88,7 +102,7 @@ class _Level:
         return shading
 
 
-def _filled(snapshot: Snapshot, grid: Any) -> Any:
+def _filled(snapshot: Snapshot, grid: "xarray.Dataset") -> "xarray.DataArray":
     """Where the fluid is. ε keeps it out of the corners, and any wind there would be false."""
     X = grid.dual_point.transpose(..., "component")
     if isinstance(snapshot, CellSnapshot):
@@ -108,7 +122,7 @@ class _Scales:
     """One set of colours, isobars and arrows for all these levels."""
 
     def __init__(self, levels: Sequence[_Level], top_speed: float | None = None):
-        def ticks(values: Any, count: int) -> np.ndarray:
+        def ticks(values: ArrayLike, count: int) -> np.ndarray:
             locator = MaxNLocator(count, steps=[1, 2, 2.5, 4, 5, 10])
             return np.asarray(locator.tick_values(np.nanmin(values), np.nanmax(values)))
 
@@ -131,7 +145,28 @@ def weather_map(
     top_speed: float | None = None,
     height: float = 0.5,
 ) -> None:
-    """The chart of a flow, in 3-D at this share of its depth. Or a slice's front."""
+    """Draw a weather chart: isobars, the wind, and in 3-D the temperature.
+
+    A slice gets its `front_map`.
+
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    snapshot
+        A flow in a basin.
+    f
+        The Coriolis parameter of a flow with no units, 1 by default.
+    top_speed
+        The wind at the top of the scale. By default it is the greatest.
+    height
+        In 3-D, the level as a share of the depth, 0.5 by default.
+
+    Raises
+    ------
+    InputError
+        If the flow has no basin.
+    """
     require(Snapshot, snapshot)
     if snapshot.model == "slice":
         return front_map(axes, snapshot, top_speed)
@@ -142,13 +177,36 @@ def weather_map(
 
 
 def charts(snapshots: Sequence[Snapshot], height: float = 0.0, columns: int = 2) -> Figure:
-    """A chart of each snapshot, in 3-D at this share of the depth. All have the same scales."""
+    """Draw a weather chart of each snapshot, all with the same scales.
+
+    Parameters
+    ----------
+    snapshots
+        A flow in a basin, at several times.
+    height
+        In 3-D, the level as a share of the depth. By default it is the ground.
+    columns
+        The number of charts in a row, 2 by default.
+
+    Returns
+    -------
+    Figure
+        The figure.
+
+    Raises
+    ------
+    InputError
+        If the flow has no basin, or is a slice.
+    """
     levels = [_Level.of(snapshot, height) for snapshot in snapshots]
-    first, columns = levels[0], min(columns, len(levels))
+    first = levels[0]
+    columns = min(columns, len(levels))
     assert first.snapshot.basin
-    (width, depth), rows = first.snapshot.basin.bounds.lengths[:2], -(-len(levels) // columns)
+    width, depth = first.snapshot.basin.bounds.lengths[:2]
+    rows = -(-len(levels) // columns)
     tall = rows * (min(9.5 / columns * depth / width, 4) + 0.45) + 0.8
-    figure, scales = Figure(figsize=(11, tall), dpi=90, layout="constrained"), _Scales(levels)
+    figure = Figure(figsize=(11, tall), dpi=90, layout="constrained")
+    scales = _Scales(levels)
     for number, level in enumerate(levels, 1):
         axes = figure.add_subplot(rows, columns, number, title=when(level.snapshot))
         shading = level.draw(axes, scales)
@@ -162,9 +220,30 @@ def charts(snapshots: Sequence[Snapshot], height: float = 0.0, columns: int = 2)
 def ground_map(
     axes: Axes, snapshot: Snapshot, height: float = 0.0, bar: bool = True, **style: Any
 ) -> dict[str, np.ndarray]:
-    """Isobars over Z at this share of a 3-D basin's depth, all in the problem's own units.
+    """Draw isobars over the potential temperature Z of a 3-D flow, in the model's own units.
 
-    `style` goes to `contourf`. It gives the `x`, `y`, `pressure` and `temperature` that it drew.
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    snapshot
+        A 3-D flow in a basin.
+    height
+        The level as a share of the depth. By default it is the ground.
+    bar
+        Whether to add a colour bar, as it does by default.
+    **style
+        Keywords for matplotlib's `contourf`.
+
+    Returns
+    -------
+    dict[str, numpy.ndarray]
+        The `x`, `y`, `pressure` and `temperature` that it drew.
+
+    Raises
+    ------
+    InputError
+        If the flow is not 3-D, or has no basin.
     """
     require(Snapshot, snapshot)
     if snapshot.basin is None or snapshot.domain.dim != 3:

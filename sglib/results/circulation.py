@@ -28,7 +28,9 @@ def circulation(basin: Basin, estimate: Velocity, counts: np.ndarray) -> Velocit
 
 
 class _Projection:
-    """In a box. The field is mirrored in each wall, and each Fourier mode loses its divergence.
+    """The part of a flow in a box that has no divergence, and crosses no wall.
+
+    In a box. The field is mirrored in each wall, and each Fourier mode loses its divergence.
 
     Each component is then a spline that is cubic along its own axis and quadratic along the others,
     which keeps the divergence zero between the grid's points too.
@@ -71,7 +73,10 @@ def _spline(coefficients: np.ndarray, counts: tuple[int, ...], cubic: int) -> Nd
 
 
 class _Streamfunction:
-    """In an ellipse or a polygon. It is a cubic spline, times a function that the wall zeroes."""
+    """The streamfunction of a flow that crosses no wall.
+
+    In an ellipse or a polygon. It is a cubic spline, times a function that the wall zeroes.
+    """
 
     def __init__(self, basin: Basin, points: np.ndarray, values: np.ndarray, counts: np.ndarray):
         self._basin = basin
@@ -88,7 +93,7 @@ class _Streamfunction:
         return (self._matrix(points) @ self._coefficients).reshape(2, -1).T
 
     def _matrix(self, points: np.ndarray) -> sparse.csr_array:
-        """From the coefficients to the first component at each point, and then to the second."""
+        """The map from the coefficients to the flow at the points: first every u, then every v."""
         box = self._basin.bounds
         cell = box.lengths / self._counts
         position = (points - box.lower) / cell

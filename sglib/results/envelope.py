@@ -27,11 +27,13 @@ class Envelope:
         laps = box.laps[:, None]
         values = values + (laps * (sites + laps / 2)).sum(axis=2)
         self.sites, self.slopes = ((a + laps).reshape(-1, box.dim) for a in (sites, slopes))
-        self.values, self._middle = values.ravel(), sites.mean(axis=0)
+        self.values = values.ravel()
+        self._middle = sites.mean(axis=0)
         # The highest plane is the nearest point, once each is lifted. The stretch keeps that low.
         spread, self._widths = (_ranges(a) for a in (self.slopes, self.sites))
         self._stretch = np.sqrt(spread / self._widths)
-        arms, centred = self.sites - self._middle, self.slopes - slopes.mean(axis=0)
+        arms = self.sites - self._middle
+        centred = self.slopes - slopes.mean(axis=0)
         heights = self.values - (self.slopes * arms).sum(axis=1)
         lift = -2 * heights - ((centred / self._stretch) ** 2).sum(axis=1)
         lifted = np.column_stack([centred / self._stretch, np.sqrt(lift - lift.min())])
@@ -45,7 +47,8 @@ class Envelope:
 
     def __call__(self, points: np.ndarray, carried: np.ndarray | None = None) -> tuple:
         """The value, the gradient, the Hessian, and a like fit to what the sites have `carried`."""
-        dim, data = points.shape[1], self.slopes
+        dim = points.shape[1]
+        data = self.slopes
         if carried is not None:
             data = np.hstack([data, np.tile(carried, (len(data) // len(carried), 1))])
         batches = np.array_split(points, len(points) // _BATCH + 1)
@@ -59,14 +62,17 @@ class Envelope:
         gaps, near = self.best(points, _PLANES[dim])
         weights = (1 - gaps / (gaps[:, -1:] * (1 + 1e-6) + 1e-300)) ** 2
         weights = (weights / weights.sum(axis=1, keepdims=True))[:, None]
-        arms, data = self.sites[near] - points[:, None], data[near]
-        centre, mean = weights @ arms, weights @ data
+        arms = self.sites[near] - points[:, None]
+        data = data[near]
+        centre = weights @ arms
+        mean = weights @ data
         weighted = (arms - centre).mT * weights
         gram = weighted @ (arms - centre)
         # Sites that lie in a line or a plane say nothing of the slope across it.
         ridge = 1e-3 * gram + 1e-3 * centre**2 + (1e-9 * self._widths) ** 2
         rates = np.linalg.solve(gram + ridge * np.eye(dim), weighted @ (data - mean))
-        low, high = data.min(axis=1), data.max(axis=1)
+        low = data.min(axis=1)
+        high = data.max(axis=1)
         fit = np.clip(
             (mean - centre @ rates)[:, 0], low - (high - low) / 2, high + (high - low) / 2
         )

@@ -1,7 +1,7 @@
 """Maps of the potential vorticity, the ageostrophic wind and the parcels' paths."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,11 +14,14 @@ from .section import circulation_map, label_of
 from .snapshot import Snapshot, require
 from .trajectories import trajectories
 
+if TYPE_CHECKING:
+    import xarray
+
 _POINTS = 10_000
 _ARROWS = 300
 
 
-def _plane(snapshot: Snapshot, height: float, points: int) -> Any:
+def _plane(snapshot: Snapshot, height: float, points: int) -> "xarray.Dataset":
     """The fields on a slice, or on a level at this share of the depth, with a row for each y."""
     require(Snapshot, snapshot)
     if snapshot.basin is None:
@@ -37,9 +40,23 @@ def _label_axes(axes: Axes, snapshot: Snapshot) -> None:
 
 
 def vorticity_map(axes: Axes, snapshot: Snapshot, height: float = 0.5, **style: Any) -> None:
-    """The potential vorticity. In 3-D it is at this share of the depth, the `height`.
+    """Draw the potential vorticity.
 
-    `style` goes to `pcolormesh`.
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    snapshot
+        A flow in a basin.
+    height
+        In 3-D, the level as a share of the depth, 0.5 by default.
+    **style
+        Keywords for matplotlib's `pcolormesh`.
+
+    Raises
+    ------
+    InputError
+        If the flow has no basin.
     """
     vorticity = _plane(snapshot, height, _POINTS).potential_vorticity
     low, high = np.nanquantile(vorticity, [0.01, 0.99])
@@ -53,9 +70,23 @@ def vorticity_map(axes: Axes, snapshot: Snapshot, height: float = 0.5, **style: 
 
 
 def ageostrophic_map(axes: Axes, snapshot: Snapshot, height: float = 0.5) -> None:
-    """The ageostrophic wind as arrows, with a key. A slice gets its `circulation_map`.
+    """Draw the ageostrophic wind as arrows with a key, and in 3-D over the vertical wind.
 
-    In 3-D it is at this share of the depth, the `height`, and lies over the vertical wind.
+    A slice gets its `circulation_map`.
+
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    snapshot
+        A flow in a basin.
+    height
+        In 3-D, the level as a share of the depth, 0.5 by default.
+
+    Raises
+    ------
+    InputError
+        If the flow has no basin, or the snapshot has no earlier step.
     """
     grid = _plane(snapshot, height, _ARROWS)
     if "ageostrophic_wind" not in grid:
@@ -79,9 +110,18 @@ def ageostrophic_map(axes: Axes, snapshot: Snapshot, height: float = 0.5) -> Non
 def trajectory_map(
     axes: Axes, snapshots: Sequence[Snapshot], count: int = 60, **style: Any
 ) -> None:
-    """The paths of so many parcels through these `snapshots`, with a dot at each end.
+    """Draw the paths of some parcels, with a dot where each ends. In 3-D they are seen from above.
 
-    In 3-D they are seen from above. `style` goes to `plot`.
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    snapshots
+        A run on parcels, at several times.
+    count
+        How many parcels to follow, 60 by default.
+    **style
+        Keywords for matplotlib's `plot`.
     """
     paths = trajectories(snapshots).place
     first = snapshots[0]

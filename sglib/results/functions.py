@@ -31,7 +31,7 @@ def snapshot_of(
     model: str = "standard",
     n: int | None = None,
 ) -> Snapshot:
-    """What the plots, `physical_fields` and `physical_grid` take, from a state of `sglib.fem`.
+    """Convert a state of `sglib.fem`, for the plots and the physical fields.
 
     Its fields are NaN beyond a cell of its lattice outside the mesh. Every rank gets all of it.
 
@@ -50,6 +50,11 @@ def snapshot_of(
     n
         The lattice's quadratic cells along each axis. By default they are smaller than most of the
         mesh's, up to 400 in 2-D and 40 in 3-D.
+
+    Returns
+    -------
+    Snapshot
+        The flow, on a uniform lattice over the mesh's bounding box.
     """
     if not (isinstance(z, fd.Function) and len(z.subfunctions) == 2):
         raise InputError(f"z must be a Function on a fem.potential_space, not {quote(z)}")

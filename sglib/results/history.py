@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 
 FILE = "history.nc"
 LATER_FILES = "history.[0-9]*.nc"
-_PLANE, _LEVELS = {2: 4096, 3: 2048}, 11  # the grid's points
+_PLANE = {2: 4096, 3: 2048}  # the grid's points on a level
+_LEVELS = 11
 _SLICE = 120, 41
 _EPOCH = "2000-01-01 00:00:00"
 # Each variable's long name, and with units its standard one.
@@ -54,13 +55,17 @@ def frame(snapshot: Snapshot, f: float) -> "xarray.Dataset":
     import xarray
 
     assert snapshot.basin
-    box, h, units = snapshot.basin.bounds, horizontal_axes(snapshot.model), snapshot.units
+    box = snapshot.basin.bounds
+    h = horizontal_axes(snapshot.model)
+    units = snapshot.units
     if snapshot.deformation:  # all frames have the first one's grid
         box = box.stretched(1 / closing(snapshot.t, snapshot.deformation)[1])
     *counts, levels = (*even_counts(box.lengths, _PLANE[box.dim]), _LEVELS) if h == 2 else _SLICE
     heights = [np.linspace(lower, upper, levels) for lower, upper in box.sides[h:]]
     grid = fields_on(snapshot, centres(box, counts) + heights, f, in_fluid=True)
-    f, coordinates, variables = grid.attrs.get("f", f), _coordinates(grid, units, h), {}
+    f = grid.attrs.get("f", f)
+    coordinates = _coordinates(grid, units, h)
+    variables = {}
     for name, values in _fields(grid, units, h).items():
         marks = {"long_name": _NAMES[name][0], "units": values.attrs["units"] if units else "1"}
         standard = (
@@ -80,7 +85,8 @@ def frame(snapshot: Snapshot, f: float) -> "xarray.Dataset":
 
 
 def _fields(grid: "xarray.Dataset", units: Units | None, h: int) -> dict[str, Any]:
-    dim, wind = grid.sizes["component"], grid["geostrophic_wind" if h == 2 else "cross_wind"]
+    dim = grid.sizes["component"]
+    wind = grid["geostrophic_wind" if h == 2 else "cross_wind"]
     fields = {"u": wind[..., 0], "v": wind[..., 1]} if h == 2 else {"v": wind}
     full = grid.get("velocity", np.nan * grid.dual_point).assign_attrs(wind.attrs)
     fields |= {name: full[..., i] for i, name in enumerate([*["u_full", "v_full"][:h], "w"][:dim])}
@@ -98,7 +104,10 @@ def _fields(grid: "xarray.Dataset", units: Units | None, h: int) -> dict[str, An
 
 
 def _coordinates(grid: "xarray.Dataset", units: Units | None, h: int) -> dict[str, tuple]:
-    """From x to time. CF asks for a unit of length and of time even where the problem has none."""
+    """The file's coordinates, from x to time.
+
+    From x to time. CF asks for a unit of length and of time even where the problem has none.
+    """
     found: dict[str, tuple] = {}
     shown = shown_axes(units, grid.sizes["component"], h)
     for name, letter, axis in zip("xyz", [*"XY"[:h], "Z"], shown, strict=False):
@@ -185,7 +194,7 @@ class History:
         return file
 
     def _move_on(self, why: InputError) -> None:
-        """From history.nc to history.2.nc, and so on."""
+        """Go on in the next file: history.2.nc after history.nc, and so on."""
         name = self.path.name
         number = 1 if name == FILE else int(name.split(".")[1])
         self.path = self.path.with_name(LATER_FILES.replace("[0-9]*", str(number + 1)))

@@ -21,7 +21,8 @@ def _least_fluid(alpha: np.ndarray, mass: np.ndarray) -> float:
 
 def _fluid(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
     """Points all over the fluid, and for each the least α that still counts as fluid near it."""
-    if parcels := snapshot.parcels:
+    parcels = snapshot.parcels
+    if parcels:
         X = parcels.X[parcels.alpha >= _least_fluid(parcels.alpha, parcels.mass)]
         X = np.clip(X, snapshot.domain.lower, snapshot.domain.upper)
         return X, 0.75 * snapshot.alpha(X)
@@ -53,7 +54,8 @@ def state_at(snapshot: Snapshot, x: np.ndarray, in_fluid: bool) -> tuple:
 
 def _fluid_density(snapshot: Snapshot, X: np.ndarray) -> np.ndarray:
     """α at these labels, or beyond the fluid that of its edge. Parcels have their own exactly."""
-    if parcels := snapshot.parcels:
+    parcels = snapshot.parcels
+    if parcels:
         return 1 / _carried(snapshot, 1 / np.where(parcels.alpha > 0, parcels.alpha, 1), X)
     _, alpha = _known_nodes(snapshot.alpha)
     return np.maximum(snapshot.alpha(X), _least_fluid(alpha, alpha))
@@ -96,9 +98,11 @@ def dual_points(snapshot: Snapshot, x: np.ndarray, in_fluid: bool = False) -> np
     # for ever on points that share the coordinate 0.
     tree = KDTree(np.column_stack([nodes, np.sqrt(lift - lift.min())]), balanced_tree=False)
     best = tree.query(np.column_stack([x, np.zeros(len(x))]))[1]
-    X, cell = nodes[best], snapshot.psi.lattice.spacing
+    X = nodes[best]
+    cell = snapshot.psi.lattice.spacing
     nearest = KDTree(nodes[: len(nodes) * in_fluid] / cell, balanced_tree=False)
-    floor, gap = 1e-6 * np.nanmax(np.abs(snapshot.hessian.values)), x - snapshot.gradient(X)
+    floor = 1e-6 * np.nanmax(np.abs(snapshot.hessian.values))
+    gap = x - snapshot.gradient(X)
 
     def move(step: np.ndarray) -> np.ndarray:
         """Take each step that helps and stays in the fluid, and say which did."""
@@ -109,7 +113,8 @@ def dual_points(snapshot: Snapshot, x: np.ndarray, in_fluid: bool = False) -> np
             alpha = snapshot.alpha(trial)
             doubtful = better & (alpha < least[best])  # it may only have come to thinner fluid
             better[doubtful] = alpha[doubtful] >= least[nearest.query(trial[doubtful] / cell)[1]]
-        X[better], gap[better] = trial[better], trial_gap[better]
+        X[better] = trial[better]
+        gap[better] = trial_gap[better]
         return better
 
     # At the rim a step across the fluid's edge is cut short, and would keep X from moving along

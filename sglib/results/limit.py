@@ -19,7 +19,10 @@ _NOISE = 1e-6  # a change of this share of a quantity is none
 
 @dataclass(frozen=True)
 class Limit:
-    """`power` is NaN if the series' first power could not be told from `measured`."""
+    """One quantity's extrapolation to ε = 0.
+
+    `power` is NaN if the series' first power could not be told from `measured`.
+    """
 
     value: np.ndarray
     remainder: np.ndarray  # an estimate of what the series leaves out
@@ -31,7 +34,8 @@ def measured_power(eps: np.ndarray, values: np.ndarray) -> float:
     """The p with which a + bε^p goes through the last three values, or NaN if none does."""
     from scipy.optimize import brentq  # slow to load
 
-    (a, b, c), (first, second) = eps[-3:] / eps[-1], np.diff(values[-3:], axis=0)
+    a, b, c = eps[-3:] / eps[-1]
+    first, second = np.diff(values[-3:], axis=0)
     sizes = np.linalg.norm(first), np.linalg.norm(second)
     if not np.vdot(first, second) > _ALIGNED * sizes[0] * sizes[1]:
         return np.nan
@@ -50,7 +54,9 @@ def _through(eps: np.ndarray, values: np.ndarray, power: float, terms: int) -> n
 
 
 def limit(eps: np.ndarray, values: np.ndarray, shown: Collection[float] = ()) -> Limit:
-    """`eps` falls, and has at least three entries. `values` has an array for each.
+    """Extrapolate one quantity to ε = 0.
+
+    `eps` falls, and has at least three entries. `values` has an array for each.
 
     A power that the flow's other quantities have `shown` need only be the nearest.
     """
@@ -85,26 +91,33 @@ def tables(
     values = np.array([run[columns] for run in runs])
     coarse = margin * _distance(last.t.to_numpy(), values[-1], control, columns)
     # A bound or an extreme has no series: it is the least ε's, and as uncertain as it varies.
-    found, doubt = values[-1].copy(), np.ptp(values, axis=0) + coarse
+    found = values[-1].copy()
+    doubt = np.ptp(values, axis=0) + coarse
     defined = np.isfinite(doubt).all(axis=0)  # a periodic axis has no moments
     groups = {name: columns.str.startswith(name) & defined for name in _SMOOTH}
     groups = {name: own for name, own in groups.items() if own.any()}
     shown = {limit(eps, values[..., own]).power for own in groups.values()}
-    powers, unclean = {}, []
+    powers = {}
+    unclean = []
     for name, own in groups.items():
-        series, error = values[..., own], coarse[:, own].max(axis=1, keepdims=True)
-        result, remainder = limit(eps, series, shown), np.ptp(series, axis=0)
+        series = values[..., own]
+        error = coarse[:, own].max(axis=1, keepdims=True)
+        result = limit(eps, series, shown)
+        remainder = np.ptp(series, axis=0)
         powers[name] = {"measured": result.measured, "used": result.power}
         # Where ε does less than the mesh does, no power can show.
         size = max(np.abs(series).max(), last.rms_v.max() * (name == "centre"))
         if result.power > 0 or remainder.max() > error.max() + _NOISE * size:
-            found[:, own], remainder = result.value, result.remainder
+            found[:, own] = result.value
+            remainder = result.remainder
             unclean += [] if result.power > 0 else [name]
         # An error passes through zero by chance, so its greatest size so far counts.
         doubt[:, own] = np.fmax.accumulate(remainder.max(axis=1, keepdims=True)) + error
 
-    diagnostics, uncertainty = last.copy(), last.copy()
-    diagnostics[columns], uncertainty[columns] = found, doubt
+    diagnostics = last.copy()
+    uncertainty = last.copy()
+    diagnostics[columns] = found
+    uncertainty[columns] = doubt
     table = pd.DataFrame.from_dict(powers, orient="index", columns=["measured", "used"])
     return diagnostics, uncertainty, table, [_warning(table.measured[unclean])] if unclean else []
 

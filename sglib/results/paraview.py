@@ -32,7 +32,9 @@ def _write(path: Path, root: Element, arrays: Sequence[Any] = ()) -> None:
 
 def _stream(file: BinaryIO, array: Any) -> None:
     """Write one zlib block after its count and sizes, which are known only at its end."""
-    start, packer, pending = file.tell(), zlib.compressobj(1), b""
+    start = file.tell()
+    packer = zlib.compressobj(1)
+    pending = b""
     sizes = np.array([1, 0, 0, 0], dtype="<u8")
     file.write(b64encode(sizes.tobytes()))
     for chunk in chunks_of(array):
@@ -69,13 +71,15 @@ class Image:
 
     def __init__(self, part: Snapshot, lattice: Lattice, steps: np.ndarray, comm: MPI.Comm):
         """`part` has this rank's parcels, and the nodes that lie at `steps` in the `lattice`."""
-        self.lattice, X = lattice, part.alpha.lattice.points
+        self.lattice = lattice
+        X = part.alpha.lattice.points
         x_fastest = np.asarray(np.ravel_multi_index(tuple(steps), lattice.shape, order="F"))
         gradient = _in_space(part.gradient(X))
         nodal = {"alpha": part.alpha.values, "psi": part.psi(X), "grad_psi": gradient}
         self.nodal = {name: Shards(comm, x_fastest, v, lattice.size) for name, v in nodal.items()}
         self.parcels: dict[str, Shards] = {}
-        if parcels := part.parcels:  # each is a vertex
+        parcels = part.parcels
+        if parcels:  # each is a vertex
             numbers = (comm.exscan(len(parcels.X)) or 0) + np.arange(len(parcels.X))
             carried = {"alpha": parcels.alpha, "mass": parcels.mass}
             carried |= {"place": _in_space(parcels.x)} if isinstance(parcels, Cells) else {}
@@ -84,7 +88,7 @@ class Image:
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> "Image":
-        """Of a snapshot that this rank has whole."""
+        """Make the frame of a snapshot that this rank has whole."""
         snapshot.require_whole()
         lattice = snapshot.alpha.lattice
         return cls(
@@ -93,13 +97,14 @@ class Image:
 
     @property
     def arrays(self) -> list[Shards]:
-        """In the order in which they are written."""
+        """The frame's fields, in the order in which they are written."""
         return [*self.parcels.values(), *self.nodal.values()]
 
     def write(self, path: Path) -> None:
         if self.parcels:  # first, so that a frame never lacks them
             self._write_parcels(path.with_suffix(".vtp"))
-        lattice, root = self.lattice, _file("ImageData")
+        lattice = self.lattice
+        root = _file("ImageData")
         pad = 3 - lattice.domain.dim
         extent = " ".join([f"0 {count - 1}" for count in lattice.shape] + ["0 0"] * pad)
         origin = " ".join(map(str, [*lattice.domain.lower, *[0] * pad]))
@@ -111,11 +116,13 @@ class Image:
         _write(path, root, list(self.nodal.values()))
 
     def _write_parcels(self, path: Path) -> None:
-        count, root = str(self.parcels["X"].shape[0]), _file("PolyData")
+        count = str(self.parcels["X"].shape[0])
+        root = _file("PolyData")
         sizes = {"NumberOfPoints": count, "NumberOfVerts": count}
         piece = SubElement(SubElement(root, "PolyData"), "Piece", sizes)
         data = SubElement(piece, "PointData", Scalars="alpha")
-        points, vertices = SubElement(piece, "Points"), SubElement(piece, "Verts")
+        points = SubElement(piece, "Points")
+        vertices = SubElement(piece, "Verts")
         parents = [data] * (len(self.parcels) - 3) + [points, vertices, vertices]
         for parent, (name, values) in zip(parents, self.parcels.items(), strict=True):
             _add(parent, name, values)

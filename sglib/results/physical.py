@@ -62,12 +62,35 @@ def physical_fields(
     g: float = 9.81,
     in_fluid: bool | None = None,
 ) -> dict[str, np.ndarray]:
-    """The physical fields at points of the basin, one per row.
+    """Recover the pressure, the winds and the temperature at points of the basin.
 
-    `f` is the Coriolis parameter; the run's time is in units of 1/f. `theta0` and `g` scale the
-    temperature, which exists in 3-D. The velocity needs an earlier step, so t = 0 has none.
-    `in_fluid` gives a point at the rim the fields of the fluid's edge, and is on for parcels
-    and for a slice. A slice has no use for the constants.
+    Parameters
+    ----------
+    snapshot
+        The flow, such as a result's `final`.
+    points
+        Points of the basin, one per row.
+    f
+        The Coriolis parameter, 1 by default. The run's time is in units of 1/f.
+    theta0
+        The reference potential temperature in K, 300 by default.
+    g
+        Gravity in m/s², 9.81 by default. With `theta0` it scales the temperature, which exists in
+        3-D. A slice has no use for the three constants.
+    in_fluid
+        Whether a point at the rim gets the fields of the fluid's edge. By default it does for
+        parcels and in a slice.
+
+    Returns
+    -------
+    dict[str, numpy.ndarray]
+        Each field by its name, with a row for each point. The `velocity` and the
+        `ageostrophic_wind` need an earlier step, so t = 0 has none.
+
+    Raises
+    ------
+    InputError
+        If a point is outside the basin, or the array has the wrong shape.
     """
     fields = balanced_fields(snapshot, points, f, theta0, g, in_fluid)
     x = np.asarray(points, dtype=float)
@@ -88,7 +111,7 @@ def balanced_fields(
     g: float = 9.81,
     in_fluid: bool | None = None,
 ) -> dict[str, np.ndarray]:
-    """Those of `physical_fields` that one time level determines. The others take far longer."""
+    """The physical fields that one time level determines. The velocity takes far longer."""
     require(Snapshot, snapshot)
     snapshot.require_whole()
     f = positive("f", f)
@@ -98,8 +121,9 @@ def balanced_fields(
     dim = snapshot.domain.dim
     if x.ndim != 2 or x.shape[1] != dim:
         raise InputError(f"points must have one row each and {dim} columns, not shape {x.shape}")
-    if snapshot.basin and not (inside := snapshot.basin.contains(x)).all():
-        raise InputError(f"the point {x[inside.argmin()].tolist()} is outside the basin")
+    outside = x[~snapshot.basin.contains(x)] if snapshot.basin else x[:0]
+    if len(outside):
+        raise InputError(f"the point {outside[0].tolist()} is outside the basin")
     # Far from the origin, these formulas would lose all their digits in the user's coordinates.
     scaling = Scaling.around(snapshot.domain, snapshot.basin, snapshot.model)
     inner = snapshot.inward(scaling)
@@ -143,7 +167,27 @@ def physical_grid(
     g: float = 9.81,
     in_fluid: bool | None = None,
 ) -> "xarray.Dataset":
-    """The physical fields at the centres of n cells per side, with NaN outside the basin."""
+    """Recover the physical fields on a grid over the basin, in the problem's units if it has any.
+
+    Parameters
+    ----------
+    snapshot
+        The flow, such as a result's `final`.
+    n
+        The grid's cells per side. By default 100, or 24 in 3-D.
+    f, theta0, g, in_fluid
+        As for `physical_fields`. A slice, or a problem with units, has its own constants.
+
+    Returns
+    -------
+    xarray.Dataset
+        The fields at the cells' centres, with NaN outside the basin.
+
+    Raises
+    ------
+    InputError
+        If the problem has no basin.
+    """
     require(Snapshot, snapshot)
     basin = snapshot.basin
     dim = snapshot.domain.dim
@@ -156,7 +200,7 @@ def physical_grid(
 
 
 def centres(box: Box, counts: Iterable[int]) -> list[np.ndarray]:
-    """Those of so many cells, along each of the first axes."""
+    """The centres of so many equal cells, along each of the box's first axes."""
     return [
         a + (b - a) * (np.arange(n) + 0.5) / n for (a, b), n in zip(box.sides, counts, strict=False)
     ]
@@ -206,7 +250,7 @@ def fields_on(
 
 
 def _in_units(dataset: "xarray.Dataset", units: Units, horizontal: int) -> "xarray.Dataset":
-    """In km or degrees, m/s and K, and with y to the north."""
+    """Convert the fields to km or degrees, m/s and K, with y to the north."""
     names = dataset.component.values.tolist()
     sign = units.poleward
     lengths = [*[units.width, sign * units.width][:horizontal], units.height][: len(names)]

@@ -3,9 +3,10 @@
 import io
 from collections.abc import Callable, Mapping, Sequence
 from itertools import cycle
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.container import BarContainer
 from matplotlib.figure import Figure
@@ -18,16 +19,43 @@ from ..model.problem import horizontal_axes
 from ..model.units import Units, shown_axes
 from ..numerics.lattice import Field
 from .cells import CellSnapshot
-from .chart import charts as charts
-from .chart import ground_map as ground_map
-from .chart import weather_map
-from .field_maps import ageostrophic_map as ageostrophic_map
-from .field_maps import trajectory_map as trajectory_map
-from .field_maps import vorticity_map as vorticity_map
-from .physical import physical_grid as physical_grid
+from .chart import charts, ground_map, weather_map
+from .field_maps import ageostrophic_map, trajectory_map, vorticity_map
+from .physical import physical_grid
 from .result import Result
 from .section import circulation_map, front_map, when, wind_history
 from .snapshot import Snapshot, require
+
+if TYPE_CHECKING:
+    from mpl_toolkits.mplot3d import Axes3D
+
+__all__ = [
+    "ERROR_LABELS",
+    "ageostrophic_map",
+    "animation",
+    "bars",
+    "cell_map",
+    "charts",
+    "circulation_map",
+    "convergence",
+    "drift",
+    "dual_map",
+    "error_panels",
+    "front_map",
+    "ground_map",
+    "outline",
+    "panels",
+    "parcel_map",
+    "physical_grid",
+    "png",
+    "summary",
+    "surface",
+    "trajectory_map",
+    "vorticity_map",
+    "weather_map",
+    "when",
+    "wind_history",
+]
 
 ERROR_LABELS = {
     "psi_l2": "ψ error in L²",
@@ -39,7 +67,22 @@ _MARKERS = "osD^v<>PX*"
 
 
 def panels(rows: int, columns: int, size: float = 3.2, **options: Any) -> tuple[Figure, np.ndarray]:
-    """A figure and its axes in reading order. `options` go to each axes, as `projection` does."""
+    """Make a figure with a grid of axes.
+
+    Parameters
+    ----------
+    rows, columns
+        The size of the grid.
+    size
+        The height of each panel in inches, 3.2 by default.
+    **options
+        Keywords for each axes, such as `projection`.
+
+    Returns
+    -------
+    tuple[Figure, numpy.ndarray]
+        The figure, and its axes in reading order.
+    """
     figure = Figure(figsize=(1.15 * size * columns, size * rows), dpi=80, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, subplot_kw=options).ravel()
 
@@ -59,7 +102,23 @@ def _plane(field: Field, pixels: int, cut: tuple | None) -> tuple[np.ndarray, li
 def dual_map(
     axes: Axes, field: Field, label: str, cut: tuple | None = None, bar: bool = True, **style: Any
 ) -> None:
-    """A scalar field over dual space, with a colour `bar`. `style` goes to `imshow`."""
+    """Draw a scalar field over dual space.
+
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    field
+        The field, such as a snapshot's `alpha`.
+    label
+        The colour bar's label.
+    cut
+        In 3-D, the plane to show, as (axis, position). By default it is at mid-height.
+    bar
+        Whether to add a colour bar, as it does by default.
+    **style
+        Keywords for matplotlib's `imshow`.
+    """
     points, shown = _plane(field, 240, cut)
     extent = np.ravel([field.lattice.domain.sides[axis] for axis in shown])
     image = axes.imshow(field(points), origin="lower", extent=tuple(extent), **style)
@@ -76,15 +135,38 @@ def parcel_map(
     bar: bool = True,
     **style: Any,
 ) -> None:
-    """The parcels from above, coloured by their α or by `colours`. `style` goes to `scatter`."""
+    """Draw the parcels' labels, as seen from above.
+
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    snapshot
+        The flow.
+    label
+        The colour bar's label, "density α" by default.
+    colours
+        A value for each parcel to colour it by. By default it is the parcel's α.
+    bar
+        Whether to add a colour bar, as it does by default.
+    **style
+        Keywords for matplotlib's `scatter`.
+
+    Raises
+    ------
+    InputError
+        If the run had no parcels.
+    """
     require(Snapshot, snapshot)
     snapshot.require_whole()
-    parcels, box = snapshot.parcels, snapshot.domain
+    parcels = snapshot.parcels
+    box = snapshot.domain
     if parcels is None:
         raise InputError("parcel_map needs a run on parcels: use dual_map for a density on a mesh")
     style = {"s": min(8000 / len(parcels.X), 12), "linewidths": 0, "rasterized": True} | style
     if colours is None:
-        colours, style = parcels.alpha, {"vmin": 0} | style
+        colours = parcels.alpha
+        style = {"vmin": 0} | style
     order = np.argsort(np.abs(parcels.mass))  # the heaviest on top
     dots = axes.scatter(parcels.X[order, 0], parcels.X[order, 1], c=colours[order], **style)
     axes.set(xlabel="X", ylabel="Y", xlim=box.sides[0], ylim=box.sides[1], aspect="equal")
@@ -95,11 +177,33 @@ def parcel_map(
 def cell_map(
     axes: Axes, snapshot: Snapshot, label: str = "", colours: np.ndarray | None = None, **style: Any
 ) -> None:
-    """The cells at ε = 0, at mid-height in 3-D, coloured by their last label or by `colours`."""
+    """Draw the Laguerre cells of a run at ε = 0. In 3-D it cuts them at mid-height.
+
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    snapshot
+        The flow.
+    label
+        The colour bar's label, for `colours`.
+    colours
+        A value for each parcel to colour its cell by. By default it is the last coordinate of its
+        label, or with units and a vertical axis its θ.
+    **style
+        Keywords for matplotlib's `imshow`.
+
+    Raises
+    ------
+    InputError
+        If the run was not at ε = 0.
+    """
     if not isinstance(snapshot, CellSnapshot):
         raise InputError("cell_map needs a run at eps = 0")
     assert snapshot.basin
-    box, units, cells = snapshot.basin.bounds, snapshot.units, snapshot.parcels
+    box = snapshot.basin.bounds
+    units = snapshot.units
+    cells = snapshot.parcels
     points = np.full((500, 1000, box.dim), box.centroid[-1])
     points[..., 0], points[..., 1] = np.meshgrid(
         *map(np.linspace, box.lower, box.upper, (1000, 500))
@@ -108,9 +212,11 @@ def cell_map(
     edges = maximum_filter(owners, 3) != minimum_filter(owners, 3)
     h = horizontal_axes(snapshot.model)
     if colours is None:
-        colours, label = cells.X[:, -1], f"label {'XYZ'[box.dim - 1]}"
+        colours = cells.X[:, -1]
+        label = f"label {'XYZ'[box.dim - 1]}"
         if units and box.dim > h:
-            colours, label = units.theta0 + units.temperature * colours, "θ (K)"
+            colours = units.theta0 + units.temperature * colours
+            label = "θ (K)"
     x, y = shown_axes(units, 2, h)
     aspect = "auto" if units and h == 1 else abs(x.scale / y.scale)
     place: dict[str, Any] = {"origin": "lower", "aspect": aspect}
@@ -124,8 +230,18 @@ def cell_map(
     axes.figure.colorbar(image, ax=axes, label=label, shrink=0.8)
 
 
-def surface(axes: Any, field: Field, label: str) -> None:
-    """A 2-D scalar field as a surface, on axes made with projection="3d"."""
+def surface(axes: "Axes3D", field: Field, label: str) -> None:
+    """Draw a 2-D scalar field as a surface.
+
+    Parameters
+    ----------
+    axes
+        Axes that were made with projection="3d".
+    field
+        The field.
+    label
+        The title.
+    """
     points, _ = _plane(field, 61, None)
     x, y = np.moveaxis(points, -1, 0)
     axes.plot_surface(x, y, field(points), cmap="viridis", rstride=1, cstride=1, antialiased=False)
@@ -135,7 +251,17 @@ def surface(axes: Any, field: Field, label: str) -> None:
 
 
 def outline(axes: Axes, field: Field, level: float) -> None:
-    """One contour of a 2-D scalar field, to lay over a `dual_map`."""
+    """Draw one contour of a 2-D scalar field, to lay over a `dual_map`.
+
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    field
+        The field.
+    level
+        Its value on the contour.
+    """
     points, _ = _plane(field, 160, None)
     x, y = np.moveaxis(points, -1, 0)
     axes.contour(x, y, field(points), [level], colors="white", linewidths=0.9, linestyles="--")
@@ -144,7 +270,19 @@ def outline(axes: Axes, field: Field, level: float) -> None:
 def convergence(
     axes: Axes, curves: Mapping[str, tuple], xlabel: str, ylabel: str, slopes: Sequence[float] = ()
 ) -> None:
-    """Labelled (x, y) curves on log–log axes, with reference slopes below the first."""
+    """Draw curves on log–log axes, with reference slopes below the first.
+
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    curves
+        Each curve's x and y, by its label.
+    xlabel, ylabel
+        The axes' labels.
+    slopes
+        Up to three reference slopes. By default there are none.
+    """
     # Each marker is smaller than the last, so that curves which coincide all show.
     sizes = np.linspace(min(3 + 2.5 * len(curves), 10), 4, len(curves))
     for (label, (x, y)), marker, size in zip(curves.items(), cycle(_MARKERS), sizes, strict=False):
@@ -173,8 +311,18 @@ def convergence(
     axes.legend(fontsize="small")
 
 
-def bars(axes: Axes, table: Any, ylabel: str) -> None:
-    """A group of labelled bars for each column of a table whose first row is the paper's."""
+def bars(axes: Axes, table: pd.DataFrame, ylabel: str) -> None:
+    """Draw a group of labelled bars for each column of a table.
+
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    table
+        Up to three rows. The first is the paper's, and is grey.
+    ylabel
+        The vertical axis's label.
+    """
     table.T.plot.bar(ax=axes, rot=0, width=0.85, color=["0.45", "C0", "C1"])
     for row in axes.containers:
         axes.bar_label(cast(BarContainer, row), fmt="%.2f", fontsize="small")
@@ -182,8 +330,29 @@ def bars(axes: Axes, table: Any, ylabel: str) -> None:
     axes.legend(ncols=3, loc="upper center", fontsize="small", columnspacing=0.8, handlelength=1)
 
 
-def error_panels(table: Any, x: str, xlabel: str, by: str, slopes: Sequence[float] = ()) -> Figure:
-    """The four errors of a sweep's table against its column `x`, a curve for each value of `by`."""
+def error_panels(
+    table: pd.DataFrame, x: str, xlabel: str, by: str, slopes: Sequence[float] = ()
+) -> Figure:
+    """Draw the four errors of a sweep, each in a panel of its own.
+
+    Parameters
+    ----------
+    table
+        What `analysis.tabulate` gives.
+    x
+        The column for the horizontal axes, such as "h".
+    xlabel
+        Those axes' label.
+    by
+        A column with a curve for each of its values, such as "element".
+    slopes
+        Up to three reference slopes. By default there are none.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
     figure, axes = panels(2, 2, size=3.6)
     for panel, (norm, label) in zip(axes, ERROR_LABELS.items(), strict=True):
         curves = {str(name): (rows[x], rows[norm]) for name, rows in table.groupby(by, sort=False)}
@@ -193,9 +362,20 @@ def error_panels(table: Any, x: str, xlabel: str, by: str, slopes: Sequence[floa
     return figure
 
 
-def drift(axes: Axes, diagnostics: Any, units: Units | None = None) -> None:
-    """The changes of the mass, the energy and the invariant since t = 0, and any work."""
-    first, t = diagnostics.iloc[0], diagnostics.t / (units.day if units else 1)
+def drift(axes: Axes, diagnostics: pd.DataFrame, units: Units | None = None) -> None:
+    """Draw the changes in the mass, the energy and the invariant since t = 0, and any work.
+
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    diagnostics
+        A result's diagnostics.
+    units
+        The problem's units, to show the time in days. By default it shows t.
+    """
+    first = diagnostics.iloc[0]
+    t = diagnostics.t / (units.day if units else 1)
     for name in ("mass", "energy"):
         axes.plot(t, 100 * (diagnostics[name] / first[name] - 1), label=name)
     if "invariant" in diagnostics and diagnostics.invariant.notna().all():
@@ -209,7 +389,23 @@ def drift(axes: Axes, diagnostics: Any, units: Units | None = None) -> None:
 
 
 def summary(result: Result | Snapshot, f: float = 1.0) -> Figure:
-    """The final density and potential, and for a basin its weather map and a run's invariants."""
+    """Draw a flow at a glance, as `summary.png` shows it.
+
+    That is its density and its potential, and for a basin its weather map and a run's invariants. A
+    slice shows its front, and a flow with units its chart.
+
+    Parameters
+    ----------
+    result
+        A result, or a snapshot.
+    f
+        The Coriolis parameter of a flow with no units, 1 by default.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
     if not isinstance(result, Result):
         require(Snapshot, result)
         return _plain_summary(result, when(result), f)
@@ -223,7 +419,9 @@ def summary(result: Result | Snapshot, f: float = 1.0) -> Figure:
     return _plain_summary(final, title, f, result.diagnostics)
 
 
-def _plain_summary(snapshot: Snapshot, title: str, f: float, diagnostics: Any = None) -> Figure:
+def _plain_summary(
+    snapshot: Snapshot, title: str, f: float, diagnostics: pd.DataFrame | None = None
+) -> Figure:
     if snapshot.basin and diagnostics is not None:
         figure, axes = panels(2, 2, size=4)
         drift(axes[3], diagnostics)
@@ -244,7 +442,8 @@ def _density_map(axes: Axes, snapshot: Snapshot) -> None:
 
 
 def _weather_summary(result: Result, title: str) -> Figure:
-    figure, final = Figure(figsize=(11, 7), dpi=80, layout="constrained"), result.final
+    figure = Figure(figsize=(11, 7), dpi=80, layout="constrained")
+    final = result.final
     axes = figure.subplot_mosaic("aa;bc", height_ratios=[2, 1])
     weather_map(axes["a"], final, height=0)
     wind_history(axes["b"], result.diagnostics, final)
@@ -254,7 +453,8 @@ def _weather_summary(result: Result, title: str) -> Figure:
 
 
 def _slice_summary(result: Result, title: str) -> Figure:
-    figure, final = Figure(figsize=(11, 7), dpi=80, layout="constrained"), result.final
+    figure = Figure(figsize=(11, 7), dpi=80, layout="constrained")
+    final = result.final
     front, dual, flow, history = figure.subplots(2, 2, width_ratios=[2, 1]).ravel()
     front_map(front, final)
     circulation_map(flow, final)
@@ -266,14 +466,38 @@ def _slice_summary(result: Result, title: str) -> Figure:
 
 
 def png(figure: Figure) -> bytes:
-    """The figure with a palette of 256 colours, which takes a third of the room."""
+    """Encode a figure as a PNG with 256 colours, which takes a third of the usual room.
+
+    Parameters
+    ----------
+    figure
+        The figure.
+
+    Returns
+    -------
+    bytes
+        The file's content.
+    """
     buffer = io.BytesIO()
     _image(figure, 256).save(buffer, "png", optimize=True)
     return buffer.getvalue()
 
 
 def animation(draw: Callable[[Snapshot], Figure], snapshots: Sequence[Snapshot]) -> bytes:
-    """A looping GIF with one frame for each snapshot."""
+    """Make a GIF that loops.
+
+    Parameters
+    ----------
+    draw
+        A function that makes the figure of one snapshot.
+    snapshots
+        The flow at each frame.
+
+    Returns
+    -------
+    bytes
+        The file's content.
+    """
     first, *rest = (_image(draw(s), 96) for s in snapshots)
     buffer = io.BytesIO()
     frames = {"save_all": True, "append_images": rest, "duration": 300, "loop": 0}

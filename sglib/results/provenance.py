@@ -71,6 +71,7 @@ def commit() -> str:
 def hardware() -> str:
     name = platform.machine()
     with suppress(OSError):
-        if match := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
+        match = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+        if match:
             name = match[1]
     return f"{name}, {cores()} cores"

@@ -1,37 +1,64 @@
 """Pictures of a slice, in its `units` if it has any."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from .physical import PVU, physical_grid
 from .snapshot import Snapshot
 
+if TYPE_CHECKING:
+    import xarray
+
 _SHOWN = {"m s-1": "m/s", "s-1": "1/s", "degrees_east": "°E", "degrees_north": "°N", PVU: "PVU"}
 
 
-def label_of(field: Any, name: str) -> str:
+def label_of(field: "xarray.DataArray", name: str) -> str:
     """The name, with the field's unit."""
     unit = field.attrs.get("units", "")
     unit = _SHOWN.get(unit, unit)
     return f"{name} ({unit})" if unit else name
 
 
-def _shade(axes: Axes, grid: Any, field: str, name: str, **style: Any) -> None:
+def _shade(axes: Axes, grid: "xarray.Dataset", field: str, name: str, **style: Any) -> None:
     shading = axes.pcolormesh(grid.x, grid.y, grid[field].T, shading="gouraud", **style)
     axes.set(xlabel=label_of(grid.x, "x"), ylabel=label_of(grid.y, "height"))
     axes.figure.colorbar(shading, ax=axes, label=label_of(grid[field], name))
 
 
 def when(snapshot: Snapshot) -> str:
-    """The snapshot's time, for a title."""
+    """Name a snapshot's time, for a title.
+
+    Parameters
+    ----------
+    snapshot
+        The flow.
+
+    Returns
+    -------
+    str
+        Its day if it has units, and otherwise its t.
+    """
     return f"day {snapshot.t / snapshot.units.day:.3g}" if snapshot.units else f"t = {snapshot.t:g}"
 
 
 def front_map(axes: Axes, snapshot: Snapshot, top_speed: float | None = None, n: int = 120) -> None:
-    """The wind across the slice, with lines of equal potential temperature."""
+    """Draw the wind across a slice, with lines of equal potential temperature.
+
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    snapshot
+        A slice's flow.
+    top_speed
+        The wind at the ends of the colour scale. By default it is the greatest.
+    n
+        The grid's cells per side, 120 by default.
+    """
     grid = physical_grid(snapshot, n)
     top = top_speed or float(np.abs(grid.cross_wind).max()) or 1.0
     _shade(axes, grid, "cross_wind", "wind across the slice", cmap="RdBu_r", vmin=-top, vmax=top)
@@ -45,7 +72,17 @@ def front_map(axes: Axes, snapshot: Snapshot, top_speed: float | None = None, n:
 
 
 def circulation_map(axes: Axes, snapshot: Snapshot, n: int = 120) -> None:
-    """The potential temperature, and the ageostrophic flow within the slice, with a key."""
+    """Draw a slice's potential temperature, and its ageostrophic circulation with a key.
+
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    snapshot
+        A slice's flow. One with no earlier step gets no arrows.
+    n
+        The grid's cells per side, 120 by default.
+    """
     grid = physical_grid(snapshot, n)
     _shade(axes, grid, "potential_temperature", "θ", cmap="RdYlBu_r")
     if "ageostrophic_wind" not in grid:
@@ -54,10 +91,12 @@ def circulation_map(axes: Axes, snapshot: Snapshot, n: int = 120) -> None:
     flow = flow.coarsen(x=max(n // 20, 1), y=max(n // 10, 1), boundary="trim").mean()
     # An arrow is the air's path over some time, so each axis has a scale of its own.
     metres = np.ones(2)
-    if units := snapshot.units:
+    units = snapshot.units
+    if units:
         metres = np.array([units.width, units.height]) / [grid[a].problem_unit for a in "xy"]
     spans = metres * [np.ptp(grid[name].values) for name in "xy"]
-    if not (top := np.nanmax(np.linalg.norm(flow.to_numpy() / spans, axis=-1))):
+    top = np.nanmax(np.linalg.norm(flow.to_numpy() / spans, axis=-1))
+    if not top:
         return
     style: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "pivot": "middle"}
     axes.quiver(flow.x, flow.y, *(flow.to_numpy() / metres).T, scale=7 * top, **style)
@@ -77,8 +116,20 @@ def _key(axes: Axes, lengths: np.ndarray, across: str, upward: str) -> None:
         axes.text(x, y, text, transform=axes.transAxes, size="small", va="center", bbox=paper)
 
 
-def wind_history(axes: Axes, diagnostics: Any, snapshot: Snapshot, **style: Any) -> None:
-    """`rms_v` against time, in the units of the run's `snapshot`. `style` goes to `plot`."""
+def wind_history(axes: Axes, diagnostics: pd.DataFrame, snapshot: Snapshot, **style: Any) -> None:
+    """Draw the root mean square wind against time.
+
+    Parameters
+    ----------
+    axes
+        The axes to draw on.
+    diagnostics
+        A result's diagnostics.
+    snapshot
+        Any snapshot of that run, for its units.
+    **style
+        Keywords for matplotlib's `plot`.
+    """
     units = snapshot.units
     day, wind = (units.day, units.wind) if units else (1, 1)
     axes.plot(diagnostics.t / day, diagnostics.rms_v * wind, **style)

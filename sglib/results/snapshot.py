@@ -38,7 +38,19 @@ def along_slope(
 
 @dataclass(frozen=True, eq=False)
 class Parcels:
-    """Each parcel's label X, one per row, its mass, and the value of α that it carries."""
+    """The parcels of a snapshot, with a row for each.
+
+    Attributes
+    ----------
+    X
+        The label, which is the parcel's position in dual space.
+    mass
+        The volume that it fills in the basin.
+    alpha
+        The value of α that it carries.
+    force
+        The forcing F, in a forced run on a mesh.
+    """
 
     X: np.ndarray
     mass: np.ndarray
@@ -48,17 +60,42 @@ class Parcels:
 
     @cached_property
     def x(self) -> np.ndarray:
-        """Each one's place in the basin. It is not wrapped, so X − x is always its wind."""
+        """Each parcel's place in the basin. It is not wrapped, so X − x is always its wind."""
         if self._gradient is None:
             raise InputError("only the parcels of a whole snapshot know their places")
         return self._gradient(np.clip(self.X, *self._gradient.lattice.domain.walls))
 
     @classmethod
     def of_rows(cls, rows: np.ndarray, box: Box) -> "Parcels":
-        """From rows of a position, a mass and a volume."""
+        """Make parcels from the array that a run moves.
+
+        Parameters
+        ----------
+        rows
+            A row for each parcel: its label, its mass and its volume in dual space.
+        box
+            The domain, into which labels are wrapped along its periodic axes.
+
+        Returns
+        -------
+        Parcels
+            The parcels.
+        """
         return cls(box.wrapped(rows[:, :-2]), rows[:, -2], rows[:, -2] / rows[:, -1])
 
     def moved(self, scaling: Scaling) -> Self:
+        """Express the parcels in the user's coordinates.
+
+        Parameters
+        ----------
+        scaling
+            The run's scaled coordinates, which they are now in.
+
+        Returns
+        -------
+        Self
+            The same parcels.
+        """
         mass = self.mass * scaling.scale ** len(scaling.origin)
         force = None if self.force is None else scaling.scale * self.force
         return replace(self, X=scaling.labels(self.X), mass=mass, force=force)
@@ -66,10 +103,36 @@ class Parcels:
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """α, ψ, ∇ψ, D²ψ and ∂∇ψ/∂t. The last is a backward difference, so it is None at t = 0.
+    """The flow at one time, as plain arrays. The plots and the physical fields take one.
 
-    If the run had `parcels`, α is a smoothed picture of them. One that is not `whole` has only
-    the brick and the parcels of one MPI rank.
+    Attributes
+    ----------
+    t
+        The time.
+    basin
+        The physical domain, if the problem has one.
+    alpha
+        The density α. If the run had parcels, it is a smooth reconstruction from them.
+    psi
+        The potential ψ.
+    gradient
+        ∇ψ, which is the place of the air with each label.
+    hessian
+        D²ψ.
+    gradient_rate
+        ∂∇ψ/∂t. It is a backward difference, so it is None at t = 0.
+    parcels
+        The `Parcels`, if the run had any.
+    model
+        "standard" or "slice".
+    units
+        The problem's `Units`, if it has any.
+    whole
+        False if it has only one MPI rank's subdomain and parcels.
+    shear
+        A slice's shear, as in `Problem`.
+    deformation
+        The rate at which a slice's walls close in.
     """
 
     t: float
@@ -91,14 +154,26 @@ class Snapshot:
             object.__setattr__(self, "parcels", replace(self.parcels, _gradient=self.gradient))
 
     def require_whole(self) -> None:
+        """Raise InputError if this holds only one MPI rank's subdomain."""
         if not self.whole:
             raise InputError(
-                "this rank holds only its own brick of the flow: "
+                "this rank holds only its own subdomain of the flow: "
                 "use the first rank's result, or run with gather='all'"
             )
 
     def sheared(self, shear: float) -> Self:
-        """The same, of a slice with this `shear`."""
+        """Copy the snapshot, for a slice with another shear.
+
+        Parameters
+        ----------
+        shear
+            That shear, as in `Problem`.
+
+        Returns
+        -------
+        Self
+            The copy, or this snapshot if the shear is its own.
+        """
         if shear == self.shear:
             return self
         other = copy.copy(self)
@@ -107,6 +182,7 @@ class Snapshot:
 
     @property
     def domain(self) -> Box:
+        """The box in dual space that the fields cover."""
         return self.alpha.lattice.domain
 
     @property
@@ -122,7 +198,18 @@ class Snapshot:
         return as_functions({"psi": self.psi, "alpha": self.alpha, "sigma": self.hessian})
 
     def continued(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """ψ and D²ψ at points, which may lie beyond the box. It needs no other field."""
+        """Evaluate ψ and D²ψ, with ψ continued linearly beyond the box.
+
+        Parameters
+        ----------
+        points
+            Points of dual space, one per row.
+
+        Returns
+        -------
+        tuple[numpy.ndarray, numpy.ndarray]
+            ψ and D²ψ at each.
+        """
         self.require_whole()
         fields = self.psi, self.psi.slopes, self.hessian
         return along_slope(self.psi.lattice.domain, points, lambda X: (f(X) for f in fields))
@@ -139,7 +226,8 @@ class Snapshot:
             lattice = Lattice(wide, tuple((own.cells * (1 + 2 * box.wraps)).tolist()), own.degree)
             return Field(lattice, one.values[one.over(box).lattice.index(lattice.points)])
 
-        periodic, parcels = self.with_background(box, -1), self.parcels
+        periodic = self.with_background(box, -1)
+        parcels = self.parcels
         if parcels:
             laps = box.laps
             mass, alpha = np.tile([parcels.mass, parcels.alpha], len(laps))
@@ -150,23 +238,61 @@ class Snapshot:
         return replace(self, **fields, parcels=parcels).with_background(box)
 
     def with_background(self, box: Box, sign: int = 1) -> "Snapshot":
-        """With that box's `background` added to ψ, or taken from it."""
+        """Add to ψ its part that is not periodic, or take that away.
+
+        Parameters
+        ----------
+        box
+            The box whose `background` that part is.
+        sign
+            1, the default, to add it, or −1 to take it away.
+
+        Returns
+        -------
+        Snapshot
+            The flow with that ψ.
+        """
         if not box.periodic:
             return self
-        X, unjoined = self.psi.lattice.points, self.domain.unjoined
+        X = self.psi.lattice.points
+        unjoined = self.domain.unjoined
         psi = self.psi.over(unjoined, self.psi.values + sign * box.background(X))
         gradient = self.gradient.values + sign * box.background_gradient(X)
         return replace(self, psi=psi, gradient=self.gradient.over(unjoined, gradient))
 
     def outward(self, frame: Scaling, domain: Box, basin: Basin | None) -> "Snapshot":
-        """From the scaled coordinates to the user's, in which these are the domain and basin."""
+        """Convert from a run's scaled coordinates to the user's.
+
+        Parameters
+        ----------
+        frame
+            The scaled coordinates.
+        domain, basin
+            The problem's box and basin, in the user's coordinates.
+
+        Returns
+        -------
+        Snapshot
+            The same flow.
+        """
         if frame.is_identity:
             return self
         psi = frame.outer_psi(self.psi.values, self.psi.lattice.points)
         return self._moved(frame, domain, basin, psi)
 
     def inward(self, scaling: Scaling) -> "Snapshot":
-        """The inverse of `outward`."""
+        """Convert from the user's coordinates to a run's scaled ones.
+
+        Parameters
+        ----------
+        scaling
+            The scaled coordinates.
+
+        Returns
+        -------
+        Snapshot
+            The same flow.
+        """
         if scaling.is_identity:
             return self
         domain = self.domain.moved(scaling.origin, scaling.scale)
@@ -189,9 +315,10 @@ class Snapshot:
 
     @property
     def _fields(self) -> dict[str, Field]:
-        return {name: one for name in _FIELDS if (one := getattr(self, name))}
+        return {name: getattr(self, name) for name in _FIELDS if getattr(self, name)}
 
     def arrays(self) -> dict[str, np.ndarray]:
+        """The arrays that a result's file holds for it, by name."""
         self.require_whole()
         arrays = {"t": np.array(self.t)} | {name: f.grid for name, f in self._fields.items()}
         if self.parcels:  # their box may have grown
@@ -205,15 +332,33 @@ class Snapshot:
     def from_arrays(
         cls, arrays: Mapping[str, Any], domain: Box, basin: Basin | None, n: int | Sequence[int]
     ) -> "Snapshot":
+        """Make a snapshot from its stored form.
+
+        Parameters
+        ----------
+        arrays
+            What `arrays` gave.
+        domain, basin
+            The problem's box and basin.
+        n
+            The mesh's cells per side. With parcels, the arrays hold their own box and mesh.
+
+        Returns
+        -------
+        Snapshot
+            The snapshot.
+        """
         parcels = None
         if "parcel_X" in arrays:
-            domain, n = domain.resized(arrays["box"]), arrays["cells"].tolist()
+            domain = domain.resized(arrays["box"])
+            n = arrays["cells"].tolist()
             X, mass, alpha = (arrays[f"parcel_{name}"] for name in _CARRIED)
             parcels = Parcels(X, mass, alpha, force=arrays.get("parcel_force"))
         cells = n if isinstance(n, int) else tuple(n)
 
         def stored(name: str) -> Field:
-            grid, box = arrays[name], domain.unjoined if name in ("psi", "gradient") else domain
+            grid = arrays[name]
+            box = domain.unjoined if name in ("psi", "gradient") else domain
             lattice = Lattice(box, cells, (len(grid) - 1) // int(np.ravel(cells)[0]))
             return Field(lattice, grid.reshape(lattice.size, *grid.shape[domain.dim :]))
 

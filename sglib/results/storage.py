@@ -83,7 +83,8 @@ def stamp(kind: str) -> dict[str, Any]:
 def check_stamp(header: Any, kind: str, path: Path) -> None:
     if not isinstance(header, dict) or header.get("format") != f"sglib {kind}":
         raise InputError(f"{path} is not an sglib {kind} file")
-    if (version := header.get("format_version")) not in range(1, VERSIONS[kind] + 1):
+    version = header.get("format_version")
+    if version not in range(1, VERSIONS[kind] + 1):
         raise InputError(f"{path} has format {version}, which needs a newer sglib")
 
 
@@ -94,7 +95,8 @@ def upgraded(header: Any, kind: str, path: Path) -> dict[str, Any]:
     for section, entries in _ADDED.items():
         if section in parameters:
             parameters[section] = entries | parameters[section]
-    if units := parameters.get("problem", {}).get("units"):
+    units = parameters.get("problem", {}).get("units")
+    if units:
         parameters["problem"]["units"] = asdict(Units(**units))
     return header
 
@@ -143,7 +145,10 @@ def read_record(path: Path) -> dict[str, Any]:
 def read_archive(
     path: Path, kind: str, names: Sequence[str] | None = None, mapped: bool = False
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """`mapped` tables stay on the disk until their rows are read. `verify` checks those."""
+    """Read a stored file's header and its arrays.
+
+    `mapped` tables stay on the disk until their rows are read. `verify` checks those.
+    """
     with _reading(path, kind) as file, np.load(file, allow_pickle=False) as archive:
         arrays = _mapped(file, archive.zip) if mapped else {}
         arrays |= {name: archive[name] for name in names or archive if name not in arrays}
@@ -154,7 +159,8 @@ def read_archive(
 def verify(path: Path, kind: str) -> None:
     """Check an archive's checksums, without holding any array."""
     with _reading(path, kind) as file, zipfile.ZipFile(file) as archive:
-        if damaged := archive.testzip():
+        damaged = archive.testzip()
+        if damaged:
             raise zipfile.BadZipFile(damaged)
 
 

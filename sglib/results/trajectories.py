@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def trajectories(snapshots: Iterable[Snapshot]) -> "xarray.Dataset":
-    """Each parcel's `place` and `label`, along `time`, `parcel` and `component`, and its `mass`.
+    """Follow each parcel through a run.
 
     All are in the problem's own units. With units there is a coordinate `day` too, and each
     component has the `unit` and the `scale` that show a place in km or degrees. A path that
@@ -24,7 +24,12 @@ def trajectories(snapshots: Iterable[Snapshot]) -> "xarray.Dataset":
     Parameters
     ----------
     snapshots
-        Those of one run on parcels, such as `result.snapshots`.
+        The snapshots of one run on parcels, such as `result.snapshots`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each parcel's `place` and `label`, along `time`, `parcel` and `component`, and its `mass`.
     """
     import xarray
 

@@ -1,4 +1,4 @@
-"""The full velocity has no divergence and crosses no wall, and grain that spoils it is told of."""
+"""The full velocity has no divergence and crosses no wall, and noise that spoils it is told of."""
 
 import numpy as np
 import pytest
