@@ -40,14 +40,18 @@ def ellipse(
     sides: int = 32,
 ) -> np.ndarray:
     """Σ(5) of an elliptical patch. `tol` is the greatest relative error of a cell's area."""
-    basin, patch, n = np.array(basin_axes), np.array(patch_axes), particles
+    basin = np.array(basin_axes)
+    patch = np.array(patch_axes)
+    n = particles
 
     # A sunflower lattice, relaxed by equal-area Lloyd steps where the map is the identity.
-    middle, k = np.sqrt(basin * patch), np.arange(n) + 0.5
+    middle = np.sqrt(basin * patch)
+    k = np.arange(n) + 0.5
     spiral = np.sqrt(k / n) * np.exp(1j * np.pi * (3 - np.sqrt(5)) * k)
     z = np.column_stack([spiral.real, spiral.imag]) * middle
     if lloyd:
-        mass, zeros = np.pi * middle.prod() / n, np.zeros(n)
+        mass = np.pi * middle.prod() / n
+        zeros = np.zeros(n)
         relaxing = Cells(polygon(middle, sides), mass, z, zeros, lambda _: zeros, 1e-3)
         for _ in range(lloyd):
             z = relaxing.move_to(z)
@@ -59,7 +63,8 @@ def ellipse(
         """The weights of a linear map that takes all the seeds into the basin."""
         return (1 - 0.99 / np.hypot(*(seeds / basin).T).max()) * (seeds**2).sum(axis=1)
 
-    mass, weights = np.pi * basin.prod() / n, z**2 @ (1 - basin / patch)
+    mass = np.pi * basin.prod() / n
+    weights = z**2 @ (1 - basin / patch)
     cells = Cells(polygon(basin, sides), mass, z, weights, safe_weights, tol)
     *_, z = march(lambda z: (z - cells.move_to(z)) @ J.T, z, 5 / steps, steps, scheme)
     return 4 * np.cov(z.T, bias=True)
@@ -72,7 +77,8 @@ def eady(problem: sglib.Problem, particles: int, steps: int, tol: float = 0.03) 
 
     # A staggered lattice with cells of one area, as near to regular hexagons as may be.
     columns = round(np.sqrt(particles * np.sqrt(3) / depth))
-    rows, area = round(particles / columns), 2 * depth
+    rows = round(particles / columns)
+    area = 2 * depth
     column, row = (index.ravel() for index in np.meshgrid(np.arange(columns), np.arange(rows)))
     x = -1 + 2 * (column + 0.25 + 0.5 * (row % 2)) / columns
     start = problem.initial.gradient(np.column_stack([x, depth * ((row + 0.5) / rows - 0.5)]))
@@ -99,7 +105,8 @@ def eady(problem: sglib.Problem, particles: int, steps: int, tol: float = 0.03) 
 def box(problem: sglib.Problem, start: Any, steps: int, tol: float = 0.03) -> float:
     """`rms_v` at the end of a flow in a closed 3-D box, from the parcels `start` of sglib's."""
     assert problem.basin
-    sides, X = problem.basin.bounds, start.X
+    sides = problem.basin.bounds
+    X = start.X
 
     def basin(frame: np.ndarray) -> Any:
         domain = ConvexPolyhedraAssembly()
@@ -111,6 +118,7 @@ def box(problem: sglib.Problem, start: Any, steps: int, tol: float = 0.03) -> fl
         return (1 - 0.99 / np.abs(seeds / sides.upper).max()) * (seeds**2).sum(axis=1)
 
     weights = (X**2).sum(axis=1) - 2 * start.psi
-    cells, turn = Cells(basin, start.mass, X, weights, safe_weights, tol), np.pad(J.T, (0, 1))
+    cells = Cells(basin, start.mass, X, weights, safe_weights, tol)
+    turn = np.pad(J.T, (0, 1))
     *_, z = march(lambda z: (z - cells.move_to(z)) @ turn, X, problem.t_end / steps, steps, "rk4")
     return np.sqrt(np.average(((z - cells.centroids)[:, :2] ** 2).sum(axis=1), weights=start.mass))

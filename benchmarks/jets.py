@@ -29,9 +29,12 @@ def spread(random: np.random.Generator, low: float, high: float) -> float:
 
 def channel(random: np.random.Generator, dim: int) -> tuple[sglib.Box, Callable, Callable]:
     """One or two steady jets along a channel of half-width 1. In 3-D they grow with height."""
-    along, count = int(random.integers(2)), random.integers(1, 3)
-    across, length = 1 - along, 2 * spread(random, 1, 50)
-    axis, width = random.uniform(-0.5, 0.5, count), random.uniform(0.2, 0.8, count)
+    along = int(random.integers(2))
+    count = random.integers(1, 3)
+    across = 1 - along
+    length = 2 * spread(random, 1, 50)
+    axis = random.uniform(-0.5, 0.5, count)
+    width = random.uniform(0.2, 0.8, count)
     speed = random.choice([-1, 1], count) * width * spread(random, 0.1, 0.9) / count / (dim - 1)
 
     def growth(x: np.ndarray) -> np.ndarray:
@@ -52,7 +55,8 @@ def channel(random: np.random.Generator, dim: int) -> tuple[sglib.Box, Callable,
 def eady_wave(random: np.random.Generator) -> tuple[sglib.Box, Callable, Callable]:
     """No jet across a slice is steady. So this is Eady's wave, small enough for linear theory."""
     length = 2 * spread(random, 1, 50)
-    k, theory = 2 * np.pi / length, sglib.EadyWave(2 / length)
+    k = 2 * np.pi / length
+    theory = sglib.EadyWave(2 / length)
     even, odd = theory.coefficients * np.array([1, 1 if theory.stable else 1j])
     rate = -1j * np.pi * theory.speed + theory.growth_rate
     size = spread(random, 0.01, 0.04) / (k * max(k, 1) * np.hypot(abs(even), abs(odd)) * np.cosh(k))
@@ -72,7 +76,8 @@ def draw(seed: int) -> Jet:
     """Its sides are up to 50 to 1, it has units of its own, and its settings may be too coarse."""
     random = np.random.default_rng([seed, 1])
     kind = random.choice(["channel", "slice", "solid"], p=[0.6, 0.35, 0.05])
-    dim, model = 2 + (kind == "solid"), "slice" if kind == "slice" else "standard"
+    dim = 2 + (kind == "solid")
+    model = "slice" if kind == "slice" else "standard"
     basin, geopotential, wind = eady_wave(random) if kind == "slice" else channel(random, dim)
     scale = spread(random, 1e-4, 1e6) if random.random() < 0.5 else 1.0
     steps = int(random.integers(2, 9 if dim == 2 else 4))
@@ -113,7 +118,8 @@ def errors(jet: Jet) -> tuple[list[float], list[str]]:
     x = box.centroid + np.where(box.wraps, 1, 0.8) * (everywhere - box.centroid)
 
     def error(snapshot: sglib.Snapshot, rms: float) -> float:
-        exact, squares = jet.wind(x, snapshot.t), jet.wind(everywhere, snapshot.t) ** 2
+        exact = jet.wind(x, snapshot.t)
+        squares = jet.wind(everywhere, snapshot.t) ** 2
         ours = (sglib.physical_fields(snapshot, x)["dual_point"] - x)[:, : exact.shape[1]]
         speed, gap = np.linalg.norm([exact, ours - exact], axis=2)
         regions = speed >= 0, speed >= 0.9 * speed.max()
@@ -128,7 +134,8 @@ def errors(jet: Jet) -> tuple[list[float], list[str]]:
 
 def _parcels_error(jet: Jet, snapshot: sglib.Snapshot) -> float:
     """That of the parcels' own wind, over the inner 80% of the basin's width."""
-    basin, parcels = snapshot.basin, snapshot.parcels
+    basin = snapshot.basin
+    parcels = snapshot.parcels
     assert basin and parcels
     inner = basin.contains(basin.centroid + (parcels.x - basin.centroid) / 0.8)
     exact = jet.wind(parcels.x[inner], snapshot.t)
@@ -141,7 +148,8 @@ def advised(jet: Jet, advice: str) -> Jet:
     if advice == "lower eps":
         return replace(jet, problem=replace(jet.problem, eps=jet.problem.eps / 4))
     settings = Settings.resolve(jet.problem, **jet.settings)
-    cells, count = settings.cells(jet.problem.dim), settings.parcels
+    cells = settings.cells(jet.problem.dim)
+    count = settings.parcels
     assert count
     if advice == "raise steps":
         return replace(jet, settings=jet.settings | {"steps": 3 * settings.steps})
@@ -155,7 +163,8 @@ def examine(seed: int, draw: Callable[[int], Jet] = draw) -> dict[str, Any]:
     """What becomes of one problem, and whether the remedy for its wind then lessens the error."""
     jet = draw(seed)
     both, messages = errors(jet)
-    error, warns = max(both), "warns" if messages else "silent"
+    error = max(both)
+    warns = "warns" if messages else "silent"
     row = {"outcome": f"{'right' if error <= WIND else 'wrong'}, {warns}", "drift": error / WIND}
     diagnosed = [message for message in messages if "Most likely" in message]
     named = [advice for message in diagnosed for advice in ADVICE if advice in message]

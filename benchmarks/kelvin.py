@@ -13,7 +13,8 @@ import numpy as np
 import sglib
 
 k = m = np.pi
-K, BASIN = np.hypot(k, m), sglib.Box([(-1, 1), (0, 1), (0, 1)], ["x"])
+K = np.hypot(k, m)
+BASIN = sglib.Box([(-1, 1), (0, 1), (0, 1)], ["x"])
 
 
 def _shape(x: np.ndarray) -> np.ndarray:

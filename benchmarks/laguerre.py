@@ -41,8 +41,12 @@ class Cells:
     ):
         shifts = [] if period is None else [np.array([k * period, 0.0]) for k in (-1, 1)]
         self.diagram = PowerDiagram(replications=shifts)
-        self.basin, self.frame, self.safe_weights = basin, np.eye(seeds.shape[1]), safe_weights
-        self.mass, self.tol, self.period = mass, tol, period
+        self.basin = basin
+        self.frame = np.eye(seeds.shape[1])
+        self.safe_weights = safe_weights
+        self.mass = mass
+        self.tol = tol
+        self.period = period
         if not self._newton(seeds, weights):
             raise RuntimeError("the first weights leave a cell empty")
 
@@ -53,11 +57,13 @@ class Cells:
         if found.error:
             return None
         scale = np.linalg.det(self.frame)
-        found.v_values, found.m_values = found.v_values / scale, found.m_values / scale
+        found.v_values = found.v_values / scale
+        found.m_values = found.m_values / scale
         return None if (found.v_values <= 1e-6 * self.mass).any() else found
 
     def _choose_frame(self) -> None:
-        c, z = self.centroids, self.seeds
+        c = self.centroids
+        z = self.seeds
         if self.period:
             self.frame = np.diag([1, np.sqrt(c[:, 1] @ z[:, 1] / (c[:, 1] @ c[:, 1]))])
         elif z.shape[1] == 3:  # its basin is a box
@@ -75,7 +81,8 @@ class Cells:
         matrix.sum_duplicates()
         self.matrix = matrix.tocoo()
         if len(self.frame) == 3:  # factors would cost far more than the cells
-            rows, jacobi = matrix.T, diags(1 / matrix.diagonal())
+            rows = matrix.T
+            jacobi = diags(1 / matrix.diagonal())
             self.lu: Any = SimpleNamespace(
                 solve=lambda b: cg(rows, b - b.mean(), rtol=0.03, M=jacobi)[0]
             )
@@ -108,7 +115,8 @@ class Cells:
                 break
             if iteration == 0 or worst > 0.02:  # close to the answer, the old factors will do
                 self._factorise(found)
-            direction, step = self.lu.solve(residual), 1.0
+            direction = self.lu.solve(residual)
+            step = 1.0
             while True:
                 trial = self._measure(weights + step * direction)
                 if trial is not None and trial.v_values.min() >= floor:
@@ -121,17 +129,22 @@ class Cells:
                 step /= 2
                 if step < 1e-6:
                     return False
-            weights, found = weights + step * direction, trial
+            weights = weights + step * direction
+            found = trial
         else:
             return False
-        self.seeds, self.weights, self.areas = seeds, weights, found.v_values
+        self.seeds = seeds
+        self.weights = weights
+        self.areas = found.v_values
         self.centroids = self.diagram.centroids() @ np.linalg.inv(self.frame) + offset
         return True
 
     def _predict(self, move: np.ndarray) -> np.ndarray:
         """Weights that keep the areas to first order, with each edge midway between centroids."""
         arm = self.seeds - self.centroids
-        i, j, coupling = self.matrix.row, self.matrix.col, self.matrix.data
+        i = self.matrix.row
+        j = self.matrix.col
+        coupling = self.matrix.data
         gap = self.centroids[j] - self.centroids[i]
         if self.period:
             gap[:, 0] -= self.period * np.round(gap[:, 0] / self.period)
@@ -154,7 +167,8 @@ class Cells:
 
     def _newton_from_blend(self, seeds: np.ndarray) -> bool:
         """Mix the prediction with weights that give every seed a cell."""
-        guess, safe = self._predict(seeds - self.seeds), self.safe_weights(seeds)
+        guess = self._predict(seeds - self.seeds)
+        safe = self.safe_weights(seeds)
         return any(self._newton(seeds, (1 - mix) * guess + mix * safe) for mix in (0.03, 0.2, 1.0))
 
 

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from importlib import import_module
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from run import show
 
 import sglib
 from sglib import analysis
+from sglib.laguerre.potential import CellPotential
 from sglib.results import provenance
 from sglib.suite.sweeps import child_environment
 
@@ -43,8 +44,9 @@ def size() -> None:
     for dim in (2, 3):
         rows = []
         for parcels in (10_000, 100_000):
-            simulation, times = _short_run(dim, parcels), []
-            weights = simulation.stepper.potential.weights
+            simulation = _short_run(dim, parcels)
+            times = []
+            weights = cast(CellPotential, simulation.stepper.potential).weights
             simulation.solve_initial()
             for _ in range(3):
                 start = weights.diagrams
@@ -103,7 +105,8 @@ def gradient() -> None:
     adjoint = import_module("firedrake.adjoint")  # as an attribute, that name is UFL's function
 
     def row(name: str, simulation: Any) -> dict[str, Any]:
-        rows, costs = simulation.initial_parcels(), []
+        rows = simulation.initial_parcels()
+        costs = []
         for _ in range(3):
             with adjoint.set_working_tape(adjoint.Tape()):
                 forward = seconds([partial(simulation.run, rows)], 1)[0]
@@ -152,7 +155,8 @@ def uncertainty(seeds: range = range(200, 220)) -> None:
     rows = []
     for seed in seeds:
         random = np.random.default_rng(seed)
-        (a, b), (c, d) = random.uniform(0.7, 1.4, 2), random.uniform(0.8, 1.5, 2)
+        a, b = random.uniform(0.7, 1.4, 2)
+        c, d = random.uniform(0.8, 1.5, 2)
         exact = sglib.EllipticalPatch((a, b), (c, d)).shape(5.0)
         problem = sglib.elliptical_patch((a, b), (c, d), domain=None)
         for name, settings in SERIES.items():
@@ -173,7 +177,8 @@ def uncertainty(seeds: range = range(200, 220)) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sglib.ResolutionWarning)
-    given, sys.argv[1:] = sys.argv[1:], []  # PETSc would take them for its own
+    given = sys.argv[1:]
+    sys.argv[1:] = []  # PETSc would take them for its own
     tasks: dict[str, Callable] = {"memory": _memory, "timed": _timed}  # for `_launch`
     if given and given[0] in tasks:
         found = tasks[given[0]](*map(int, given[1:]))

@@ -5,10 +5,13 @@ import json
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import psutil
+
+if TYPE_CHECKING:
+    from sglib.potential.solver import Potential
 
 
 def python_on(ranks: int) -> list[str]:
@@ -48,10 +51,13 @@ def tuned(case: str, **options: Any) -> dict[str, Any]:
     """A run of sglib. `resident` is the memory of all ranks, in MB, after every hundredth step."""
     import sglib
 
-    problem, build = sglib.load_problem(case), sglib.Simulation  # this imports Firedrake
+    problem = sglib.load_problem(case)
+    build = sglib.Simulation  # this imports Firedrake
     baseline = psutil.Process().memory_info().rss / 1e6
     simulation = build(problem, gather="first", **options)
-    potential, comm, resident = simulation.stepper.potential, simulation.mesh.comm, []
+    potential = cast("Potential", simulation.stepper.potential)
+    comm = simulation.mesh.comm
+    resident = []
     start: dict[str, Any] = {}
 
     def counts() -> dict[str, int]:
@@ -107,7 +113,8 @@ def gradient(case: str, **options: Any) -> dict[str, Any]:
     import sglib
 
     simulation = sglib.Simulation(sglib.load_problem(case), **options)
-    alpha0, (x, y) = simulation.initial_density(), fd.SpatialCoordinate(simulation.mesh)
+    alpha0 = simulation.initial_density()
+    x, y = fd.SpatialCoordinate(simulation.mesh)
 
     def functional() -> Any:
         result = simulation.run(alpha0=alpha0)
@@ -117,7 +124,8 @@ def gradient(case: str, **options: Any) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    kind, options = sys.argv[1], json.loads(sys.argv[2])
+    kind = sys.argv[1]
+    options = json.loads(sys.argv[2])
     del sys.argv[1:]
     figures = globals()[kind](**options)
     from firedrake import COMM_WORLD

@@ -80,7 +80,8 @@ def race(ours: Method, peer: Callable[..., float], target: float) -> dict[str, A
     """Each side has its own cheapest settings, and the peer the faster of its tolerances."""
     row: dict[str, Any] = {"within": target}
     mine = cheapest(ours, target)
-    theirs = {tol: found for tol in TOLERANCES if (found := cheapest(partial(peer, tol), target))}
+    tried = {tol: cheapest(partial(peer, tol), target) for tol in TOLERANCES}
+    theirs = {tol: found for tol, found in tried.items() if found}
     for kind, ratio in enumerate(("ratio", "luckiest's ratio")):
         options = [(tol, *found[kind]) for tol, found in theirs.items()]
         times = seconds([partial(ours, *mine[kind]), *(partial(peer, *o) for o in options)], 7)
@@ -96,7 +97,8 @@ def patches() -> None:
     import geometric
 
     def row(target: float, patch: Patch) -> dict[str, Any]:
-        problem, exact = sglib.elliptical_patch(*patch), sglib.EllipticalPatch(*patch).shape(5.0)
+        problem = sglib.elliptical_patch(*patch)
+        exact = sglib.EllipticalPatch(*patch).shape(5.0)
 
         def error(shape: Any) -> float:
             return float(np.linalg.norm(shape - exact) / np.linalg.norm(exact))
@@ -150,7 +152,8 @@ def three_d(parcels: int = 20_000, steps: int = 5) -> None:
     def simulation() -> Any:
         return sglib.Simulation(leaning_vortex(), parcels=parcels, steps=steps)
 
-    start, winds = simulation().solve_initial().final.parcels, {}
+    start = simulation().solve_initial().final.parcels
+    winds = {}
     runs = {"sglib": lambda: simulation().run().summary()["rms_v"]}
     for tol in TOLERANCES:
         runs[f"peer, {tol}"] = partial(geometric.box, leaning_vortex(), start, steps, tol)

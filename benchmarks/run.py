@@ -22,7 +22,8 @@ from measure import measure
 from sglib.results import provenance
 from sglib.suite.analysis import NORMS
 
-ROOT, STRATIFIED = provenance.PACKAGE.parent, "data/examples/stratified.toml"
+ROOT = provenance.PACKAGE.parent
+STRATIFIED = "data/examples/stratified.toml"
 ROW: dict[str, Any] = {"n": 42, "steps": 441, "t_end": 0.25}  # Table 1's last row
 
 
@@ -130,7 +131,8 @@ def speed(steps: int) -> None:
         "Table 1's last row, by second-order Argyris at n = 8 in 20 steps",
         [{"": "paper", **paper}, {"": "sglib", **ours}],
     )
-    row, scaled = row_seconds["argyris"], " (scaled up)" if steps < ROW["steps"] else ""
+    row = row_seconds["argyris"]
+    scaled = " (scaled up)" if steps < ROW["steps"] else ""
     print(f"All four are beaten: {bool((paper > run['errors']).all())}.")
     print(
         f"It stepped for {stepping(run):.2f} s, 1/{row / stepping(run):.0f} of {row:.0f} s{scaled}."
@@ -263,10 +265,8 @@ def gradient() -> None:
 
 def _command(folder: object, *arguments: str) -> dict[str, Any]:
     """The figures of `sglib solve` in a checkout, with the whole command's seconds."""
-    command, started = (
-        [sys.executable, "-m", "sglib", "solve", *arguments, "--json"],
-        time.perf_counter(),
-    )
+    command = [sys.executable, "-m", "sglib", "solve", *arguments, "--json"]
+    started = time.perf_counter()
     output = subprocess.check_output(
         command, cwd=str(folder), env=os.environ | {"PYTHONPATH": str(folder)}
     )
@@ -343,7 +343,8 @@ if __name__ == "__main__":
         "gradient": gradient,
         "basins": lambda: basins(os.path.abspath(args.against)),
     }
-    if unknown := set(args.names) - set(known):
+    unknown = set(args.names) - set(known)
+    if unknown:
         parser.error(f"unknown benchmark {unknown.pop()}: choose from {', '.join(known)}")
     print(provenance.hardware(), provenance.versions())
     for name in args.names:

@@ -24,7 +24,9 @@ import weak
 import sglib
 from sglib.results import provenance
 
-ORBIT, MASS = 0.05, 0.01  # a run is right if it keeps both invariants this well
+# A run is right if it keeps both invariants this well.
+ORBIT = 0.05
+MASS = 0.01
 PATIENCE = 300  # seconds, after which a run counts as hung
 ADVICE = ("raise steps", "raise n", "enlarge the domain", "lower eps")
 
@@ -51,19 +53,23 @@ def draw(seed: int) -> tuple[sglib.Problem, dict[str, Any]]:
     dim = 3 if random.random() < 0.05 else 2
     scale = spread(1e-8, 1e8) if random.random() < 0.7 else 1.0
     origin = scale * spread(1, 1e7) * random.uniform(-1, 1, dim) * (random.random() < 0.5)
-    count, power = random.integers(1, 3), random.choice([0, 1, 2, 2, 3])
-    centres, radii = random.uniform(-0.4, 0.4, (count, dim)), random.uniform(0.8, 1.3, (count, dim))
+    count = random.integers(1, 3)
+    power = random.choice([0, 1, 2, 2, 3])
+    centres = random.uniform(-0.4, 0.4, (count, dim))
+    radii = random.uniform(0.8, 1.3, (count, dim))
 
     def density(points: np.ndarray) -> np.ndarray:
         height = 1 - ((((points - origin) / scale)[:, None] - centres) ** 2 / radii**2).sum(axis=2)
         return np.where(height > 0, np.abs(height) ** power, 0).sum(axis=1)
 
-    box = sglib.Box([(-(half := random.uniform(1.5, 3)), half)] * dim)
+    half = random.uniform(1.5, 3)
+    box = sglib.Box([(-half, half)] * dim)
     domain, basin = (
         shape.moved(-origin / scale, 1 / scale) for shape in (box, _basin(random, dim))
     )
     steps = int(random.integers(3, 45 if dim == 2 else 6))
-    eps, t_end = scale**2 * spread(2e-3, 0.1), steps * spread(0.015, 0.25)
+    eps = scale**2 * spread(2e-3, 0.1)
+    t_end = steps * spread(0.015, 0.25)
     problem = sglib.Problem(domain, eps, t_end, density, basin, normalise=True)
     return problem, {
         "n": int(random.integers(8, 25) if dim == 2 else random.integers(5, 8)),
@@ -78,7 +84,8 @@ def drifts(problem: sglib.Problem, settings: dict[str, Any]) -> tuple[pd.DataFra
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sglib.ResolutionWarning)
         result = sglib.Simulation(problem, progress=False, **settings).run()
-    history, basin = result.diagnostics, problem.basin
+    history = result.diagnostics
+    basin = problem.basin
     assert basin is not None
     centre = history[["centre_x", "centre_y"]].to_numpy()
     miss = np.linalg.norm(centre - sglib.orbit(centre[0], basin.centroid, history.t), axis=1)
@@ -174,7 +181,8 @@ if __name__ == "__main__":
     with multiprocessing.get_context("spawn").Pool(provenance.cores()) as pool:
         for name in args.only:
             rows = pool.imap(partial(examine, family=name), seeds)
-            report(name, table := pd.DataFrame(rows))
+            table = pd.DataFrame(rows)
+            report(name, table)
             outcomes |= set(table.outcome)
         pool.close()
         pool.join()

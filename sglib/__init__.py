@@ -16,7 +16,8 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if home := _HOMES.get(name):
+    home = _HOMES.get(name)
+    if home:
         module = import_module(f".{home}", __name__)
         return vars(module).get(name) or import_module(f".{home}.{name}", __name__)
     if name in (*_HOMES, *released.HOMES, "potential", "transport"):

@@ -64,7 +64,8 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     solve.set_defaults(action=_solve)
-    add, floats = solve.add_argument, _listed(float)
+    add = solve.add_argument
+    floats = _listed(float)
     cases = (
         "test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, eady, cyclone, deformation"
     )
@@ -123,7 +124,8 @@ def _parser() -> argparse.ArgumentParser:
 def _parsed(argv: Sequence[str]) -> argparse.Namespace:
     """The arguments of `solve` end where PETSc's begin."""
     ours = list(takewhile(lambda word: argv[0] != "solve" or not word.startswith(_PETSC), argv))
-    if late := [word for word in argv[len(ours) :] if word.startswith("--")]:
+    late = [word for word in argv[len(ours) :] if word.startswith("--")]
+    if late:
         raise InputError(f"{late[0]} must come before the options for PETSc")
     return _parser().parse_args(ours, argparse.Namespace(petsc=argv[len(ours) :]))
 
@@ -135,7 +137,8 @@ def _say(message: object) -> None:
 
 
 def _is_first_rank() -> bool:
-    if mpi := sys.modules.get("mpi4py.MPI"):
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi:
         return mpi.COMM_WORLD.rank == 0
     return next((os.environ[name] for name in _RANKS if name in os.environ), "0") == "0"
 

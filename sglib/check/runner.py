@@ -16,7 +16,10 @@ FINDING = "sglib finding: "  # marks a trial's own words among whatever else it 
 
 @dataclass(frozen=True)
 class Check:
-    """`trial` names a function in `trials`, which runs on so many `ranks`."""
+    """One check of the installation.
+
+    `trial` names a function in `trials`, which runs on so many `ranks`.
+    """
 
     title: str
     trial: str

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.fft import dctn
 from scipy.spatial import ConvexHull
+from sympy import Expr
 
 from ..errors import InputError, choice
 from ..model.basins import Box
@@ -16,7 +18,28 @@ from ..model.problem import Problem
 from ..numerics.lattice import Field, Lattice
 from ..results.result import Result
 from ..results.snapshot import Snapshot
-from .verdicts import listed, matches, reaches, span  # noqa: F401  the notebooks find them here
+from .verdicts import listed, matches, reaches, span
+
+__all__ = [
+    "BOUNDARY_LABELS",
+    "NORMS",
+    "convexity",
+    "convexity_text",
+    "distance",
+    "dual_norm",
+    "element",
+    "exact_snapshot",
+    "fits",
+    "listed",
+    "local_rates",
+    "matches",
+    "peaks",
+    "rate",
+    "rates",
+    "reaches",
+    "span",
+    "tabulate",
+]
 
 BOUNDARY_LABELS = {"neumann": "as stated", "dirichlet": "Dirichlet data"}
 NORMS = ["psi_l2", "psi_h1", "psi_h2", "alpha_l2"]
@@ -25,7 +48,23 @@ _SWEPT = {"h": "n", "dt": "steps", "eps": "eps"}  # and the parameter that sets 
 
 
 def element(name: str) -> dict[str, Any]:
-    """The settings for an element's short name: argyris, bell, hct, mixed2, mixed3 and so on."""
+    """Read an element's short name.
+
+    Parameters
+    ----------
+    name
+        "argyris", "bell", "hct", or "mixed" with a degree, as in "mixed2".
+
+    Returns
+    -------
+    dict[str, Any]
+        The settings that choose it.
+
+    Examples
+    --------
+    >>> element("mixed3")
+    {'formulation': 'mixed', 'degree': 3}
+    """
     name = name.lower()
     if name.startswith("mixed") and name[5:].isdecimal():
         return {"formulation": "mixed", "degree": int(name[5:])}
@@ -38,15 +77,26 @@ def _element_name(settings: Mapping[str, Any]) -> str:
 
 
 def tabulate(results: Sequence[Result], along: str | None = None) -> pd.DataFrame:
-    """One row for each run: its settings, h and Δt, its errors and its last multiplier.
+    """Make a table of a sweep's results.
 
-    Where no exact solution is known, name the swept quantity as `along`: h, dt or eps. Each run is
-    then measured against the one where that is least and all else is equal, whose own row is
-    left out.
+    Parameters
+    ----------
+    results
+        The runs.
+    along
+        Where no exact solution is known, the swept quantity: "h", "dt" or "eps". Each run is then
+        measured against the one where that is least and all else is equal, whose own row is left
+        out.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each run: its settings, h and Δt, its errors and its last multiplier.
     """
     rows = []
     for result in results:
-        problem, settings = result.parameters["problem"], result.parameters["settings"]
+        problem = result.parameters["problem"]
+        settings = result.parameters["settings"]
         result.final.require_whole()
         mesh: dict[str, Any] = {"h": np.nan}
         if settings["n"]:
@@ -80,23 +130,56 @@ def _all_but(swept: str, result: Result) -> str:
 
 
 def exact_snapshot(problem: Problem, t: float) -> Snapshot:
-    """A problem's exact solution at time t, as piecewise quintics to plot or to measure by."""
-    exact, dim = problem.exact, problem.dim
+    """Interpolate a problem's exact solution by piecewise quintics, to plot or to measure by.
+
+    Parameters
+    ----------
+    problem
+        A problem with an `exact` solution.
+    t
+        The time.
+
+    Returns
+    -------
+    Snapshot
+        The exact flow.
+
+    Raises
+    ------
+    InputError
+        If the problem has none.
+    """
+    exact = problem.exact
+    dim = problem.dim
     if exact is None:
         raise InputError(f"{problem.name} has no exact solution")
     lattice = Lattice(problem.domain, 24 if dim == 2 else 8, 5)
 
-    def field(expressions: Any, *shape: int) -> Field:
+    def field(expressions: Sequence[Expr], *shape: int) -> Field:
         values = exact.evaluate(expressions, lattice.points, t, problem.eps)
         return Field(lattice, values.reshape(-1, *shape))
 
     hessian = field([entry for row in exact.hessian for entry in row], dim, dim)
-    alpha, psi = field([exact.alpha]), field([exact.psi])
+    alpha = field([exact.alpha])
+    psi = field([exact.psi])
     return Snapshot(t, None, alpha, psi, field(exact.grad_psi, dim), hessian)
 
 
 def distance(a: Snapshot, b: Snapshot, cells: int | None = None) -> dict[str, float]:
-    """The four norms of the difference between two flows on one box, where both are known."""
+    """Measure the difference between two flows on one box, where both are known.
+
+    Parameters
+    ----------
+    a, b
+        The flows.
+    cells
+        The cells per side of the midpoint rule. By default 401, or 53 in 3-D.
+
+    Returns
+    -------
+    dict[str, float]
+        The norms `psi_l2`, `psi_h1`, `psi_h2` and `alpha_l2`.
+    """
     a.require_whole()
     b.require_whole()
     points = a.domain.grid(cells or (401 if a.domain.dim == 2 else 53)).reshape(-1, a.domain.dim)
@@ -106,15 +189,37 @@ def distance(a: Snapshot, b: Snapshot, cells: int | None = None) -> dict[str, fl
 
 
 def convexity(*snapshots: Snapshot) -> dict[str, float]:
-    """How convex ψ is, at worst: on what share of the box, and of the mass, and to the eye.
+    """Measure how convex ψ is, at its worst over some times.
 
-    `dent` is ψ's greatest height above its convex envelope, over its range less any tilt.
+    Parameters
+    ----------
+    *snapshots
+        The flow at those times.
+
+    Returns
+    -------
+    dict[str, float]
+        `convex_box` and `convex_mass` are the shares of the box and of the mass on which it is
+        convex. `dent` is its greatest height above its convex envelope, over its range less any
+        tilt.
     """
     box, mass, dent = np.transpose([_convexity(snapshot) for snapshot in snapshots])
     return {"convex_box": box.min(), "convex_mass": mass.min(), "dent": dent.max()}
 
 
 def convexity_text(found: Mapping[str, float]) -> str:
+    """Put the figures of `convexity` in words.
+
+    Parameters
+    ----------
+    found
+        Those figures.
+
+    Returns
+    -------
+    str
+        A phrase for a verdict.
+    """
     return (
         f"convex on {found['convex_box']:.0%} of the box and {found['convex_mass']:.1%} of the "
         f"mass, with a dent of {found['dent']:.1%}"
@@ -131,7 +236,8 @@ def _convexity(snapshot: Snapshot) -> tuple[float, float, float]:
 
     coarse = Lattice(box, 48 if box.dim == 2 else 10, 1).points
     coarse = coarse[np.isfinite(snapshot.psi(coarse))]
-    psi, plane = snapshot.psi(coarse), np.column_stack([coarse, np.ones(len(coarse))])
+    psi = snapshot.psi(coarse)
+    plane = np.column_stack([coarse, np.ones(len(coarse))])
     psi = psi - plane @ np.linalg.lstsq(plane, psi)[0]
     psi /= np.ptp(psi) or 1
     unit = (coarse - box.centroid) / box.lengths
@@ -143,18 +249,56 @@ def _convexity(snapshot: Snapshot) -> tuple[float, float, float]:
 
 
 def dual_norm(values: np.ndarray, box: Box, order: int = 2) -> float:
-    """The H^(−order) norm of values on `box.grid(n)`, as ‖(1 − Δ)^(−order/2) ·‖ in L².
+    """Compute a negative Sobolev norm, ‖(1 − Δ)^(−order/2) ·‖ in L².
 
     Δ has Neumann conditions, so H⁻² is the dual of the paper's test space, where ∂w/∂ν = 0.
+
+    Parameters
+    ----------
+    values
+        A function's values on `box.grid(n)`.
+    box
+        Its domain.
+    order
+        The k of H⁻ᵏ, 2 by default.
+
+    Returns
+    -------
+    float
+        The norm.
     """
     waves = (np.pi * np.arange(n) / box.lengths[axis] for axis, n in enumerate(values.shape))
     symbol = 1 + sum(k**2 for k in np.meshgrid(*waves, indexing="ij"))
     return float(np.sqrt((dctn(values, norm="ortho") ** 2 / symbol**order).mean() * box.area))
 
 
-def rate(x: Any, y: Any) -> float:
-    """The least-squares p in y = C x^p. It is NaN unless x takes at least two values."""
-    x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+def rate(x: ArrayLike, y: ArrayLike) -> float:
+    """Fit a power, y = C xᵖ, by least squares on the logarithms.
+
+    Parameters
+    ----------
+    x
+        The steps, such as h.
+    y
+        The error at each.
+
+    Returns
+    -------
+    float
+        The rate p. It is NaN unless x takes at least two values.
+
+    Raises
+    ------
+    InputError
+        If a value is not positive.
+
+    Examples
+    --------
+    >>> round(rate([0.1, 0.05, 0.025], [8e-3, 2e-3, 5e-4]), 6)
+    2.0
+    """
+    x = np.asarray(x, dtype=float)
+    y = np.asarray(y, dtype=float)
     if not ((x > 0).all() and (y > 0).all()):
         raise InputError("a rate can be fitted to positive values only")
     return float(np.polyfit(np.log(x), np.log(y), 1)[0]) if len(set(x)) > 1 else np.nan
@@ -163,20 +307,64 @@ def rate(x: Any, y: Any) -> float:
 def rates(
     table: pd.DataFrame, x: str, by: str, norms: Sequence[str] = NORMS, last: int | None = None
 ) -> pd.DataFrame:
-    """Each norm's rate in the column `x`, for each value of `by`, over the `last` least x."""
+    """Fit the rates of a sweep's errors.
+
+    Parameters
+    ----------
+    table
+        What `tabulate` gives.
+    x
+        The column of steps, such as "h".
+    by
+        A column with a fit for each of its values, such as "element".
+    norms
+        The columns of errors. By default all four.
+    last
+        Fit only so many of the least steps. By default all count.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each value of `by`, and a column for each norm.
+    """
     groups = {k: rows.nsmallest(last or len(rows), x) for k, rows in table.groupby(by, sort=False)}
     fitted = {name: {n: rate(rows[x], rows[n]) for n in norms} for name, rows in groups.items()}
     return pd.DataFrame(fitted).T.rename_axis(by)
 
 
-def local_rates(x: Any, y: Any) -> np.ndarray:
-    """The rate between each two neighbouring x, from the greatest to the least."""
-    x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+def local_rates(x: ArrayLike, y: ArrayLike) -> np.ndarray:
+    """Find the rate between each two neighbouring steps.
+
+    Parameters
+    ----------
+    x
+        The steps, such as h.
+    y
+        The error at each.
+
+    Returns
+    -------
+    numpy.ndarray
+        The rates, from the greatest step to the least.
+    """
+    x = np.asarray(x, dtype=float)
+    y = np.asarray(y, dtype=float)
     return np.array([rate(x[[*pair]], y[[*pair]]) for pair in pairwise(np.argsort(-x))])
 
 
 def fits(table: pd.DataFrame, x: str, by: str, norms: Sequence[str] = NORMS) -> pd.DataFrame:
-    """`rates` as text, each with its local rates in brackets. A fit can hide a trend."""
+    """Write out `rates`, each with its local rates in brackets, since a fit can hide a trend.
+
+    Parameters
+    ----------
+    table, x, by, norms
+        As for `rates`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The same table, of texts.
+    """
 
     def text(x: pd.Series, y: pd.Series) -> str:
         return f"{listed(rate(x, y))} ({', '.join(map(listed, local_rates(x, y)))})"
@@ -186,8 +374,21 @@ def fits(table: pd.DataFrame, x: str, by: str, norms: Sequence[str] = NORMS) -> 
     return pd.DataFrame(found).T.rename_axis(by)
 
 
-def peaks(t: Any, values: Any) -> pd.DataFrame:
-    """The time and the height of each peak that stands out by a tenth of the curve's range."""
+def peaks(t: np.ndarray | pd.Series, values: ArrayLike) -> pd.DataFrame:
+    """Find each peak of a curve that stands out by a tenth of its range.
+
+    Parameters
+    ----------
+    t
+        The times, in rising order.
+    values
+        The curve's value at each.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Each peak's `t` and `height`, from a cubic spline.
+    """
     from scipy.interpolate import CubicSpline
     from scipy.signal import find_peaks
 

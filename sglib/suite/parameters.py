@@ -47,7 +47,10 @@ def _injected(namespace: Mapping[str, Any]) -> list[str]:
 
 
 def _annotations(namespace: Mapping[str, Any]) -> Mapping[str, Any]:
-    """From Python 3.14 a notebook's globals hold none, so they are read off the cells that ran."""
+    """The annotated type of each of a notebook's parameters.
+
+    From Python 3.14 a notebook's globals hold none, so they are read off the cells that ran.
+    """
     if "__annotations__" in namespace:
         return namespace["__annotations__"]
     found = re.findall(r"^(\w+) *: *([\w\[\]]+) *=", "\n".join(namespace.get("In", ())), re.M)
@@ -59,7 +62,8 @@ def resolve(namespace: dict[str, Any], paper: Mapping[str, Any]) -> dict[str, An
 
     Under the profile "paper", the values in `paper` replace those that papermill did not set.
     """
-    kinds, injected = _annotations(namespace), _injected(namespace)
+    kinds = _annotations(namespace)
+    injected = _injected(namespace)
     for name in [*injected, *paper]:
         choice("parameter", name, kinds)
     values = {name: namespace[name] for name in kinds}

@@ -34,7 +34,7 @@ def _grouped(claims: list[dict[str, Any]]) -> list[tuple[str, str, list[dict[str
 def write_report(
     out: Path, about: dict[str, Any], records: list[dict[str, Any]], pending: Sequence[str] = ()
 ) -> None:
-    """`pending` names the notebooks that have yet to finish."""
+    """Write the report and its verdicts. `pending` names the notebooks that have yet to finish."""
     records = [{"answer": ""} | record for record in records]
     claims = [  # a record of format 1 has no `where` and no `kind`
         {"where": "", "kind": "claim" if claim["paper"] else "check"}

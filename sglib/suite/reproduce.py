@@ -57,7 +57,9 @@ def reproduce(
     _claim(out, names, about)
 
     say(f"running {len(names)} notebooks at the {profile} profile; a first run compiles kernels")
-    started, done, told = time.perf_counter(), {}, False
+    started = time.perf_counter()
+    done = {}
+    told = False
     # One notebook computes while another starts, plots or waits for a kernel.
     pool = ThreadPoolExecutor(min(3 if profile == "quick" else 2, 2 * provenance.cores() - 1))
     try:
@@ -69,7 +71,8 @@ def reproduce(
             done[record["name"]] = record
             outcome = f"FAILED: {record['error']}" if record["error"] else "done"
             say(f"{record['name']}: {outcome} ({record['seconds']:.0f} s)")
-            if set(FIRST).isdisjoint(pending := [name for name in names if name not in done]):
+            pending = [name for name in names if name not in done]
+            if set(FIRST).isdisjoint(pending):
                 records = [done[name] for name in names if name in done]
                 _write(out, about, records, pending, time.perf_counter() - started)
                 if pending and not told:
@@ -98,8 +101,10 @@ def _claim(out: Path, names: list[str], about: dict[str, Any]) -> None:
         check_stamp(earlier, "report", marker)
         if earlier["profile"] != about["profile"]:
             raise InputError(f"{out} holds the {earlier['profile']} report: choose another folder")
-    elif taken := [n for n in (*names, "report.html", "verdicts.csv") if (out / n).exists()]:
-        raise InputError(f"{out} already holds {taken[0]}, which is not from a report")
+    else:
+        for name in (*names, "report.html", "verdicts.csv"):
+            if (out / name).exists():
+                raise InputError(f"{out} already holds {name}, which is not from a report")
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -30,8 +30,15 @@ def _files() -> list[Path]:
 
 
 def stored_runs() -> pd.DataFrame:
-    """A row for each stored run. Only a `current` one, made by this very code, is ever reused."""
-    rows, code = [], provenance.code_hash()
+    """List the runs that sweeps have stored, in $SGLIB_CACHE or ~/.cache/sglib/runs.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each. Only a `current` one, made by this very code, is ever reused.
+    """
+    rows = []
+    code = provenance.code_hash()
     for path in _files():
         status = path.stat()
         row: dict[str, Any] = {"current": path.parent.name == code, "path": path}
@@ -47,7 +54,18 @@ def stored_runs() -> pd.DataFrame:
 
 
 def prune_store(everything: bool = False) -> pd.DataFrame:
-    """Delete the runs that this code cannot reuse, or all of them, and give their rows."""
+    """Delete the stored runs that this code cannot reuse.
+
+    Parameters
+    ----------
+    everything
+        Whether to delete the current ones too. By default they stay.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows of `stored_runs` that were deleted.
+    """
     runs = stored_runs()
     doomed = runs if everything else runs[~runs.current]
     for path in doomed.path:

@@ -126,7 +126,8 @@ class _Worker:
             print(json.dumps(job.request | files), file=self.process.stdin, flush=True)
         for line in self.process.stdout:
             if line.startswith(REPLY):
-                if failure := json.loads(line.removeprefix(REPLY)):
+                failure = json.loads(line.removeprefix(REPLY))
+                if failure:
                     raise FAILURES[failure[0]](*failure[1:])
                 return
         self.log.seek(0)
@@ -145,11 +146,40 @@ class _Worker:
 def sweep(
     runs: Iterable[Mapping[str, Any]], ranks: int = 1, workers: int | None = None
 ) -> list[Result]:
-    """Do each run, or load it if this code has done it before, and give the results in order.
+    """Do many runs side by side, or load those that this code has done before.
 
-    A run is a dict of `case`, and any of `eps`, `t_end`, `boundary`, `forcing`, `shear`, the
-    settings, `snapshots` (times to keep) and `stationary` (solve at t = 0 alone). Each run takes
-    `ranks` MPI ranks. If one fails, the others are finished and stored before its error is raised.
+    If one fails, the others are finished and stored before its error is raised.
+
+    Parameters
+    ----------
+    runs
+        A dict for each run. It has a `case`, which is a name or a problem file, and any of `eps`,
+        `t_end`, `boundary`, `forcing`, `shear`, `Simulation`'s settings, `snapshots` (the times to
+        keep) and `stationary` (to solve at t = 0 alone).
+    ranks
+        The MPI ranks of each run, 1 by default.
+    workers
+        How many runs go at once. By default as many as the memory and the free cores allow, or
+        $SGLIB_CORES of them.
+
+    Returns
+    -------
+    list[Result]
+        The results, in the runs' order.
+
+    Raises
+    ------
+    InputError
+        If a run is not valid.
+    ConvergenceError
+        If a run finds no solution.
+
+    Examples
+    --------
+    >>> from sglib import analysis
+    >>> results = sweep([{"case": "vortex", "n": 8, "steps": steps} for steps in (4, 8)])
+    >>> analysis.tabulate(results).dt.tolist()
+    [0.125, 0.0625]
     """
     if integer("ranks", ranks, 1) > provenance.cores() and "SLURM_JOB_ID" not in os.environ:
         raise InputError(f"ranks is {ranks}, but there are only {provenance.cores()} cores to use")
@@ -177,7 +207,8 @@ def _compute(jobs: list[_Job], ranks: int, count: int) -> None:
 
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would abort us if a worker died
-    pool, interrupted = ThreadPoolExecutor(count), True
+    pool = ThreadPoolExecutor(count)
+    interrupted = True
     try:
         futures = [pool.submit(run, job) for job in jobs]
         for _ in progress_bar(as_completed(futures), total=len(jobs), unit="run"):

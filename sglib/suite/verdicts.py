@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import choice
 from ..results.provenance import shipped
@@ -23,7 +24,8 @@ VERDICTS = {
     "misprint": ("misprint", "It fails as printed, and holds with the evident correction."),
     "undecided": ("undecided", "These runs cannot settle it."),
 }
-RATE_RULE, REGRESSION = "the rule for rates", "a regression bound"
+RATE_RULE = "the rule for rates"
+REGRESSION = "a regression bound"
 _TERMS = {
     RATE_RULE: "By the rule for rates, ours matches the paper's if it is within a tenth of it, or "
     "0.05. A higher one satisfies the paper's bound.",
@@ -57,7 +59,7 @@ def with_stored(entries: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
     ]
 
 
-def unknown(value: Any) -> bool:
+def unknown(value: float | None) -> bool:
     return value is None or math.isnan(value)
 
 
@@ -66,38 +68,85 @@ def decide(conditions: Mapping[str, Any]) -> str:
     for keyword in conditions:
         choice("verdict", keyword, VERDICTS)
     for keyword, (name, _) in VERDICTS.items():
-        if unknown(condition := conditions.get(keyword, False)):
+        condition = conditions.get(keyword, False)
+        if unknown(condition):
             return "undecided"
         if condition:
             return name
     return "not reproduced"
 
 
-def _margin(paper: Any, ours: Any) -> np.ndarray:
+def _margin(paper: ArrayLike, ours: ArrayLike) -> np.ndarray:
     """How far our rates are above the paper's, in units of the tolerance."""
     paper = np.asarray(paper, dtype=float)
     return (np.asarray(ours, dtype=float) - paper) / np.maximum(np.abs(paper) / 10, 0.05)
 
 
-def matches(paper: Any, ours: Any) -> bool | None:
-    """Whether every rate matches the paper's. It is None if one is missing."""
+def matches(paper: ArrayLike, ours: ArrayLike) -> bool | None:
+    """Say whether our rates match the paper's: to within a tenth of it, or 0.05.
+
+    Parameters
+    ----------
+    paper, ours
+        A rate each, or several.
+
+    Returns
+    -------
+    bool | None
+        Whether every one matches, or None if one is NaN.
+    """
     margin = _margin(paper, ours)
     return None if np.isnan(margin).any() else bool((np.abs(margin) <= 1).all())
 
 
-def reaches(paper: Any, ours: Any) -> bool | None:
-    """Whether every rate matches the paper's or is higher."""
+def reaches(paper: ArrayLike, ours: ArrayLike) -> bool | None:
+    """Say whether our rates match the paper's, or are higher.
+
+    Parameters
+    ----------
+    paper, ours
+        A rate each, or several.
+
+    Returns
+    -------
+    bool | None
+        Whether every one does, or None if one is NaN.
+    """
     margin = _margin(paper, ours)
     return None if np.isnan(margin).any() else bool((margin >= -1).all())
 
 
-def listed(rates: Any, form: str = ".2f") -> str:
-    """Rates as text. If they all read the same, one stands for them."""
+def listed(rates: ArrayLike, form: str = ".2f") -> str:
+    """Write rates as text. If they all read the same, one stands for them.
+
+    Parameters
+    ----------
+    rates
+        A rate, or several.
+    form
+        Their format, ".2f" by default.
+
+    Returns
+    -------
+    str
+        The rates, with commas between them.
+    """
     texts = [format(round(rate, 2) + 0.0, form) for rate in np.ravel(np.asarray(rates, float))]
     return texts[0] if len(set(texts)) == 1 else ", ".join(texts)
 
 
-def span(values: Any) -> str:
-    """The range of some rates or ratios, as text."""
+def span(values: ArrayLike) -> str:
+    """Write the range of some rates or ratios.
+
+    Parameters
+    ----------
+    values
+        The numbers.
+
+    Returns
+    -------
+    str
+        A text such as "1.98 to 2.03".
+    """
     values = np.asarray(values, dtype=float)
     return listed([values.min(), values.max()]).replace(", ", " to ")
