@@ -1,4 +1,4 @@
-"""Semigeostrophic flow on Firedrake. docs/reference.md explains the names in `__init__.pyi`.
+"""Semigeostrophic flow on Firedrake. `__init__.pyi` lists the public names.
 
 They load on first use, so that `sglib --help` and input errors need not wait for Firedrake.
 """

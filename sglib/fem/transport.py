@@ -72,7 +72,7 @@ class SemiLagrangian:
     Parameters
     ----------
     space
-        That of α, on a mesh of straight triangles or tetrahedra. The mesh may be periodic.
+        The space of α, on a mesh of straight triangles or tetrahedra, which may be periodic.
     inflow
         α on the boundary. A path that enters the mesh brings in its value at the place of entry.
     t

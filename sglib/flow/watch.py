@@ -1,4 +1,9 @@
-"""Warnings that a flow in a basin has gone wrong, each with its cause."""
+"""Warnings that a flow in a basin has gone wrong, each with its cause.
+
+A drift's cause is the first that is large enough to explain it: mass at the edge of the box, ε's
+offset of ∇ψ's mean, or an estimate of the time scheme's error. Otherwise it is the mesh. If the
+energy drifts and the invariant does not, it is ε.
+"""
 
 import json
 import math

@@ -1,4 +1,20 @@
-"""How a wind's error is measured, whatever the potential."""
+"""How a wind's error is measured, whatever the potential.
+
+The error is taken at these times:
+
+- The first solve, for a convex geopotential: its wind and `rms_v`, against the geopotential's own.
+  On parcels that error is also carried on at its first rate of change, to t = 2 at most.
+- Each step, for parcels at any ε: the wind's change in the step, times the scheme's error at the
+  frequency that the parcels show.
+- The end, for parcels in a periodic basin: the noise, which is how the wind would change if each
+  parcel were smeared along the periodic axes.
+- The end, at ε = 0: the noise, which is how far the parcels are from their own smooth field. In a
+  plane, also the change in their kinetic energy.
+
+The cause is the one whose linear response explains the most: ε, the noise, or a mean wind across a
+periodic axis. If none explains 30% of the error, it is the mesh, along the axis with the larger
+error. At the end it is the step, if that explains half of the error.
+"""
 
 from dataclasses import dataclass
 

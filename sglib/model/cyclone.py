@@ -1,7 +1,19 @@
 """A cyclone that grows on a jet, from a warm anomaly at the ground and another at the lid.
 
 The state is after Schär and Wernli (Q. J. R. Meteorol. Soc. 119, 1993), with the constants of
-Lavier (arXiv:2411.00575). docs/cyclone.md has the formulas.
+Lavier (arXiv:2411.00575).
+
+The basin is [−3.66, 3.66] × [−1.75, 1.75] × [0, 0.45], periodic in x. The state is given in
+geostrophic coordinates, as Φ = Φ̄ + Φ̃, with the Rossby number R = 0.24:
+
+    (X, Y) = (x, y) + R ∇_H Φ(X, Y, z),    P = ½|x|² + RΦ(X, Y, z) − ½(X − x)² − ½(Y − y)²
+
+    Φ̄ = ½ atan(Y/(1 + z)) − ½ atan(Y/(1 − z)) − 0.12Yz − ½A(Y² − z²)
+    ΔΦ̃ = 0,    ∂Φ̃/∂z = 0.15 h(X, Y) at the ground, and −0.6 h(X + 1, Y) at the lid
+    h = B(X, Y) − ½B(X − 1, Y) − ½B(X + 1, Y),    B = (1 + 4X² + 4Y²)^(−3/2)
+
+Φ̃ is summed as a cosine series that vanishes at the walls. P is convex, so the air is stable
+everywhere. The label Z is the potential temperature.
 """
 
 from collections.abc import Callable
@@ -111,11 +123,11 @@ def cyclone(shear: float = 0.0, days: float = 4.0, strength: float = 1.0) -> Pro
     Parameters
     ----------
     shear
-        The jet's barotropic shear A, which has no unit. By default 0.
+        The jet's barotropic shear A, which has no unit. By default 0. Lavier also has 0.1 and −0.5.
     days
         The length of the run, 4 by default.
     strength
-        A factor on the Rossby number, 1 by default.
+        A factor on the Rossby number, 1 by default. From about 2 the air is unstable.
 
     Returns
     -------

@@ -5,6 +5,10 @@
 α and t are the same in both, and ε and the viscosity scale as ψ does. The two origins differ only
 in their vertical parts, since the flow turns X − x about the vertical alone. `level` is an exact
 ψ's value at the origin, which could otherwise drown its variation.
+
+The scale is a power of two. Meshes, fields, files and messages are all in the user's coordinates.
+The paper's datum φ = ε is tied to one unit of length, so `test1` and `test3-paper` are solved as
+they stand.
 """
 
 import math

@@ -37,7 +37,7 @@ _AT_ANY_EPS = ("steps", "dt", "parcels", "viscosity", "threads")
 
 @dataclass(frozen=True)
 class Settings:
-    """The discretisation. docs/reference.md explains each field."""
+    """The discretisation. `Simulation` explains each field."""
 
     n: int | tuple[int, ...]
     steps: int

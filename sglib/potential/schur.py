@@ -3,6 +3,9 @@
 The Jacobian is never assembled. σ is eliminated through its mass matrix, and the Schur complement
 in ψ is replaced by a system in Δψ and ψ alone, which PETSc solves by multigrid. Neither solve need
 be accurate, since that system is itself only near the complement.
+
+That system has σ's negative eigenvalues set to zero. Newton's accelerated iteration makes up the
+difference, and so does the adjoint's.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,14 @@
-"""Solving the potential's equation, from a guess or from nothing."""
+"""Solving the potential's equation, from a guess or from nothing.
+
+Newton's method stops at the relative error `tolerance`, or where rounding error stalls it below
+1e-8. A first solve goes a thousand times further, down to 1e-10. If it fails it damps its steps,
+and then restarts by continuation from a large ε.
+
+In 2-D the factors are MUMPS' at first. If MUMPS runs short of workspace, it gets more and factors
+again. On one rank, and up to some tens of thousands of unknowns, PETSc's own block factors replace
+them once they have served long enough, since those solve four times as fast. They pivot only within
+a node, so each is checked. In 3-D, multigrid stands in for the factors.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress

@@ -1,4 +1,8 @@
-"""A variable of a gridded file, and what the CF conventions make of its stored numbers."""
+"""A variable of a gridded file, and what the CF conventions make of its stored numbers.
+
+The decoding is ours because xarray ignores valid ranges. `cf_xarray` is not used: it would replace
+one small table, needs exact spellings, and takes a rotated longitude for X.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,4 +1,9 @@
-"""The full velocity, made from a local estimate to have no divergence and to cross no wall."""
+"""The full velocity, made from a local estimate to have no divergence and to cross no wall.
+
+It is first estimated on a grid: from the nearest cells' centroids, or on a mesh as ∂∇ψ/∂t + D²ψ X′.
+In a box that field is mirrored in the walls, and projected mode by mode. In an ellipse or a polygon
+it is fitted with a streamfunction that vanishes on the wall.
+"""
 
 from collections.abc import Callable
 

@@ -2,6 +2,20 @@
 
 ε smooths ψ over a layer of width √ε, so a quantity departs from its limit by a series in √ε. Where
 that series starts depends on the flow, and is read from the values.
+
+The first power is measured from the last three runs, over the quantity's whole history.
+
+- Within 0.2 of 1, 1½, …, up to three terms are removed. The uncertainty is the next term, taken to
+  fall as the last did.
+- Within 0.2 of ½, as through a front, one term is removed. The uncertainty is twice what a second
+  would change.
+- Otherwise the measured power is used if it is at least ½, and else the least ε's value. The
+  uncertainty is wide.
+
+A power that another quantity has shown need only be the nearest. A quantity that ε moves less than
+the mesh does keeps the least ε's value, as do the extremes and the multiplier. The control's
+distance adds to the uncertainty. Both parts count at their greatest so far, and a vector's or a
+matrix's entries share the largest.
 """
 
 from collections.abc import Collection, Sequence

@@ -1,4 +1,43 @@
-"""Files that are either whole or absent, and archives that carry their format's version."""
+"""Files that are either whole or absent, and archives that carry their format's version.
+
+Each version of a format adds the following to the one before it.
+
+`result.npz`, `checkpoint.npz` and `run.json`:
+
+- 2: the problem's `boundary`, `model`, `geopotential`, `units` and `grows`; a `fingerprint` of its
+  density; the settings `parcels`, `tolerance` and `linear_solver`; parcels and their box; and the
+  warnings. Version 1 is read with what its runs had.
+- 3: runs at ε = 0, with their cells, and null for the settings of a mesh. The setting
+  `quadrature_degree`. The units' `latitude`, `south` and `level`. A checkpoint's reconstruction of
+  the first parcels is blurred axis by axis.
+- 4: the problem's `forcing`, `shear` and `balance`. The units' `map_scale` and `y0`. A snapshot's
+  `deformation`, and on a mesh its parcels' `force`. A checkpoint's marks of a forcing's function.
+
+`diagnostics.csv`:
+
+- 2: `invariant` and `rms_v`, which a resumed run of version 1 leaves empty in its stored rows.
+- 3: `work`.
+
+`flow.pvd` and `frames/`:
+
+- 2: the parcels, as part 1 of each time.
+- 3: at ε = 0, each parcel's `place`.
+
+`physical.nc`:
+
+- 2: CF's attributes, and its order of dimensions: `component`, z, y, x. Version 1 has x, y, z,
+  `component`, so select by name to read both. Each axis has its `problem_unit`, which `--resume`
+  adds to a file without it. An axis with no units is marked m.
+- 3: `potential_vorticity` and `ageostrophic_wind`.
+
+`history.nc`:
+
+- 2: the same two fields. A resumed file of version 1 goes on without them.
+
+A notebook's `record.json`:
+
+- 2: its answer, and each verdict's `where` and `kind`.
+"""
 
 import json
 import os
