@@ -57,7 +57,7 @@ class Flow:
         """Of ψ in L², H¹ and H², and of α in L²."""
         gap = self.psi - self.exact_psi
         gaps = [gap, fd.grad(gap), self.hessian - fd.grad(fd.grad(self.exact_psi))]
-        dx = fd.dx(degree=12 if self.mesh.geometric_dimension == 2 else 6)
+        dx = fd.dx(degree=12 if self.mesh.geometric_dimension == 2 else 8)
         squares = [fd.assemble(fd.inner(e, e) * dx) for e in gaps]
         last = fd.assemble((self.alpha - self.exact_alpha) ** 2 * dx)
         return np.sqrt([*np.cumsum(squares), last]).tolist()

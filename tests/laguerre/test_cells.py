@@ -9,6 +9,7 @@ from sglib import Box, ConvergenceError, Ellipse, Polygon
 from sglib.laguerre import newton
 from sglib.laguerre.diagram import Diagram
 from sglib.laguerre.kernel import Kernel
+from sglib.laguerre.linear import Laplacian
 from sglib.laguerre.potential import CellPotential
 from sglib.numerics.krylov import Options
 
@@ -70,6 +71,27 @@ def test_the_response_is_the_derivative(name, count):
     for found, part in zip(at.respond(dX, du), ("volumes", "moments"), strict=True):
         difference = (getattr(ahead, part) - getattr(behind, part)) / 2e-7
         np.testing.assert_allclose(found, difference, atol=1e-5 * (1 + np.abs(found).max()))
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("name", ["3-D box", "3-D torus"])
+def test_solves_that_start_from_earlier_ones_keep_their_accuracy(name):
+    """The loads are new, then mixes of those, and then the same on cells that have changed."""
+    kernel = Kernel(BASINS[name])
+    potential = CellPotential(newton.Weights(kernel, MPI.COMM_SELF, 1e-8, Options()))
+    random = np.random.default_rng(2)
+    X = kernel.box.lower + kernel.box.lengths * random.random((300, 3))
+    new = random.normal(size=(8, 300))
+    new -= new.mean(axis=1, keepdims=True)
+    loads = np.vstack([new, random.normal(size=(12, 8)) @ new])
+    laplacian = Laplacian(MPI.COMM_SELF, X.shape, Options())
+    for labels in X, X + 0.01 * random.normal(size=X.shape):
+        potential.solve(np.column_stack([labels, np.ones((300, 2))]), 0.0, 0.0)
+        diagram = potential.weights.diagram
+        for load in loads:
+            rise = laplacian.solve(diagram, load, 1e-6)
+            gained, _ = diagram.respond(np.zeros_like(X), rise)
+            assert np.linalg.norm(gained + load) < 1.01e-6 * np.linalg.norm(load)
 
 
 def awkward(seed):
