@@ -18,6 +18,7 @@ def relative_rms(error: np.ndarray, scale: np.ndarray) -> float:
 def wind_error(front: sglib.DeformationFront, t: float, parcels: int) -> float:
     """Of the wind along the front, at the parcels."""
     cells = sglib.Simulation(front.problem(t), parcels=parcels, steps=16).run().final.parcels
+    assert cells is not None
     exact = front.places(cells.X, t)[:, 0]
     return relative_rms(cells.x[:, 0] - exact, cells.X[:, 0] - exact)
 
@@ -25,7 +26,9 @@ def wind_error(front: sglib.DeformationFront, t: float, parcels: int) -> float:
 def updraught_error(front: sglib.DeformationFront, t: float, parcels: int) -> float:
     """Of the vertical wind, on a grid."""
     result = sglib.Simulation(front.problem(t), parcels=parcels, steps=16).run()
-    points = result.final.basin.grid(40).reshape(-1, 2)
+    basin = result.final.basin
+    assert isinstance(basin, sglib.Box)
+    points = basin.grid(40).reshape(-1, 2)
     exact = front.velocity(points, t)[:, 1]
     return relative_rms(result.physical_fields(points)["velocity"][:, 1] - exact, exact)
 
