@@ -48,7 +48,8 @@ AXIS_MARKS = {
     "longitude": {"standard_name": "longitude"},
     "latitude": {"standard_name": "latitude"},
 }
-PVU = "1e-6 K m2 kg-1 s-1"
+# MetPy knows no "PVU", and takes no unit with a numerical factor.
+PVU = "uK m2 kg-1 s-1"
 # With no θ, the potential vorticity is the absolute vorticity.
 VORTICITY_NAMES = {PVU: "ertel_potential_vorticity", "s-1": "atmosphere_upward_absolute_vorticity"}
 _ANGLES = {"degrees_east": "longitude", "degrees_north": "latitude"}

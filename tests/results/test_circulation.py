@@ -1,6 +1,9 @@
 """The full velocity has no divergence and crosses no wall, and noise that spoils it is told of."""
 
+import re
+
 import numpy as np
+import pint
 import pytest
 
 import sglib
@@ -94,7 +97,10 @@ def test_eadys_potential_vorticity_stays_uniform_and_its_false_eddies_are_told_o
     with pytest.warns(sglib.ResolutionWarning, match="false eddies"):
         result = run(6)
     uniform = 1e-4 * 7.5e-4 / (1e5 / 287.05 / 300) * 1e6  # f ∂θ/∂z over ρ, in PVU
-    np.testing.assert_allclose(result.physical_grid(40).potential_vorticity, uniform, rtol=0.02)
+    vorticity = result.physical_grid(40).potential_vorticity
+    np.testing.assert_allclose(vorticity, uniform, rtol=0.02)
+    unit = pint.Unit(re.sub(r"(-?\d)", r"**\1", vorticity.units))  # as MetPy reads it
+    assert (1 * unit).m_as("K m**2 / kg / s") == pytest.approx(1e-6)
     _, (axes,) = plots.panels(1, 1)
     plots.circulation_map(axes, result.final)
     assert sum("m/s" in text.get_text() for text in axes.texts) == 2
