@@ -137,13 +137,13 @@ class EpsBlock(ArrayBlock):
 
 
 class InitialBlock(ArrayBlock):
-    """ε → α₀, which for manufactured data is affine in ε."""
+    """ε → α₀, which for manufactured data is affine in ε. Of `spaces` it needs only `comm`."""
 
-    def __init__(self, constant: np.ndarray, slope: np.ndarray, inversion: Inversion):
+    def __init__(self, constant: np.ndarray, slope: np.ndarray, spaces: Inversion):
         super().__init__()
         self.constant = constant
         self.slope = slope
-        self.comm = inversion.comm
+        self.comm = spaces.comm
 
     def forward(self, *inputs: np.ndarray) -> np.ndarray:
         return self.constant + inputs[0].item() * self.slope

@@ -25,7 +25,6 @@ from ..numerics.assembly import suits_the_tape
 from ..numerics.krylov import Options
 from ..numerics.lattice import Field
 from ..numerics.shards import Holders, Shards
-from ..numerics.spaces import Spaces
 from ..results.cells import CellSnapshot
 from ..results.snapshot import Snapshot
 from ..transport.carrier import Motion, Sample
@@ -99,8 +98,8 @@ class Stepper:
         return self._eps.function
 
     @property
-    def spaces(self) -> Spaces:
-        """The function spaces. Only a potential on a mesh has them."""
+    def spaces(self) -> Any:
+        """The function spaces of a potential on a mesh. The loop does not know their class."""
         return vars(self.inversion)["spaces"]
 
     @property
