@@ -31,7 +31,7 @@ def error(result, along=0):
     return np.abs(shift / 0.2 + np.outer(np.cosh(x[:, 1] / 0.4) ** -2, [0, 1])).max()
 
 
-@pytest.mark.parametrize("along", [pytest.param(0, marks=pytest.mark.quick), 1])
+@pytest.mark.parametrize("along", [0, 1])
 def test_a_long_channel_gets_a_box_that_fits_and_keeps_its_jet(along):
     problem = jet(along=along)
     assert problem.domain.lengths[1 - along] < 3.2
@@ -39,6 +39,7 @@ def test_a_long_channel_gets_a_box_that_fits_and_keeps_its_jet(along):
     assert (result.warnings, error(result, along) < 0.05) == ([], True)
 
 
+@pytest.mark.quick
 def test_a_wrong_first_wind_on_the_mesh_warns_once():
     problem = replace(jet(eps=0.03), domain=sglib.Box([(0, 20), (-2, 2)]), grows=False)
     result = simulation(problem, n=(4, 24), transfer="project").run()
@@ -51,14 +52,7 @@ WIDE = replace(jet(), domain=sglib.Box([(0, 20), (-10, 10)]), grows=False)
 @pytest.mark.parametrize(
     ("problem", "name", "options", "advice", "remedy"),
     [
-        pytest.param(
-            WIDE,
-            "argyris",
-            {"n": (8, 8)},
-            "raise n along y",
-            {"n": (8, 48), "parcels": 9000},
-            marks=pytest.mark.quick,
-        ),
+        (WIDE, "argyris", {"n": (8, 8)}, "raise n along y", {"n": (8, 48), "parcels": 9000}),
         (WIDE, "mixed2", {"n": (4, 24), "transfer": "project"}, "raise n along y", {"n": (4, 140)}),
         (jet(eps=0.03), "argyris", {"n": (16, 12)}, "lower eps", {"eps": 1e-3}),
         (jet(100), "argyris", {"n": (8, 16), "parcels": 300}, "raise parcels", {"parcels": 9000}),

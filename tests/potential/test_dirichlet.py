@@ -12,8 +12,15 @@ TEST2 = {
 }
 
 
-@pytest.mark.parametrize("name", ["argyris", "mixed3"])
-@pytest.mark.parametrize(("n", "steps"), [pytest.param(12, 36, marks=pytest.mark.quick), (20, 100)])
+@pytest.mark.parametrize(
+    ("name", "n", "steps"),
+    [
+        pytest.param("mixed3", 12, 36, marks=pytest.mark.quick),
+        ("mixed3", 20, 100),
+        ("argyris", 12, 36),
+        ("argyris", 20, 100),
+    ],
+)
 def test_test2_has_the_reference_errors(name, n, steps):
     found = errors("test2", name, boundary="dirichlet", n=n, steps=steps)
     np.testing.assert_allclose(found, TEST2[n, steps], rtol=0.02)
