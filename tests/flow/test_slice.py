@@ -164,7 +164,9 @@ def test_eady_writes_its_results_in_days_and_si_units(tmp_path):
     stored = sglib.load_result(tmp_path)
     assert stored.summary()["day"] == summary["day"]
     with xarray.open_dataset(tmp_path / "physical.nc") as grid:
-        xarray.testing.assert_allclose(grid.cross_wind, stored.physical_grid().cross_wind.T)
+        assert grid.across == 0  # the slice's place on its map
+        wind = grid.cross_wind.drop_vars("across")
+        xarray.testing.assert_allclose(wind, stored.physical_grid().cross_wind.T)
         assert (grid.x.units, grid.x.max(), grid.y.axis) == ("km", pytest.approx(990), "Z")
         assert np.sqrt((grid.cross_wind**2).mean()) == pytest.approx(summary["rms_v_m_s"], rel=0.05)
         middle = grid.mean("x").sel(y=slice(-3, 3))
