@@ -8,8 +8,8 @@ The error is taken at these times:
   frequency that the parcels show.
 - The end, for parcels in a periodic basin: the noise, which is how the wind would change if each
   parcel were smeared along the periodic axes.
-- The end, at ε = 0: the noise, which is how far the parcels are from their own smooth field. In a
-  plane, also the change in their kinetic energy.
+- The end, at ε = 0: the noise, which is how far the parcels are from their own smooth field. Near a
+  slice's walls it counts through `rms_v`. In a plane, also the change in their kinetic energy.
 
 The cause is the one whose linear response explains the most: ε, the noise, or a mean wind across a
 periodic axis. If none explains 30% of the error, it is the mesh, along the axis with the larger

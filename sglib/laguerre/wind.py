@@ -15,6 +15,7 @@ _EDDY_PROBES = 1000
 _ROUGH = 0.5  # slopes that give a potential vorticity so far off are spoilt
 _FEWEST = 16  # parcels. Fewer are given one by one, and stand for no smooth field
 _FIT = 1.05  # the smooth field is fitted to the parcels, so it follows a little of their noise
+_WALL_FIT = 3.0  # at a wall it is fitted from one side, and follows most of a whole row's error
 
 
 class WindCheck:
@@ -34,6 +35,22 @@ class WindCheck:
         """How far the `other` labels at the places x are from X, as a share of X's wind."""
         probes = self._probes(x, X - x, weights)
         return 0.0 if probes.calm else probes.share(other - X)
+
+    def _off_at_walls(
+        self, x: np.ndarray, X: np.ndarray, smooth: np.ndarray, weights: np.ndarray
+    ) -> float:
+        """How far the noise near a slice's walls raises `rms_v`, as a share of it.
+
+        Its shear skews the row of cells along a wall, which gives them all the same false wind.
+        """
+        probes = self._probes(x, X - x, weights)
+        if self.problem.model != "slice" or probes.calm:
+            return 0.0
+        near_a_wall = probes.inner == 0
+        false_wind = _WALL_FIT * (X - smooth)[:, : probes.h] * near_a_wall[:, None]
+        share = probes.rms(false_wind, weights) / probes.rms(probes.wind, weights)
+        true_share = np.sqrt(max(1 - share**2, 0.25))  # which caps the estimate at 100%
+        return float(1 / true_share - 1)
 
     def at_start(self, P: Geopotential, rms_wind: float) -> WindError:
         """Each parcel has P's own wind, but too few of them miss what lies between."""
@@ -55,7 +72,8 @@ class WindCheck:
         # The smooth wind has the jet's core. The parcels' own is strongest where it is most wrong.
         some, smooth = self._smooth(cells.x)
         off = self._off(cells.x[some], smooth, cells.X[some], cells.mass[some])
+        at_walls = self._off_at_walls(cells.x[some], cells.X[some], smooth, cells.mass[some])
         many = np.random.default_rng(0).permutation(len(cells.x))[:_EDDY_PROBES]
         rough = self.snapshot.roughness(cells.x[many]) > _ROUGH
         eddies = np.average(rough, weights=cells.mass[many])
-        return WindError(_FIT * off, "cells", eddies=float(eddies))
+        return WindError(max(_FIT * off, at_walls), "cells", eddies=float(eddies))

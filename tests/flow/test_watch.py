@@ -165,6 +165,6 @@ def test_a_weak_flow_at_a_positive_eps_is_told_of_its_long_step():
     )
 
 
-@pytest.mark.parametrize("seed", [0, 1, 17, 112, 140, 206, 244, 1057])
+@pytest.mark.parametrize("seed", [0, 1, 17, 112, 140, 206, 244, 1057, 2320])
 def test_a_few_of_the_surveys_weak_flows(seed):
     assert survey.examine(seed, "weak flows")["outcome"] in ("right, silent", "wrong, warns")
