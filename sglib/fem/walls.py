@@ -13,7 +13,7 @@ numbers are Constants, so that another of its kind needs no new kernel.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import firedrake as fd
 import numpy as np
@@ -26,7 +26,40 @@ from . import geometry
 MAX_SLOPE = 4.0
 ROUNDING = 0.01  # of a square's corners, as a fraction of its side; Newton needs a smooth g
 
-Basin = Any  # an sglib.Box, Ellipse or Polygon
+
+class Basin(Protocol):
+    """The physical domain Ω: an `sglib.Box`, `Ellipse` or `Polygon`."""
+
+    @property
+    def area(self) -> float:
+        """Its area, or in 3-D its volume."""
+
+    @property
+    def bounds(self) -> "_Box":
+        """The least box round it."""
+
+    def outline(self) -> np.ndarray:
+        """Its corners, anticlockwise, with the first repeated at the end."""
+
+
+class _Box(Protocol):
+    @property
+    def dim(self) -> int: ...
+
+    @property
+    def sides(self) -> Sequence[Sequence[float]]: ...
+
+    @property
+    def lengths(self) -> np.ndarray: ...
+
+    @property
+    def wraps(self) -> np.ndarray: ...
+
+
+@runtime_checkable
+class _Ellipse(Protocol):
+    centre: Sequence[float]
+    semi_axes: Sequence[float]
 
 
 def check(basin: Basin, mesh: fd.MeshGeometry) -> None:
@@ -56,18 +89,22 @@ def datum(basin: Basin, gradient: Expr, nu: Expr, aligned: bool, blend: Expr | f
     if aligned and basin == basin.bounds:
         return box
     tau = ufl.perp(nu)
-    graph = _ellipse_graph if hasattr(basin, "semi_axes") else _polygon_graph
-    return blend * graph(basin, nu, tau, ufl.dot(gradient, tau)) + (1 - blend) * box
+    p = ufl.dot(gradient, tau)
+    if isinstance(basin, _Ellipse):
+        graph = _ellipse_graph(basin, nu, tau, p)
+    else:
+        graph = _polygon_graph(basin, nu, tau, p)
+    return blend * graph + (1 - blend) * box
 
 
-def _box_support(box: Basin, nu: Expr) -> Expr:
+def _box_support(box: _Box, nu: Expr) -> Expr:
     """The greatest x·ν over the box."""
     sides = fd.Constant(box.sides)
     ends = ((sign, axis, end) for axis in range(box.dim) for end, sign in enumerate((-1, 1)))
     return sum(ufl.max_value(sign * nu[i], 0) * sign * sides[i, end] for sign, i, end in ends)
 
 
-def _ellipse_graph(basin: Basin, nu: Expr, tau: Expr, p: Expr) -> Expr:
+def _ellipse_graph(basin: _Ellipse, nu: Expr, tau: Expr, p: Expr) -> Expr:
     """The ellipse's arc, continued along its tangents once it is steeper than MAX_SLOPE."""
     centre = fd.Constant(basin.centre)
     axes = fd.Constant(basin.semi_axes)

@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache, reduce
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import sympy
@@ -23,6 +23,26 @@ MAX_DENSITY_SIZE = 30_000
 _ARITHMETIC = {"Add": operator.add, "Mul": operator.mul, "Pow": operator.pow}
 _ANGLES = ("sin", "cos", "tan")
 SMOOTH = ("sqrt", "exp", "log", *(n for f in _ANGLES for n in (f, f"{f}h", f"a{f}")))
+
+
+class Frame(Protocol):
+    """Centred, scaled coordinates, as a `Scaling` defines them."""
+
+    @property
+    def origin(self) -> np.ndarray:
+        """Their origin in dual space."""
+
+    @property
+    def basin_origin(self) -> np.ndarray:
+        """Their origin in physical space."""
+
+    @property
+    def scale(self) -> float:
+        """Their unit of length."""
+
+    @property
+    def level(self) -> float:
+        """The constant that is taken from ψ."""
 
 
 def _number(value: float) -> Expr:
@@ -165,7 +185,7 @@ class ExactSolution:
             raise InputError(f"psi is differentiated five times, so it cannot use {rough[0]}")
         self.psi = self.formula.fold({s.name: s for s in (*self.X, T)}, _SYMPY, _number)
 
-    def moved(self, scaling: Any) -> "ExactSolution":
+    def moved(self, scaling: Frame) -> "ExactSolution":
         """Express the same flow in scaled coordinates.
 
         Parameters

@@ -1,19 +1,46 @@
 """Reaching a solution from a cold start, through a sequence of easier problems."""
 
-from typing import Any
+from typing import Protocol
 
+import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from ..errors import ConvergenceError
 from ..fem import cold_start
-from ..numerics.newton import NewtonFailure
+from ..model.problem import Problem
+from ..numerics.newton import Newton, NewtonFailure
+from ..numerics.nodal import NodalValues
 from ..numerics.parallel import dot
+from .boundaries import Boundary
+
+
+class Adjustable(Protocol):
+    """What continuation needs of a `Potential`. It sets `eps` and `blend`, and iterates."""
+
+    problem: Problem
+    boundary: Boundary
+    comm: MPI.Comm
+    nodal: NodalValues
+    newton: Newton
+    load: np.ndarray
+    t: fd.Constant
+    eps: fd.Constant
+    blend: fd.Constant
+    eps_unit: float
+    cold_tolerance: float
+
+    def first_guess(self) -> np.ndarray:
+        """A state that needs no earlier solve."""
+
+    def iterate(self, state: np.ndarray, tolerance: float | None = None) -> np.ndarray:
+        """Newton's method from `state`, for the data as they stand."""
 
 
 class Continuation:
     """Starts where the equation is nearly linear, gives the basin its shape, then lowers ε."""
 
-    def __init__(self, potential: Any):
+    def __init__(self, potential: Adjustable):
         """The `Potential`'s ε is raised, and its basin is blended with its bounding box."""
         self.potential = potential
         self.boundary = potential.boundary

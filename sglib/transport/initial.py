@@ -1,10 +1,11 @@
 """Putting a problem's initial density on the mesh."""
 
 import warnings
-from typing import Any
+from typing import Protocol
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from ..errors import InputError, ResolutionWarning
 from ..fem.quadrature import symmetric_rule
@@ -12,14 +13,28 @@ from ..model.problem import Problem
 from ..numerics.assembly import fill, owned
 from ..numerics.parallel import extremes, together
 from ..numerics.shards import scattered
-from ..numerics.spaces import Points, Spaces
+from ..numerics.spaces import Nodes, Points, Spaces
+from .limiter import Limiter
 from .placement import place
 from .transfer import DensitySolver
 
 _PER_NODE = 100  # parcels
 
 
-def initial_density(problem: Problem, transport: Any) -> tuple[np.ndarray, np.ndarray]:
+class MeshTransport(Protocol):
+    """What the initial density needs of a `Transport`."""
+
+    comm: MPI.Comm
+    spaces: Spaces
+    nodes: Nodes
+    solver: DensitySolver
+    limiter: Limiter | None
+
+    def mass(self, alpha: np.ndarray) -> float:
+        """∫α, over all ranks."""
+
+
+def initial_density(problem: Problem, transport: MeshTransport) -> tuple[np.ndarray, np.ndarray]:
     """The nodal values of α₀ at ε = 0, and their slope in ε, which is zero unless manufactured."""
     X = transport.nodes.coordinates
     exact = problem.exact
