@@ -67,6 +67,35 @@ class PotentialPullBack(Protocol):
         """Pull a derivative with respect to the state back to ε, if that is wanted, and to α."""
 
 
+class Solved(Protocol):
+    """A density, and the state of its potential."""
+
+    @property
+    def alpha(self) -> Value: ...
+
+    @property
+    def psi(self) -> Value: ...
+
+
+class Running(Protocol):
+    """What the user's Functions need of a `Stepper`."""
+
+    @property
+    def now(self) -> Solved:
+        """The present level."""
+
+    @property
+    def t(self) -> float:
+        """Its time."""
+
+    @property
+    def strengths(self) -> Mapping[str, Value]:
+        """The strength of each term of the forcing."""
+
+    def snapshot(self) -> Snapshot:
+        """The present level, in the user's coordinates."""
+
+
 class UserFunctions(Protocol):
     """Turns the arrays that are solved for into the user's Functions, and back."""
 
@@ -94,8 +123,8 @@ class UserFunctions(Protocol):
     def initial(self) -> tuple[np.ndarray, np.ndarray]:
         """The problem's own density on `alpha_space` at ε = 0, and its slope in ε."""
 
-    def get(self, name: str, stepper: Any) -> Expr | partial:
-        """One Function of a `Stepper`'s present level, or what makes it when it is called."""
+    def get(self, name: str, stepper: Running) -> Expr | partial:
+        """One Function of the present level, or what makes it when it is called."""
 
     def field(self, function: fd.Function) -> Field:
         """A Function on `alpha_space`, as a Field."""

@@ -98,6 +98,11 @@ class Stepper:
         return self._eps.function
 
     @property
+    def strengths(self) -> Mapping[str, Value]:
+        """The strength of each term of the forcing, which may be a control."""
+        return self.drive.strengths
+
+    @property
     def spaces(self) -> Any:
         """The function spaces of a potential on a mesh. The loop does not know their class."""
         return vars(self.inversion)["spaces"]

@@ -12,7 +12,7 @@ from ..fem.forms import psi_and_hessian
 from ..fem.geometry import background
 from ..flow.blocks import CopyBlock, MapBlock
 from ..flow.given import from_parcels, taken
-from ..flow.stepper import Stepper
+from ..flow.inversion import Running
 from ..flow.value import Value
 from ..model.problem import Problem
 from ..model.scaling import Scaling
@@ -46,7 +46,7 @@ class MeshFunctions:
             for space in (spaces.alpha, spaces.psi, spaces.state)
         )
 
-    def get(self, name: str, stepper: Stepper) -> Expr:
+    def get(self, name: str, stepper: Running) -> Expr:
         """One of `names`, at the present level."""
         return getattr(self, name)(stepper.now.alpha if name == "alpha" else stepper.now.psi)
 

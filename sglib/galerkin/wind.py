@@ -5,7 +5,7 @@ mesh's cells and leave more noise in the wind as they move, so that is measured 
 """
 
 from contextlib import suppress
-from typing import Any
+from typing import Protocol, cast
 
 import numpy as np
 from pyadjoint import no_annotations
@@ -13,15 +13,28 @@ from pyadjoint import no_annotations
 from ..fem.factors import Singular
 from ..flow.stepper import Stepper
 from ..flow.wind import Probes, WindError, missed_in_all
+from ..model.basins import Box
 from ..model.geopotential import Geopotential
+from ..numerics.nodal import NodalValues
 from ..numerics.parallel import block_of, total
-from ..numerics.spaces import Spaces
-from ..transport.carrier import Sample
+from ..numerics.spaces import Nodes, Spaces
+from ..potential import Potential
+from ..transport.carrier import Coupling, Sample
 from ..transport.characteristics import J
 
 _INSTANT = 0.01  # a time to difference over
 _AHEAD = 2.0  # the longest time for which an error's first rate of change is trusted
 _UNEXPLAINED = 0.7  # if no other cause leaves less of the error than this, it is the mesh's
+
+
+class OnAMesh(Protocol):
+    """What the check needs of a `MeshInversion`."""
+
+    box: Box
+    nodes: Nodes
+    nodal: NodalValues
+    potential: Potential
+    coupling: Coupling
 
 
 class WindCheck:
@@ -32,7 +45,7 @@ class WindCheck:
         self.problem = stepper.problem
         self.basin = stepper.problem.basin
         self.comm = stepper.comm
-        mesh: Any = stepper.inversion
+        mesh = cast(OnAMesh, stepper.inversion)
         self.mesh = mesh
         self.potential = mesh.potential
         self.coupling = mesh.coupling

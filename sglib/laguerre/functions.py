@@ -12,8 +12,7 @@ from ufl.core.expr import Expr
 from ..errors import InputError
 from ..flow.blocks import MapBlock
 from ..flow.given import from_parcels
-from ..flow.inversion import Inversion
-from ..flow.stepper import Stepper
+from ..flow.inversion import Inversion, Running
 from ..flow.value import Value
 from ..model.forcing import closing
 from ..model.problem import Problem
@@ -61,7 +60,7 @@ class ParcelFunctions:
 
         return from_parcels(alpha0, problem, self._scaling, self._motion, check)
 
-    def get(self, name: str, stepper: Stepper) -> partial:
+    def get(self, name: str, stepper: Running) -> partial:
         """What gives that Function of the present level, when it is called."""
         if name in ("psi", "alpha", "sigma"):
             if self._reconstructions[0] is not stepper.now:  # they share a mesh
@@ -77,7 +76,7 @@ class ParcelFunctions:
         )
         value = Value(partial(self.rows, of_rows.shape[1]), name)
         block.into(value, stepper.now.alpha, stepper.now.psi)
-        deformation = stepper.drive.strengths.get("deformation")
+        deformation = stepper.strengths.get("deformation")
         if deformation and name != "masses":
             closed_in = self._closing_in(name, stepper.t)
             value = closed_in.into(Value(value.space, name), value, deformation)

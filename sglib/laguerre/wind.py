@@ -1,13 +1,12 @@
 """Checking the cells' wind, which errs only by their size. Every rank has all the parcels."""
 
-from typing import Any
-
 import numpy as np
 from mpi4py import MPI
 
 from ..flow.stepper import Stepper
 from ..flow.wind import Probes, WindError, missed_in_all
 from ..model.geopotential import Geopotential
+from ..results.cells import CellSnapshot
 from ..transport.carrier import Sample
 
 _PROBES = 200
@@ -19,12 +18,18 @@ _WALL_FIT = 3.0  # at a wall it is fitted from one side, and follows most of a w
 
 
 class WindCheck:
+    """Probes a level that has just been solved for, in the user's coordinates."""
+
     def __init__(self, stepper: Stepper):
+        snapshot = stepper.snapshot()
+        assert isinstance(snapshot, CellSnapshot)
+        assert snapshot.basin
         self.problem = stepper.problem
-        self.snapshot: Any = stepper.snapshot()
+        self.snapshot = snapshot
+        self.basin = snapshot.basin
 
     def _probes(self, x: np.ndarray, wind: np.ndarray, weights: np.ndarray) -> Probes:
-        return Probes(self.snapshot.basin, self.problem.horizontal, MPI.COMM_SELF, x, wind, weights)
+        return Probes(self.basin, self.problem.horizontal, MPI.COMM_SELF, x, wind, weights)
 
     def _smooth(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Say which of these places are probed, and give the smooth field of labels there."""
