@@ -6,7 +6,7 @@ already, but most of those on tetrahedra are not.
 """
 
 import itertools
-from functools import cache
+from functools import cache, cached_property
 
 import firedrake as fd
 import numpy as np
@@ -27,12 +27,23 @@ _KEAST = [
 ]
 
 
+class _Rule(QuadratureRule):
+    """A rule that prints its points once. UFL compares and hashes elements by that text."""
+
+    @cached_property
+    def ufl_signature(self) -> str:
+        """What UFL keys compiled kernels by."""
+        return super().__repr__()
+
+    def __repr__(self) -> str:
+        return self.ufl_signature
+
+
 def rule_of(points: list, weights: list) -> QuadratureRule:
+    """The rule with these points of the reference simplex, and weights in these proportions."""
     cell = ufc_simplex(len(points[0]))
     scaled = np.array(weights) * cell.volume() / sum(weights)
-    rule = QuadratureRule(PointSet(np.array(points)), scaled, ref_el=cell)
-    rule.ufl_signature = repr(rule)  # what UFL keys compiled kernels by
-    return rule
+    return _Rule(PointSet(np.array(points)), scaled, ref_el=cell)
 
 
 @cache
