@@ -52,6 +52,8 @@ Path(sysconfig.get_path("purelib"), "sglib.pth").write_text(f"{checkout}\n{activ
 PYTHON
 }
 
+step_headers() { python "$setup/precompile.py"; }
+
 step_check() {
     PYTHONPATH=$checkout python -m sglib check
 }
@@ -84,7 +86,7 @@ run_step() {
     cp "$lock" "$build/done/$1"
 }
 
-last_steps=("packages:Python packages")
+last_steps=("packages:Python packages" "headers:precompiled headers")
 if [ $# -eq 2 ]; then
     route=$1
     build=$2

@@ -112,6 +112,18 @@ def machine(tmp_path):
     return Machine(tmp_path)
 
 
+def test_a_kernel_reads_the_precompiled_headers(tmp_path):
+    python(ROOT / "setup" / "precompile.py", tmp_path, check=True)
+    program = "from firedrake import *\n"
+    program += "print(assemble(SpatialCoordinate(UnitSquareMesh(2, 2))[0] * dx))"
+    # With -H, GCC lists the headers that it reads, and marks a precompiled one with "!".
+    variables = {"PYOP2_CFLAGS": f"-H -I{tmp_path}", "PYOP2_CACHE_DIR": str(tmp_path)}
+    process = python("-c", program, env=variables | {"TMPDIR": str(tmp_path)}, check=True)
+    assert float(process.stdout) == pytest.approx(0.5)
+    logs = [log.read_text() for log in tmp_path.rglob("*.err")]
+    assert {log[0] for log in logs} == {"!"}
+
+
 def on_debian(machine, **scripts):
     debian = {
         "id": "echo 0",

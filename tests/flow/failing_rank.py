@@ -16,7 +16,8 @@ from sglib.numerics import parallel
 folder, case, target, count, rank, way = sys.argv[1:]
 del sys.argv[1:]
 gc.disable()  # it ends soon, and Firedrake is imported sooner
-parallel.PATIENCE, calls = 2.0, []
+parallel.PATIENCE = 2.0
+calls = []
 module, _, path = target.partition(":")
 holder, _, name = path.rpartition(".")
 owner = resolve_name(f"sglib.{module}:{holder}")

@@ -16,7 +16,9 @@ import sglib
 folder, options, moment = sys.argv[1:]
 del sys.argv[1:]
 gc.disable()  # it ends soon, and Firedrake is imported sooner
-replace, writes, seen = Path.replace, [], []
+replace = Path.replace
+writes = []
+seen = []
 
 
 def die():
