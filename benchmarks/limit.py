@@ -76,9 +76,10 @@ def _memory(dim: int, parcels: int) -> dict[str, float]:
 
 
 def _timed(parcels: int) -> dict[str, float]:
+    """On one thread a rank: a lone rank would otherwise take both cores."""
     _short_run(3, 100).run()
     started = time.perf_counter()
-    result = sglib.Simulation(leaning_vortex(), parcels=parcels, steps=5).run()
+    result = sglib.Simulation(leaning_vortex(), parcels=parcels, steps=5, threads=1).run()
     return {"s": time.perf_counter() - started, "rms_v": result.summary()["rms_v"]}
 
 
