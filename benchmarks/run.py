@@ -293,10 +293,9 @@ def basins(against: str) -> None:
 
 
 def cyclone(against: str) -> None:
-    """Half a day at ε = 0. The best of two turns counts."""
+    """Half a day at ε = 0, by the best of two turns. `threads.py` has the gain of two threads."""
     arguments = "cyclone", "--eps", "0", "--t-end", "12h", "--steps", "12"
     ways: dict[str, tuple] = {
-        "two threads": (ROOT, "--threads", "2"),
         "one thread": (ROOT, "--threads", "1"),
         against: (against,),
     }
