@@ -45,12 +45,18 @@ def errors(
     return psi_error, sigma_error
 
 
-def on_a_square(n: int, move: float, degree: int, eps: float) -> tuple[float, float]:
-    """The errors when the inner vertices move at random, by up to this share of h."""
+def jittered(n: int, move: float) -> fd.MeshGeometry:
+    """The unit square, with its inner vertices moved at random by up to this share of h."""
     mesh = fd.UnitSquareMesh(n, n)
     points = mesh.coordinates.dat.data
     inside = ((points > 1e-9) & (points < 1 - 1e-9)).all(axis=1)
     points[inside] += np.random.default_rng(n).uniform(-move, move, (inside.sum(), 2)) / n
+    return mesh
+
+
+def on_a_square(n: int, move: float, degree: int, eps: float) -> tuple[float, float]:
+    """The errors on a jittered square, with the paper's conditions."""
+    mesh = jittered(n, move)
     exact = potential(fd.SpatialCoordinate(mesh))
     nu = fd.FacetNormal(mesh)
     g = dot(grad(exact), nu)

@@ -8,12 +8,13 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, NoReturn
 
 from .errors import ConvergenceError, InputError, exit_code, integer, positive
+from .model.machine import ranks
 from .version import __version__
 
 _INTACT = "Finished work is kept: repeat reproduce, or solve with --out and --resume, to continue"
@@ -143,6 +144,20 @@ def _is_first_rank() -> bool:
     return next((os.environ[name] for name in _RANKS if name in os.environ), "0") == "0"
 
 
+def _on_all_ranks(argv: Sequence[str]) -> AbstractContextManager[None]:
+    """Make the ranks of a solve fail together, from its first check on.
+
+    A launcher ends them all when one exits. That could be before the first has said why.
+    """
+    if "solve" not in argv[:1] or ranks() == 1:
+        return nullcontext()
+    from mpi4py import MPI
+
+    from .numerics.parallel import together
+
+    return together(MPI.COMM_WORLD)
+
+
 @contextmanager
 def _kept_from_the_collector() -> Iterator[None]:
     """Firedrake's import makes a million objects that last. Searching them for garbage is slow."""
@@ -252,11 +267,13 @@ def _store(args: argparse.Namespace) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit code."""
+    argv = sys.argv[1:] if argv is None else argv
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
-            args = _parsed(sys.argv[1:] if argv is None else argv)
-            return args.action(args)
+            with _on_all_ranks(argv):
+                args = _parsed(argv)
+                return args.action(args)
         except (Exception, KeyboardInterrupt) as error:
             _say(_explained(error))
             return exit_code(error)

@@ -30,6 +30,14 @@ def machine_memory() -> float:
     return min(limits)
 
 
+def ranks() -> int:
+    """How many ranks the launcher has started."""
+    for everywhere in (*_RANKS, "SLURM_STEP_NUM_TASKS"):
+        with suppress(KeyError, ValueError):
+            return max(int(os.environ[everywhere]), 1)
+    return 1
+
+
 def _ranks_here() -> float:
     """How many of the run's ranks are on this machine."""
     for here in _RANKS.values():

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from flows import Flow, ball, channel, disc, norm, pentagon
+from meshes import jittered
 
 from sglib import analysis, fem
 
@@ -124,14 +125,6 @@ def test_a_blob_crosses_the_seam_with_the_transports_order(direction, degree, ce
         errors.append(norm(alpha - blob(5 * 0.23)))
     assert analysis.rate([2, 1], errors) > degree + 0.7
     assert errors[-1] < ceiling
-
-
-def jittered(n, share):
-    mesh = fd.UnitSquareMesh(n, n)
-    points = mesh.coordinates.dat.data
-    inside = ((points > 1e-9) & (points < 1 - 1e-9)).all(axis=1)
-    points[inside] += np.random.default_rng(n).uniform(-share, share, (inside.sum(), 2)) / n
-    return mesh
 
 
 @pytest.mark.parametrize(

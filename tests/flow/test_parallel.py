@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -106,6 +107,39 @@ def test_the_command_speaks_once():
     assert json.loads(solved.stdout)["t"] == 0.5
     refused = python("-m", "sglib", "solve", "vortex", "--n", 0, ranks=2)
     assert (refused.returncode, refused.stderr.count("sglib: error")) == (2, 1)
+
+
+LATE = """
+import os, sys, time
+from sglib.cli import main
+
+if os.environ["OMPI_COMM_WORLD_RANK"] == "0":
+    time.sleep(3)
+sys.exit(main())
+"""
+
+
+@pytest.mark.parametrize("flag", ["--n", "--no-such-flag"])
+def test_bad_input_is_named_though_the_first_rank_starts_late(flag):
+    refused = python("-c", LATE, "solve", "vortex", flag, 0, ranks=2)
+    assert (refused.returncode, refused.stderr.count("sglib: error")) == (2, 1)
+
+
+UNSEEN = """
+import os, sys
+from sglib.cli import main
+from sglib.numerics import parallel
+
+parallel.PATIENCE = 1
+os.chdir(sys.argv[1 + int(os.environ["OMPI_COMM_WORLD_RANK"])])
+sys.exit(main(["solve", "patch.toml"]))
+"""
+
+
+def test_a_file_that_one_rank_cannot_see_is_named(tmp_path):
+    refused = python("-c", UNSEEN, EXAMPLES, tmp_path, ranks=2)
+    assert refused.returncode == 2
+    assert re.search("sglib: error: .*patch.toml", refused.stderr)
 
 
 HOLDING = """

@@ -27,6 +27,22 @@ def test_the_launcher_says_how_many_machines_share_a_run(monkeypatch, variables,
 
 
 @pytest.mark.parametrize(
+    ("variables", "count"),
+    [
+        ({}, 1),
+        ({"OMPI_COMM_WORLD_SIZE": "2", "SLURM_STEP_NUM_TASKS": "1"}, 2),
+        ({"PMI_SIZE": "6"}, 6),
+        ({"SLURM_STEP_NUM_TASKS": "256"}, 256),
+        ({"SLURM_NTASKS": "256"}, 1),  # the job's own script is one process
+    ],
+)
+def test_the_launcher_says_how_many_ranks_it_has_started(monkeypatch, variables, count):
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "environ", variables)
+        assert machine.ranks() == count
+
+
+@pytest.mark.parametrize(
     ("groups", "files"),
     [
         ("0::/", {"memory.max": 10**9}),
