@@ -25,6 +25,8 @@ def pytest_configure(config):
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # hundreds of processes import sglib
     # Every core has a worker, so an MPI rank that waits must give its core up.
     os.environ.update(OMPI_MCA_mpi_yield_when_idle="1")
+    # conda's MPI loads UCX. One machine does not use it, but its memory hooks delay every start.
+    os.environ.setdefault("UCX_MEM_EVENTS", "no")
 
 
 @pytest.hookimpl(wrapper=True)
