@@ -45,30 +45,6 @@ conda_tool() {
     return 1
 }
 
-# Releases up to 0.3.0 named a build by the whole lock. One that still suits gets today's name too.
-adopt_an_earlier_build() {
-    local name earlier
-    name=$(build_of apt)
-    [ ! -e "$name" ] || return 0
-    for earlier in "$builds"/????????????; do
-        if [ -e "$earlier/done/check" ] && has_compiled_packages "$earlier/venv/bin/python"; then
-            ln -sfn "${earlier##*/}" "$name"
-            return
-        fi
-    done
-}
-
-has_compiled_packages() {
-    # shellcheck disable=SC2046
-    "$1" -I - $(compiled_packages) 2>/dev/null <<'PYTHON'
-import sys
-from importlib.metadata import version
-
-pins = [pin.split("==") for pin in sys.argv[1:]]
-sys.exit(any(version(name) != wanted for name, wanted in pins))
-PYTHON
-}
-
 # The user's choice; or that of a finished build, or of one that has begun; or what the machine allows.
 chosen_route() {
     local reached route
@@ -79,7 +55,6 @@ chosen_route() {
             exit 2
             ;;
     esac
-    adopt_an_earlier_build
     if [ -n "${SGLIB_INSTALL:-}" ]; then
         echo "$SGLIB_INSTALL"
         return

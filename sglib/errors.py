@@ -42,7 +42,8 @@ class UnusedSettingWarning(UserWarning):
 def warn_unused(what: str, why: str) -> None:
     """Say that the setting `what` has no effect, and `why`.
 
-    This is for what a release has accepted, and so cannot be refused. Refuse anything else.
+    Refuse a keyword or a flag that has none. This is for a problem's own settings, since a stored
+    problem file must still open, and for what shows only once a run is under way.
     """
     warnings.warn(f"{what} is not used: {why}", UnusedSettingWarning, stacklevel=3)
 

@@ -15,18 +15,7 @@ def examples(page):
     return re.findall(r"^```(python|toml|sh)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
-def released_pages():
-    """Those of the last release whose examples are not today's, and so must be run besides."""
-    today = [examples(page) for page in PAGES]
-    pages = sorted((ROOT / "tests" / "stored" / "3" / "manual").glob("*.md"))
-    return [page for page in pages if examples(page) not in today]
-
-
-@pytest.mark.parametrize(
-    "page",
-    [*filter(examples, PAGES), *released_pages()],
-    ids=lambda page: page.name if page in PAGES else f"released {page.name}",
-)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
     names = iter([*re.findall(r"this as `(\w+\.toml)`", page.read_text()), "unnamed.toml"])
     for language, text in examples(page):
@@ -40,12 +29,7 @@ def test_the_examples_run(page, tmp_path):
         for script in scripts:
             process = python(*script, cwd=tmp_path)
             assert process.returncode == 0, process.stderr
-            # Release 0.3.0's Eady front has false eddies, of which it said nothing.
-            told = "false eddies" if page not in PAGES else None
-            lines = process.stderr.lower().splitlines()
-            assert [
-                line for line in lines if "warning" in line and not (told and told in line)
-            ] == []
+            assert "warning" not in process.stderr.lower()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

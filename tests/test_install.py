@@ -186,20 +186,6 @@ def test_a_new_package_needs_no_new_build_but_a_new_firedrake_does(machine):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("suits", [True, False])
-def test_a_build_of_an_earlier_release_goes_on_being_used_if_it_suits(machine, suits):
-    earlier = machine.home / "0123456789ab"
-    for step in ("apt", "tools", "petsc", "bindings", "firedrake", "packages", "check"):
-        write_script(earlier / "done" / step, "")
-    write_script(earlier / "venv" / "bin" / "pip", "")
-    write_script(earlier / "venv" / "bin" / "python", f"exit {int(not suits)}")
-    on_debian(machine, micromamba=FAKE_CONDA)
-    process = machine.run("sh", "-c", "echo $VIRTUAL_ENV")
-    assert process.returncode == 0
-    assert (process.stdout == f"{earlier}/venv\n") == suits
-
-
-@pytest.mark.quick
 def test_with_no_conda_and_no_apt_it_says_how_to_get_conda(machine):
     for choice in ("", "conda", "apt"):
         process = machine.run("true", SGLIB_INSTALL=choice)

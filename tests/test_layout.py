@@ -25,7 +25,7 @@ STAGES = [
     "suite",
     "check",
 ]
-LAYERS = ["errors", "version", "released", *STAGES, "cli", "__main__"]
+LAYERS = ["errors", "version", *STAGES, "cli", "__main__"]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "sglib").rglob("*.py")

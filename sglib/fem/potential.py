@@ -11,7 +11,7 @@ import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from ..errors import InputError, choice, integer, positive, warn_unused
+from ..errors import InputError, choice, integer, positive
 from . import forms, geometry, walls
 from .geometry import Space
 from .quadrature import measures
@@ -177,7 +177,7 @@ def residual(
         moment = forms.neumann(s, g, phi, mixed, oblique=z in extract_coefficients(g))
     else:
         if mean not in (None, 0, g):
-            warn_unused("mean", "Dirichlet data determine ψ")
+            raise InputError("Dirichlet data determine ψ: leave mean out")
         mean = None
         geometry.require_periodic(g, s.ds, "g")
         moment = forms.dirichlet(s, g, phi, mixed)

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from ..errors import positive, warn_unused
+from ..errors import InputError, positive
 from ..fem.geometry import Space
 from ..model.geopotential import Geopotential
 from ..model.problem import Problem
@@ -190,9 +190,8 @@ class Inversion(ABC):
         return True
 
     def guessed(self, guess: Snapshot | str) -> np.ndarray | None:
-        """The state of the user's snapshot, or of a formula for ψ, if a guess is of any use."""
-        warn_unused("guess", "this potential finds its own start")
-        return None
+        """The state of the user's snapshot, or of a formula for ψ."""
+        raise InputError("this potential finds its own start: leave guess out")
 
     def errors(self, alpha: np.ndarray, state: np.ndarray, t: float, eps: float) -> dict | None:
         """The norms of the errors in the user's units, if the solution is known."""

@@ -13,7 +13,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from ..errors import InputError, choice, quote, warn_unused
+from ..errors import InputError, choice, quote
 from ..model.problem import Problem, digest
 from ..model.settings import NAMES, Settings
 from ..numerics.assembly import fill
@@ -38,15 +38,17 @@ def checked(problem: object) -> Problem:
     return problem
 
 
-def _warn_of_unused_output(
+def _refuse_unused_output(
     problem: Problem, out: str | os.PathLike[str] | None, overwrite: bool, frames: int, f: float
 ) -> None:
     given = {"overwrite": overwrite, "frames": frames != 20, "f": f != 1}
     if out is None:
         for name in filter(given.get, given):
-            warn_unused(name, "it is for the files in out, and no such folder is given")
-    elif given["f"] and not problem.basin:
-        warn_unused("f", "it scales the physical fields, and a problem with no basin writes none")
+            raise InputError(f"{name} is for the files in out, and no such folder is given")
+    if given["f"] and not problem.basin:
+        raise InputError("f scales the physical fields, and a problem with no basin writes none")
+    if given["f"] and (problem.units or problem.model == "slice"):
+        raise InputError("a slice, or a problem with units, has its own f: leave f out")
 
 
 class Simulation:
@@ -185,7 +187,7 @@ class Simulation:
             self._options = Options(parameters, options_prefix)
             if resume and out is None:
                 raise InputError("resume needs out, the folder of the run to continue")
-            _warn_of_unused_output(self.problem, out, overwrite, frames, f)
+            _refuse_unused_output(self.problem, out, overwrite, frames, f)
             recording = resume, overwrite, frames, f, comm, gather
             self._recorder = None if out is None else Recorder(out, *recording)
             self._gather = cast(Holders, choice("gather", gather, ("all", "first")))

@@ -23,7 +23,6 @@ from ..model.scaling import Scaling
 from ..model.settings import Settings
 from ..numerics.assembly import suits_the_tape
 from ..numerics.krylov import Options
-from ..numerics.lattice import Field
 from ..numerics.shards import Holders, Shards
 from ..results.cells import CellSnapshot
 from ..results.snapshot import Snapshot
@@ -32,7 +31,7 @@ from ..transport.forced import force_on
 from . import loop
 from .blocks import InitialBlock
 from .drive import Drive
-from .inversion import Inversion, PotentialPullBack, PotentialSolver, UserFunctions
+from .inversion import Inversion, PotentialSolver, UserFunctions
 from .operations import KEPT, Flow
 from .value import Value
 
@@ -88,11 +87,6 @@ class Stepper:
         return self.now.t
 
     @property
-    def alpha(self) -> fd.Function:
-        """The density, as the motion holds it."""
-        return self.now.alpha.function
-
-    @property
     def eps(self) -> fd.Function:
         """The user's ε, which may be a control."""
         return self._eps.function
@@ -118,11 +112,6 @@ class Stepper:
         return self.inversion.potential
 
     @property
-    def adjoint(self) -> PotentialPullBack:
-        """The adjoint of that."""
-        return self.inversion.adjoint
-
-    @property
     def users_eps(self) -> float:
         """ε in the user's units."""
         return self._eps.get().item()
@@ -134,10 +123,6 @@ class Stepper:
 
     def time_of(self, step: int) -> float:
         return self.problem.t_end * (step / self.settings.steps)
-
-    def state(self, back: int = 0) -> fd.Function:
-        """The potential's unknown, `back` levels ago."""
-        return self.now.potentials[back].function
 
     @property
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
@@ -228,9 +213,6 @@ class Stepper:
             return replace(snapshot, parcels=replace(snapshot.parcels, force=force))
         return snapshot
 
-    def density(self) -> Field:
-        return self.snapshot().alpha
-
     @no_annotations
     def measure(self) -> tuple[Sample, float]:
         """The present level as point masses, and its invariant."""
@@ -253,13 +235,9 @@ class Stepper:
             sample = replace(sample, force=force_on(self.comm, terms, *at, self.drive.numbers()).T)
         return sample, invariant
 
-    def save(self) -> dict[str, np.ndarray]:
-        """All that `restore` needs, in lattice order and the user's units, newest level first."""
-        return {k: v.gather() if isinstance(v, Shards) else v for k, v in self.shards().items()}
-
     @no_annotations
     def shards(self) -> dict[str, Any]:
-        """The arrays of a checkpoint, with the large ones left on their ranks."""
+        """All that `restore` needs, newest level first. Large arrays stay on their ranks."""
         states = [state.get() for state in self.now.potentials]
         densities = self.transport.save([*self._densities][: len(states)])
         return {"step": np.array(self.step)} | self.inversion.save(states) | densities

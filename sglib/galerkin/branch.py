@@ -8,7 +8,7 @@ import pandas as pd
 from ..errors import InputError
 from ..flow.simulation import Simulation
 from ..numerics.newton import NewtonFailure
-from ..potential import Potential
+from ..potential.solver import Potential
 
 
 class _Corrector:

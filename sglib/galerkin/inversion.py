@@ -22,9 +22,9 @@ from ..numerics.krylov import Options
 from ..numerics.parallel import dot, together, total
 from ..numerics.shards import Holders, Shards, holds
 from ..numerics.spaces import Spaces
-from ..potential import Potential
 from ..potential.adjoint import PotentialAdjoint
 from ..potential.energy import Energy, energy_of
+from ..potential.solver import Potential
 from ..results.paraview import Image
 from ..results.snapshot import Parcels, Snapshot, along_slope
 from ..transport.carrier import Coupling, Sample

@@ -18,7 +18,7 @@ from ..model.geopotential import Geopotential
 from ..numerics.nodal import NodalValues
 from ..numerics.parallel import block_of, total
 from ..numerics.spaces import Nodes, Spaces
-from ..potential import Potential
+from ..potential.solver import Potential
 from ..transport.carrier import Coupling, Sample
 from ..transport.characteristics import J
 

@@ -56,9 +56,8 @@ class CellInversion(Inversion):
         super().__init__(problem, settings, scaling, comm, options)
         assert self.problem.basin
         if self.problem.boundary != "neumann":
-            warn_unused(
-                f"boundary '{self.problem.boundary}'", "it is a condition on the term in eps"
-            )
+            what = f"the problem's boundary '{self.problem.boundary}'"
+            warn_unused(what, "it is a condition on the term in eps")
         threads = self.settings.threads or (free_cores() if fd.COMM_WORLD.size == 1 else 1)
         self.kernel = Kernel(self.problem.basin, threads)
         self.dim = self.box.dim

@@ -9,7 +9,7 @@ from pathlib import Path, PurePath
 
 import psutil
 
-from ..errors import quote, warn_unused
+from ..errors import InputError, quote
 
 # Where launchers put the number of ranks: of all of them, and of those on this machine.
 _RANKS = {"OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_LOCAL_SIZE", "PMI_SIZE": "MPI_LOCALNRANKS"}
@@ -79,7 +79,7 @@ def free_cores() -> int:
     if share.isdecimal():
         limits.append(max(int(share), 1))
     elif share:
-        warn_unused(f"SGLIB_CORES = {quote(share)}", "it must be a whole number")
+        raise InputError(f"SGLIB_CORES must be a whole number, not {quote(share)}")
     return min(limits)
 
 

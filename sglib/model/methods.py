@@ -48,7 +48,7 @@ def abilities(entry: Entry | str) -> set[Ability]:
     if isinstance(entry, Entry):
         return entry.abilities
     own = load(entry)
-    base = load("sglib.transport:Carrier")
+    base = load("sglib.transport.carrier:Carrier")
     methods = Ability.VELOCITY, Ability.REACH, Ability.PARCELS
     return {method for method in methods if getattr(own, method) is not getattr(base, method)}
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, choice, finite, integer, nearest, positive, quote, warn_unused
+from ..errors import InputError, choice, finite, integer, positive, quote, warn_unused
 from .basins import Box
 from .machine import machine_memory, machines
 from .methods import CARRIERS, Ability, abilities, potential_for
@@ -19,7 +19,6 @@ C1_ELEMENTS = {"argyris": ("Argyris", 5, 9), "bell": ("Bell", 5, 6), "hct": ("HC
 FORMULATIONS = ("mixed", *C1_ELEMENTS)
 ORDERS = {"paper": 1, "second-order": 2, "rk4": 4}  # of each scheme, in Δt
 SCHEMES = tuple(ORDERS)
-TRANSFERS = tuple(CARRIERS)
 LINEAR_SOLVERS = ("direct", "multigrid")
 MAX_UNKNOWNS = 200_000_000  # beyond this, the quadrature points outgrow PETSc's 32-bit indices
 MAX_STEPS = 10_000_000
@@ -73,7 +72,10 @@ class Settings:
             del defaults["scheme"]
         get = (defaults | given).get
         if _threads(get("threads")) not in (None, 1):
-            warn_unused("threads", "they cut the cells of eps = 0. Give a mesh MPI ranks instead")
+            why = "they cut the cells of eps = 0. Give a mesh MPI ranks instead"
+            if "threads" in given:
+                raise InputError(f"threads cannot be used: {why}")
+            warn_unused("the problem's threads", why)
 
         name = choice("formulation", get("formulation", "mixed"), FORMULATIONS)
         if name == "mixed":
@@ -297,8 +299,7 @@ def taken_to_zero(problem: Problem) -> Problem:
 def _check_defaults(defaults: Mapping[str, Any]) -> None:
     known = (*NAMES, "dt", "cells")
     for name in [*defaults, *defaults.get("cells", ())]:
-        if name not in known:
-            warn_unused(f"the problem's default {quote(name)}", nearest(name, known))
+        choice("default", name, known)
 
 
 def _steps(get: Callable, t_end: float) -> int:

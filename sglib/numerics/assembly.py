@@ -117,15 +117,11 @@ class Operator:
 
 
 class Action:
-    """An `Operator` that assembles no `matrix` unless that is asked for."""
+    """An `Operator` that assembles no matrix."""
 
     def __init__(self, form: fd.Form, weights: np.ndarray | None = None):
         self._form = form
         self._weights = weights
-
-    @cached_property
-    def matrix(self) -> PETSc.Mat:
-        return Operator(self._form, self._weights).matrix
 
     @staticmethod
     def _applying(form: fd.Form) -> Callable[[np.ndarray], np.ndarray]:

@@ -18,16 +18,14 @@ def to_ufl(expressions: Sequence[sympy.Expr], X: Expr, t: Expr, eps: Expr) -> Ex
     return ufl.as_vector(translate(expressions, variables, _FUNCTIONS))
 
 
-def reduced_jacobian(
-    trial: Expr, test: Expr, sigma: Expr, eps: Expr, dx: Measure, cofactor: Expr | None = None
-) -> Form:
+def reduced_jacobian(trial: Expr, test: Expr, cofactor: Expr, eps: Expr, dx: Measure) -> Form:
     """The linearised equation in u = Δψ and ψ alone, which preconditions the mixed one.
 
-    (u, μ) + (∇ψ, ∇μ) + ε(∇u, ∇w) − (cof σ ∇ψ, ∇w). A `cofactor` stands in for cof σ.
+    (u, μ) + (∇ψ, ∇μ) + ε(∇u, ∇w) − (cof σ ∇ψ, ∇w). `cofactor` stands for cof σ.
     """
     u, psi = trial
     mu, w = test
-    flux = eps * grad(u) - dot(ufl.cofac(sigma) if cofactor is None else cofactor, grad(psi))
+    flux = eps * grad(u) - dot(cofactor, grad(psi))
     return (u * mu + dot(grad(psi), grad(mu)) + dot(flux, grad(w))) * dx
 
 

@@ -110,8 +110,6 @@ class Nodes(Points):
         """The way to evaluate fields at this rank's points, wherever in the box they are."""
         return Locator(self.partition, points, often)
 
-    visit = locate  # its name in release 0.2.0
-
     def spread(self, weights: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The transpose of evaluating a field at this rank's points."""
         return self.locate(points).spread(weights)

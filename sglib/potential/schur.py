@@ -13,7 +13,6 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 from ufl.core.expr import Expr
 
 from ..numerics import forms
@@ -51,20 +50,20 @@ class SchurFactor(Pinnable):
 
     def __init__(
         self,
-        matrix: PETSc.Mat | list[Action],
+        blocks: list[Action],
         spaces: Spaces,
         sigma: Expr,
         eps: Expr,
         dx: fd.Measure,
-        boundary: Callable[[Expr, Expr], fd.Form] | None = None,
-        direct: bool = False,
+        boundary: Callable[[Expr, Expr], fd.Form],
+        direct: bool,
     ):
-        """`matrix` is the Jacobian, or just its `coupling_blocks`.
+        """`blocks` are the Jacobian's `coupling_blocks`.
 
         `direct` factors the reduced system, as is done anyway on a mesh too small to coarsen.
         """
         self._nodes = nodes = spaces.psi_nodes
-        self._blocks = matrix if isinstance(matrix, list) else [Operator(matrix)] * 2
+        self._blocks = blocks
         self._dim = spaces.dim
         self._fields = spaces.state.value_size
         options = spaces.options
@@ -82,8 +81,8 @@ class SchurFactor(Pinnable):
         mu, w = fd.TestFunction(pair)
         trial = fd.as_vector([unit * u, psi])
         test = fd.as_vector([eps * unit * mu, w])  # with this ε the system is symmetric
-        form = forms.reduced_jacobian(trial, test, sigma, eps, dx, self._cofactor)
-        self._reduced = ChangingMatrix(form + boundary(trial, test) if boundary else form)
+        form = forms.reduced_jacobian(trial, test, self._cofactor, eps, dx)
+        self._reduced = ChangingMatrix(form + boundary(trial, test))
         self._direct = direct or not any(coarser(nodes.lattice))
         self._matrix = self._reduced.matrix
         self._options = options

@@ -194,8 +194,5 @@ class Potential:
         """The state with these nodal values of the whole ψ."""
         return self.nodal.state_of(psi - self._box.background(self._nodes.coordinates), hessian)
 
-    def from_nodal(self, values: np.ndarray) -> np.ndarray:
-        return self.nodal.to_state(values)
-
     def to_nodal(self, state: np.ndarray) -> np.ndarray:
         return self.nodal.of_state(state)

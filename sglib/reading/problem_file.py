@@ -113,7 +113,10 @@ def override(
         problem = settings.taken_to_zero(problem)
     changes: dict[str, Any] = {"eps": eps, "t_end": t_end, "boundary": boundary}
     changes = {name: value for name, value in changes.items() if value is not None}
-    return problem.changed(**changes) if changes else problem
+    problem = problem.changed(**changes) if changes else problem
+    if problem.eps == 0 and boundary not in (None, "neumann"):
+        raise InputError(f"boundary '{boundary}' is a condition on the term in eps, which is 0")
+    return problem
 
 
 def _unquoted(value: Any, depth: int = 2) -> Any:
@@ -231,8 +234,10 @@ class _ProblemFile:
                 if getattr(earlier, name) is not None:
                     raise InputError(f"atmosphere.{name} gives it too: {_EITHER}")
                 problem = problem.changed(forcing=replace(earlier, **{name: value}))
-        with self.at("boundary"):
-            return override(problem, None, None, self.values.get("boundary"))
+        if "boundary" in self.values:
+            with self.at("boundary"):
+                problem = problem.changed(boundary=self.values["boundary"])
+        return problem
 
     def weather(self) -> Problem:
         for key in ("domain", "density", "exact", "initial.geopotential"):

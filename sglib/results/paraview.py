@@ -133,11 +133,6 @@ def _in_space(vectors: np.ndarray) -> np.ndarray:
     return np.pad(vectors, [(0, 0), (0, 3 - vectors.shape[1])])
 
 
-def write_frame(path: Path, snapshot: Snapshot) -> None:
-    """Write α, ψ and ∇ψ at the density's nodes, and any parcels to a .vtp file beside them."""
-    Image.of(snapshot).write(path)
-
-
 def write_series(path: Path, frames: Mapping[str, float]) -> None:
     """Write the index of the frames, from each one's relative path and time."""
     root = Element("VTKFile", type="Collection", version="1.0")

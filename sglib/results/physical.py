@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import InputError, integer, positive, warn_unused
+from ..errors import InputError, integer, positive
 from ..model.basins import Box
 from ..model.problem import horizontal_axes
 from ..model.scaling import Scaling
@@ -195,7 +195,9 @@ def physical_grid(
     if basin is None:
         raise InputError("this problem has no basin to lay a grid over: give points instead")
     if (snapshot.units or snapshot.model == "slice") and (f, theta0, g) != (1.0, 300.0, 9.81):
-        warn_unused("f, theta0 or g", "a slice, or a problem with units, has its own")
+        raise InputError(
+            "a slice, or a problem with units, has its own f, theta0 and g: leave them out"
+        )
     n = integer("n", (100 if dim == 2 else 24) if n is None else n, 1, 2000 if dim == 2 else 160)
     return fields_on(snapshot, centres(basin.bounds, [n] * dim), f, theta0, g, in_fluid)
 

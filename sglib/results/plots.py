@@ -19,7 +19,7 @@ from ..model.problem import horizontal_axes
 from ..model.units import Units, shown_axes
 from ..numerics.lattice import Field
 from .cells import CellSnapshot
-from .chart import charts, ground_map, weather_map
+from .chart import charts, weather_map
 from .field_maps import ageostrophic_map, trajectory_map, vorticity_map
 from .physical import physical_grid
 from .result import Result
@@ -42,7 +42,6 @@ __all__ = [
     "dual_map",
     "error_panels",
     "front_map",
-    "ground_map",
     "outline",
     "panels",
     "parcel_map",

@@ -49,15 +49,14 @@ def _first_of_its_kind(problem: Problem, settings: dict[str, Any]) -> Iterator[C
 
 
 def do(job: dict[str, Any]) -> None:
-    if job.get("code", _CODE) != _CODE:
+    if job["code"] != _CODE:
         raise InputError("sglib's source changed while the sweep was starting: run it again")
-    problem = None
-    if "problem" in job:  # a private temporary file of the sweep's own
-        pickled = Path(job["problem"]).read_bytes() if COMM_WORLD.rank == 0 else None
-        problem = pickle.loads(COMM_WORLD.bcast(pickled))
-    problem = problem or load_problem(job["case"], job["eps"], job["t_end"], job.get("boundary"))
+    # It is a private temporary file of the sweep's own.
+    pickled = Path(job["problem"]).read_bytes() if COMM_WORLD.rank == 0 else None
+    problem = pickle.loads(COMM_WORLD.bcast(pickled))
+    problem = problem or load_problem(job["case"], job["eps"], job["t_end"], job["boundary"])
     with _first_of_its_kind(problem, job["settings"]) as release:
-        settings = job["settings"] | {"threads": job.get("threads")}
+        settings = job["settings"] | {"threads": job["threads"]}
         simulation = Simulation(problem, progress=False, gather="first", **settings)
         if job["stationary"]:
             result = simulation.solve_initial()

@@ -56,7 +56,7 @@ def test_it_loads_none_of_the_engine():
     script = "import sys; from sglib import fem; print(*sys.modules)"
     loaded = python("-c", script, check=True).stdout.split()
     found = {name.split(".")[1] for name in loaded if name.startswith("sglib.")}
-    assert found == {"fem", "errors", "released"}
+    assert found == {"fem", "errors"}
 
 
 @pytest.mark.quick

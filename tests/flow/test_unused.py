@@ -1,6 +1,5 @@
 """What a user sets is used, or refused, or is said to have no effect."""
 
-import warnings
 from dataclasses import replace
 
 import pytest
@@ -87,39 +86,40 @@ def test_the_cases_own_defaults_draw_no_warning():
 def test_a_problems_defaults_in_python():
     problem = replace(sglib.load_problem("ellipse"), eps=0, defaults={"tolerance": 1e-9})
     assert Settings.resolve(problem).tolerance == 1e-9
-    with unused("did you mean 'tolerance'"):
+    with pytest.raises(sglib.InputError, match="did you mean 'tolerance'"):
         Settings.resolve(replace(problem, defaults={"tolerence": 1e-9}))
 
 
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"frames": 3}, "frames is not used"),
-        ({"overwrite": True}, "overwrite is not used"),
-        ({"f": 2.0}, "f is not used: it is for the files"),
-        ({"f": 2.0, "out": "out"}, "f, theta0 or g is not used: a slice"),
-        ({"boundary": "natural"}, "boundary 'natural' is not used"),
-        ({"solver_parameters": {"ksp_rtoll": 1e-3, "ksp_max_it": 40}}, "'ksp_rtoll' is not used"),
+        ({"frames": 3}, "frames is for the files"),
+        ({"overwrite": True}, "overwrite is for the files"),
+        ({"f": 2.0}, "f is for the files"),
+        ({"f": 2.0, "out": "out"}, "has its own f"),
+        ({"boundary": "natural"}, "boundary 'natural' is a condition on the term in eps"),
     ],
 )
-def test_a_keyword_with_no_effect(tmp_path, monkeypatch, options, words):
+def test_a_keyword_with_no_effect_is_refused(tmp_path, monkeypatch, options, words):
     monkeypatch.chdir(tmp_path)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", sglib.UnusedSettingWarning)
-        sglib.Simulation(sglib.load_problem("eady"), **CELLS, **options).run()
-    (message,) = {str(w.message) for w in caught if w.category is sglib.UnusedSettingWarning}
-    assert words in message
+    with pytest.raises(sglib.InputError, match=words):
+        sglib.Simulation(sglib.load_problem("eady"), **CELLS, **options)
+    assert list(tmp_path.iterdir()) == []
 
 
-def test_constants_for_a_grid_that_has_its_own():
-    result = sglib.Simulation(sglib.load_problem("eady"), **CELLS).solve_initial()
-    with unused("f, theta0 or g is not used"):
-        assert result.physical_grid(4, f=2.0).equals(result.physical_grid(4))
+def test_a_guess_for_cells_and_constants_for_a_grid_that_has_its_own():
+    cells = sglib.Simulation(sglib.load_problem("eady"), **CELLS)
+    with pytest.raises(sglib.InputError, match="leave guess out"):
+        cells.solve_initial(guess="x^2 + y^2")
+    with pytest.raises(sglib.InputError, match="has its own f, theta0 and g"):
+        cells.solve_initial().physical_grid(4, f=2.0)
 
 
-def test_a_guess_for_cells_and_options_for_the_direct_solver():
-    with unused("guess is not used"):
-        sglib.Simulation(sglib.load_problem("eady"), **CELLS).solve_initial(guess="x^2 + y^2")
+def test_a_solvers_parameter_that_nothing_reads_is_named_after_the_run():
+    parameters = {"ksp_rtoll": 1e-3, "ksp_max_it": 40}
+    with unused("'ksp_rtoll' is not used") as caught:
+        sglib.Simulation(sglib.load_problem("eady"), **CELLS, solver_parameters=parameters).run()
+    assert sum(w.category is sglib.UnusedSettingWarning for w in caught) == 1
     with unused("'ksp_rtol' is not used"):
         simulation("vortex", n=4, steps=1, solver_parameters={"ksp_rtol": 1e-3}).run()
 

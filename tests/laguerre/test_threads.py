@@ -54,5 +54,5 @@ def test_a_containers_quota_limits_them(files, free, tmp_path, monkeypatch):
 def test_threads_are_used_or_refused():
     with pytest.raises(sglib.InputError, match="threads must be"):
         sglib.Simulation(sglib.load_problem("ellipse", eps=0), threads=0)
-    with pytest.warns(sglib.UnusedSettingWarning, match="threads"):
+    with pytest.raises(sglib.InputError, match="threads cannot be used"):
         simulation("vortex", n=2, threads=2)

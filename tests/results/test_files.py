@@ -53,7 +53,7 @@ def test_the_paraview_series(finished):
 
 def test_a_snapshot_gives_the_frame_that_its_run_wrote(finished, tmp_path):
     folder, result = finished
-    paraview.write_frame(tmp_path / "own.vti", result.final)
+    paraview.Image.of(result.final).write(tmp_path / "own.vti")
     ours, theirs = map(frame_arrays, (tmp_path / "own.vti", folder / "frames/flow_00000004.vti"))
     assert list(ours) == ["alpha", "psi", "grad_psi"]
     for name, values in theirs.items():

@@ -1,9 +1,6 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from helpers import drift, simulation
-from matplotlib.figure import Figure
 
 import sglib
 from sglib import plots
@@ -50,19 +47,6 @@ def quadratic():
     A, X = np.array([[2, 0.3, 0.2], [0.3, 1, 0], [0.2, 0, 1.5]]), lattice.points
     values = [np.ones(len(X)), (X @ A * X).sum(axis=1) / 2, X @ A, np.tile(A, (len(X), 1, 1))]
     return A, Snapshot(0.0, sglib.Box([(-1, 1)] * 3), *(Field(lattice, v) for v in values))
-
-
-@pytest.mark.quick
-def test_the_ground_map_draws_the_exact_pressure_and_temperature_at_its_height():
-    A, snapshot = quadratic()
-    drawn = plots.ground_map(Figure().subplots(), snapshot, height=0.75)
-    x = np.stack([drawn["x"], drawn["y"], np.full_like(drawn["x"], 0.5)], axis=-1)
-    dual = x @ np.linalg.inv(A)
-    pressure = ((x * dual).sum(axis=-1) - drawn["x"] ** 2 - drawn["y"] ** 2) / 2
-    np.testing.assert_allclose(drawn["temperature"], dual[..., 2], atol=1e-9)
-    np.testing.assert_allclose(drawn["pressure"], pressure - pressure.mean(), atol=1e-9)
-    with pytest.raises(sglib.InputError, match="3-D flow in a basin"):
-        plots.ground_map(Figure().subplots(), replace(snapshot, basin=None))
 
 
 @pytest.mark.quick

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from sglib import Box, InputError, Simulation, load_problem
 from sglib.model.methods import CARRIERS, abilities
-from sglib.transport import Transport
 from sglib.transport.characteristics import Paths
+from sglib.transport.mesh import Transport
 
 
 @given(st.integers(0, 10**6))
