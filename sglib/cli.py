@@ -91,6 +91,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--tolerance", type=float, help="of Newton's method in each step")
     add("--linear-solver", help="direct (the default in 2-D) or multigrid (that in 3-D)")
     add("--quadrature-degree", type=int, help="of the projection of α, in 2-D (default 6)")
+    add("--stabilisation", type=float, help="a factor on the projection's penalty (default 1)")
     add("--threads", type=int, help="that cut the cells at ε = 0 (default: the free cores)")
     add("--viscosity", type=float, help="the coefficient of −Δα in the transport (default 0)")
     add("--out", metavar="DIR", help="write results and checkpoints here")

@@ -95,6 +95,14 @@ def positive(what: str, value: object) -> float:
     return number
 
 
+def not_negative(what: str, value: object) -> float:
+    """Return `value` as a float if it is finite, and zero or more."""
+    number = finite(what, value)
+    if number < 0:
+        raise InputError(f"{what} must not be negative, but is {number:g}")
+    return number
+
+
 def integer(what: str, value: object, least: int, most: float = math.inf) -> int:
     """Return `value` as an int if it is a whole number from `least` to `most`."""
     if isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most:

@@ -30,12 +30,25 @@ def dimension(mesh: fd.MeshGeometry) -> int:
 
 
 @no_annotations
+def size(mesh: fd.MeshGeometry) -> float:
+    """The side of a square or a cube with the mesh's volume."""
+    return fd.assemble(1 * fd.dx(mesh)) ** (1 / mesh.geometric_dimension)
+
+
+@no_annotations
 def corners(mesh: fd.MeshGeometry) -> np.ndarray:
     """The coordinates of this rank's cells, indexed by cell, vertex and axis."""
     X = mesh.coordinates
     if X.ufl_element() not in ufl.H1:  # its nodes need not be the vertices
         X = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")).interpolate(X)
     return X.dat.data_ro_with_halos[X.cell_node_map().values]
+
+
+def barycentric_gradients(corners: np.ndarray) -> np.ndarray:
+    """The gradients of the barycentric coordinates in cells with these `corners`, indexed alike."""
+    edges = corners[:, 1:] - corners[:, :1]
+    inverse = np.linalg.inv(edges.mT)
+    return np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
 
 
 class Joins(NamedTuple):
@@ -53,11 +66,15 @@ def joins(mesh: fd.MeshGeometry) -> Joins:
     """Each cell adds what it knows to its facets, so the sum less its own part is the other's."""
     X = corners(mesh)
     count, facets, dim = X.shape
-    own = np.empty((count, facets, 1 + dim))
+    own = np.empty((count, facets, 1 + 2 * dim))
+    middles = slice(1, 1 + dim)
+    normals = slice(1 + dim, None)
     own[..., 0] = (mesh.comm.exscan(count) or 0) + 1 + np.arange(count)[:, None]
-    own[..., 1:] = (X.sum(axis=1, keepdims=True) - X) / dim  # the facets' middles
+    own[..., middles] = (X.sum(axis=1, keepdims=True) - X) / dim
+    inward = barycentric_gradients(X)
+    own[..., normals] = inward / np.linalg.norm(inward, axis=2, keepdims=True)
 
-    space = fd.VectorFunctionSpace(mesh, "HDiv Trace", 0, dim=1 + dim)
+    space = fd.VectorFunctionSpace(mesh, "HDiv Trace", 0, dim=own.shape[2])
     nodes = space.cell_node_map().values
     sums = fd.Function(space)
     with sums.dat.vec as vector:
@@ -66,7 +83,13 @@ def joins(mesh: fd.MeshGeometry) -> Joins:
     other = sums.dat.data_ro_with_halos[nodes] - own
 
     across = np.rint(other[..., 0]).astype(np.int64) - 1
-    laps = other[..., 1:] - own[..., 1:]
+    on_one_side = (own[..., normals] * other[..., normals]).sum(axis=2) > 0.5
+    if any(mesh.comm.allgather(on_one_side.any())):
+        raise InputError(
+            "the mesh is folded: some cells overlap their neighbours. "
+            "A periodic one needs at least three cells along each periodic axis"
+        )
+    laps = other[..., middles] - own[..., middles]
     laps[across == WALL] = 0
     laps[np.abs(laps) < 1e-4 * np.ptp(X, axis=1, keepdims=True)] = 0  # rounding
     return Joins(across, laps)
@@ -75,8 +98,6 @@ def joins(mesh: fd.MeshGeometry) -> Joins:
 def periods(mesh: fd.MeshGeometry) -> np.ndarray:
     """The period along each axis, or zero where there is none."""
     dim = dimension(mesh)
-    if mesh.ufl_coordinate_element() in ufl.H1:
-        return np.zeros(dim)
     laps = np.abs(joins(mesh).laps).reshape(-1, dim)
     laps = np.concatenate(mesh.comm.allgather(laps[laps.any(axis=1)]))
     longest = laps.max(axis=0, initial=0)

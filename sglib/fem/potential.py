@@ -15,7 +15,6 @@ from ..errors import InputError, choice, integer, positive
 from . import forms, geometry, walls
 from .geometry import Space
 from .quadrature import measures
-from .solving import PARAMETERS as PARAMETERS
 
 C1_ELEMENTS = {"argyris": ("Argyris", 5), "bell": ("Bell", 5), "hct": ("HCT", 3)}
 
@@ -189,7 +188,9 @@ def residual(
     if weight is None:
         weight = 1 if isinstance(boundary, str) else alpha
     load = alpha - multiplier * weight
-    constraint = multiplier if mean is None else s.psi + s.background - mean
+    # Each row of the residual is then a pure number times a volume, in any unit of length.
+    area = fd.Constant(geometry.size(mesh) ** 2)
+    constraint = multiplier if mean is None else (s.psi + s.background - mean) / area
     return forms.equation(s, load, moment, convex) + constraint * kappa * s.dx
 
 

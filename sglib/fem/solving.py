@@ -12,11 +12,12 @@ import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape, no_annotations, stop_annotating
 
-from ..errors import ConvergenceError
-from . import forms
+from ..errors import ConvergenceError, InputError
+from . import forms, geometry
 from .boundary_values import conditions
 from .lagging import KEEP, RENEW_ALWAYS, RENEW_ONCE, Bordered, Convergence, set_lag
 from .predictor import Predictor
+from .stopping import FullNewtonTest
 from .tape.blocks import apply
 from .tape.solves import Adjoint, Solve
 
@@ -77,35 +78,52 @@ def solver(F: ufl.Form, z: fd.Function, **options: Any) -> "Solver":
     -------
     Solver
         A `NonlinearVariationalSolver`. Call its `solve()` whenever the data have changed.
+
+    Raises
+    ------
+    InputError
+        If z is not on a `potential_space`.
     """
+    families = [part.ufl_element().family() for part in z.function_space()]
+    if families[1:] != ["Real"]:
+        raise InputError(
+            f"z must be on a fem.potential_space, whose last part is λ, and not on the space "
+            f"{' × '.join(families)}. For a space of your own, use NonlinearVariationalSolver"
+        )
     mesh = z.function_space()[0].mesh()
     dim = mesh.geometric_dimension
     psi, _ = forms.psi_and_hessian(fd.split(z)[0], dim)
     w, _ = forms.psi_and_hessian(fd.TestFunctions(z.function_space())[0], dim)
     # Without λ's row the Jacobian is singular, so the matrix that is factored gets a tiny term.
-    shift = fd.Constant(1e-6 * fd.assemble(1 * fd.dx(mesh)) ** (-2 / dim))
+    shift = fd.Constant(1e-6 / geometry.size(mesh) ** 2)
     shifted = fd.derivative(F - shift * psi * w * fd.dx, z)
 
     given = {k: options.pop(k) for k in ("J", "Jp", "form_compiler_parameters") if k in options}
     bcs = options.pop("bcs", None) or []
     bcs = list(bcs) if isinstance(bcs, list | tuple) else [bcs]
     problem = fd.NonlinearVariationalProblem(F, z, bcs + conditions(F), **{"Jp": shifted} | given)
-    return Solver(problem, plain="J" in given or "Jp" in given, **options)
+    plain = "J" in given or "Jp" in given
+    return Solver(problem, plain, FullNewtonTest(z), **options)
 
 
 class Solver(fd.NonlinearVariationalSolver):
-    """What `solver` gives. A `plain` one takes full Newton steps from z, always."""
+    """What `solver` gives. A `plain` one takes full Newton steps from z, always.
+
+    `test` stops those steps. With none, or under a method of the user's choice, PETSc's does.
+    """
 
     def __init__(
         self,
         problem: fd.NonlinearVariationalProblem,
         plain: bool = False,
+        test: FullNewtonTest | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         **options: Any,
     ):
         self._given = petsctools.flatten_parameters(solver_parameters or {})
         names = [*self._given, *_on_the_command_line(options.get("options_prefix"))]
         self._plain = plain or not all(name.startswith(_ANY_METHOD) for name in names)
+        self._test = None if {"snes_type", "snes_convergence_test"} & set(names) else test
         self._has_own_rtol = "snes_rtol" in names
         defaults = petsctools.flatten_parameters(PARAMETERS if self._plain else _LAGGING)
         super().__init__(problem, solver_parameters=defaults | self._given, **options)
@@ -172,8 +190,9 @@ class Solver(fd.NonlinearVariationalSolver):
         self._predictor = Predictor(self._predictor.comm)
         if not self._plain:
             set_lag(self.snes, RENEW_ALWAYS)
-            self.snes.setConvergenceTest(None)
             self.snes.ksp.setType(_NEWTON["ksp_type"])
+        if self._test or not self._plain:
+            self.snes.setConvergenceTest(self._test)
 
     def _iterate(self, first: np.ndarray, start: np.ndarray, lag: int) -> None:
         """Run Newton's method with factors that are not renewed after the `first` iterate."""

@@ -7,17 +7,19 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import annotate_tape, no_annotations
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import GeometricQuantity
 from ufl.core.expr import Expr
 
-from ..errors import InputError, choice, finite, quote
+from ..errors import InputError, choice, finite, not_negative, quote
 from . import geometry
 from .geometry import Space
 from .points.arrivals import Arrivals
 from .points.plan import Plan
-from .points.stages import Mass
 from .points.templates import Templates, degree_of
 from .potential import Datum
-from .tape.blocks import apply, is_number
+from .projection import Projector
+from .tape.blocks import apply, is_number, terminals_of
 
 Vectors = TypeVar("Vectors", np.ndarray, Expr)
 SOURCE_LAG = {False: 0.0, True: 0.5}  # how far back along a path each rule reads the source
@@ -46,13 +48,13 @@ class _Data(NamedTuple):
     inflow: Expr
 
 
-def _write_step(plan: Plan, data: _Data, midpoint: bool | str, mass: Mass) -> None:
+def _write_step(plan: Plan, data: _Data, midpoint: bool | str, projector: Projector) -> None:
     """The step itself. The plan evaluates it, and differentiates it."""
     alpha, velocity, dt, source, inflow = data
 
     def velocity_behind(shift: Expr) -> Expr:
         if midpoint == "averaged":
-            continuous = plan.averaged(velocity, degree_of(velocity) or degree_of(mass.space))
+            continuous = plan.averaged(velocity, degree_of(velocity) or degree_of(projector.space))
             return plan.read(continuous, plan.sliding_path(shift))
         return plan.read(velocity, plan.path(shift))
 
@@ -63,7 +65,21 @@ def _write_step(plan: Plan, data: _Data, midpoint: bool | str, mass: Mass) -> No
     lag = SOURCE_LAG[bool(midpoint)]
     if lag:
         source = plan.read(source, plan.path(lag * path.back), lag * duration)
-    plan.project(carried + duration * source, mass, edge=inflow)
+    plan.project(carried + duration * source, projector, inflow, path)
+
+
+def _value_of(dt: Datum) -> object:
+    """The number that dt stands for, if it is written in UFL."""
+    if not isinstance(dt, Expr):
+        return dt
+    terminals = terminals_of(dt)
+    if dt.ufl_shape or extract_type(dt, GeometricQuantity) or not all(map(is_number, terminals)):
+        raise InputError(f"dt must be one number for the whole mesh, not {quote(dt)}")
+    values = {one: one.dat.data_ro.reshape(one.ufl_shape).tolist() for one in terminals}
+    numbers = {
+        one: ufl.as_tensor(v) if one.ufl_shape else ufl.as_ufl(v) for one, v in values.items()
+    }
+    return ufl.replace(dt, numbers)(())
 
 
 class SemiLagrangian:
@@ -72,25 +88,42 @@ class SemiLagrangian:
     Parameters
     ----------
     space
-        The space of α, on a mesh of straight triangles or tetrahedra, which may be periodic.
+        The continuous space of α, on a mesh of straight triangles or tetrahedra, which may be
+        periodic.
     inflow
         α on the boundary. A path that enters the mesh brings in its value at the place of entry.
     t
         The time, as a Constant or a Function on R, if the inflow or the source is a formula in it.
         Set it to each step's end. They are then read at the right time along each path. A datum
         that also holds a field is read at the time that `t` has.
+    stabilisation
+        A factor on the penalty that keeps the step stable, 1 by default. With 0 the step is the
+        plain projection by quadrature, in which α can grow without bound.
     """
 
     @no_annotations
-    def __init__(self, space: Space, inflow: Datum = 0, t: fd.Constant | fd.Function | None = None):
+    def __init__(
+        self,
+        space: Space,
+        inflow: Datum = 0,
+        t: fd.Constant | fd.Function | None = None,
+        stabilisation: float = 1.0,
+    ):
         if space.value_shape:
             raise InputError("the density's space must be one of scalars")
+        family = space.ufl_element().family()
+        if space.ufl_element() not in ufl.H1 or family == "Real":
+            raise InputError(
+                f"the density's space must be continuous, such as 'CG', and not '{family}': "
+                "a quadrature rule misses the jumps, and α would grow without bound"
+            )
         if not (t is None or is_number(t)):
             raise InputError(f"t must be a Constant or a Function on R, not {quote(t)}")
         self.space = space
         self.mesh = space.mesh()
         self.inflow = inflow
         self.t = t
+        self._stabilisation = not_negative("stabilisation", stabilisation)
         self._dim = geometry.dimension(self.mesh)
         self._lay_out()
 
@@ -111,7 +144,7 @@ class SemiLagrangian:
         velocity
             v, in UFL.
         dt
-            The step. It has no limit.
+            The step: a number, or an expression in Constants and Functions on R. It has no limit.
         source
             The source F, in UFL. By default there is none.
         midpoint
@@ -127,7 +160,7 @@ class SemiLagrangian:
         """
         if isinstance(midpoint, str):
             choice("midpoint", midpoint, ["averaged"])
-        finite("dt", float(dt))
+        finite("dt", _value_of(dt))
         if getattr(velocity, "ufl_shape", None) != (self._dim,):
             raise InputError(f"the velocity must be a vector of {self._dim} components, in UFL")
         if self._arrivals.has_moved():
@@ -135,7 +168,7 @@ class SemiLagrangian:
 
         def plan_for(data: list[Expr], inputs: list, t: Any) -> Plan:
             plan = Plan(self._arrivals, inputs, t)
-            _write_step(plan, _Data(*data), midpoint, self._mass)
+            _write_step(plan, _Data(*data), midpoint, self._projector)
             return plan
 
         data = _Data(alpha, velocity, dt, source, self.inflow)._asdict()
@@ -147,5 +180,5 @@ class SemiLagrangian:
         """Prepare for the mesh as it now lies."""
         self._arrivals = Arrivals(self.mesh, max(6, 2 * degree_of(self.space)))
         has_walls = not geometry.periodic_axes(self.mesh).all()
-        self._mass = Mass(self.space, self._arrivals.dx, fixed=has_walls)
+        self._projector = Projector(self.space, self._arrivals.dx, has_walls, self._stabilisation)
         self._plans = Templates(self.mesh)

@@ -21,7 +21,7 @@ from ..reading.problem_file import override
 from ..results.limit import tables
 from ..results.result import Result, figures
 from ..results.storage import write_text
-from .resuming import in_stored_box, stored_run
+from .resuming import as_stored, stored_run
 from .simulation import Simulation, checked
 
 TOLERANCE = 1e-6  # Newton's, unless one is given: the limit is far less certain than this
@@ -115,7 +115,7 @@ def _extrapolate(problem: Problem, values: list[float], runner: "_Runner") -> Ex
         options.pop("t_end", None),
         options.pop("boundary", None),
     )
-    problem = in_stored_box(problem, runner.stored("control"))
+    problem = as_stored(problem, runner.stored("control"))
     if options.get("tolerance") is None and "tolerance" not in problem.defaults:
         options["tolerance"] = TOLERANCE
     settings = Settings.resolve(problem, **{name: options.pop(name, None) for name in NAMES})
@@ -165,9 +165,10 @@ class _Runner:
         self.comm = options.get("comm", MPI.COMM_WORLD)
 
     def stored(self, folder: str) -> dict[str, Any]:
-        """The problem of a run that is to be resumed."""
-        resumes = self.out and self.options.get("resume")
-        return stored_run(self.out / folder, self.comm)["problem"] if self.out and resumes else {}
+        """The `problem` and `settings` of a run that is to be resumed."""
+        if self.out and self.options.get("resume"):
+            return stored_run(self.out / folder, self.comm)
+        return {"problem": {}, "settings": {}}
 
     def _simulation(self, problem: Problem, folder: str, **settings: Any) -> Simulation:
         return Simulation(problem, out=self.out and self.out / folder, **settings, **self.options)
@@ -177,7 +178,7 @@ class _Runner:
     ) -> Result:
         def run(ratio: float, folder: str) -> Result:
             # Its steps are rounded, so it cannot go on to a later time as the other runs do.
-            if self.stored(folder).get("t_end", np.inf) < problem.t_end:
+            if self.stored(folder)["problem"].get("t_end", np.inf) < problem.t_end:
                 folder += f"-to-{problem.t_end!r}"
             # Whatever the scheme's order, the uncertainty then has twice the step's error.
             longer = (1 + 2 / _margin(settings)) ** (np.sign(1 - ratio) / ORDERS[settings.scheme])

@@ -12,11 +12,11 @@ from ufl.core.expr import Expr
 
 from ..errors import InputError, positive
 from ..fem.geometry import Space
+from ..fem.krylov import Options
 from ..model.geopotential import Geopotential
 from ..model.problem import Problem
 from ..model.scaling import Scaling
 from ..model.settings import Settings
-from ..numerics.krylov import Options
 from ..numerics.lattice import Field
 from ..numerics.shards import Holders, Shards
 from ..results.paraview import Image

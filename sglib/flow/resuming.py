@@ -43,7 +43,17 @@ def stored_run(folder: str | os.PathLike[str], comm: MPI.Comm) -> dict[str, Any]
     return comm.bcast(on_first_rank(comm, read))
 
 
-def with_stored_scheme(problem: Problem, stored: dict[str, Any]) -> Problem:
+def as_stored(problem: Problem, stored: dict[str, Any]) -> Problem:
+    """The problem with what sglib chose for its `stored_run`, whatever it would choose today."""
+    problem = _in_stored_box(problem, stored["problem"])
+    problem = _with_stored_scheme(problem, stored["settings"])
+    if problem.eps == 0 or "stabilisation" not in stored["settings"]:
+        return problem
+    chosen = {"stabilisation": stored["settings"]["stabilisation"]}
+    return problem.changed(defaults={**chosen, **problem.defaults})
+
+
+def _with_stored_scheme(problem: Problem, stored: dict[str, Any]) -> Problem:
     """The problem with the time scheme that its stored run took.
 
     At ε = 0, release 0.3.0 took RK4 whatever the problem asked for. Such a run goes on so.
@@ -55,8 +65,7 @@ def with_stored_scheme(problem: Problem, stored: dict[str, Any]) -> Problem:
     return problem
 
 
-def in_stored_box(problem: Problem, stored: dict[str, Any]) -> Problem:
-    """A box that sglib chose stays as the stored run has it, whatever it would choose today."""
+def _in_stored_box(problem: Problem, stored: dict[str, Any]) -> Problem:
     if problem.grows and stored.get("grows") and described(stored["domain"]) != problem.domain:
         with suppress(InputError):  # it is another problem, and will be refused as such
             return replace(problem, domain=described(stored["domain"]))

@@ -14,10 +14,10 @@ from mpi4py import MPI
 from pyadjoint import stop_annotating
 
 from ..errors import InputError, choice, quote
+from ..fem.krylov import Options
 from ..model.problem import Problem, digest
 from ..model.settings import NAMES, Settings
 from ..numerics.assembly import fill
-from ..numerics.krylov import Options
 from ..numerics.lattice import Field
 from ..numerics.parallel import together
 from ..numerics.shards import Holders, on_first_rank
@@ -28,7 +28,7 @@ from .diagnostics import Diagnostics
 from .level import Level
 from .progress import iteration_counter, progress_bar
 from .recorder import Recorder
-from .resuming import in_stored_box, stored_run, with_stored_scheme
+from .resuming import as_stored, stored_run
 from .stepper import Stepper
 
 
@@ -76,7 +76,7 @@ class Simulation:
     degree
         The degree of ψ and σ in the mixed formulation: 2, the default, or more.
     density_degree
-        The degree of α: 1, 2, or by default 3.
+        The degree of α: 1, 2, or by default 3. With the transfer "interpolate" it is 2.
     formulation
         "mixed", the default, or in 2-D one of the C¹ elements "argyris", "bell" and "hct".
     scheme
@@ -97,6 +97,9 @@ class Simulation:
         "direct", the default in 2-D, or "multigrid", the default in 3-D.
     quadrature_degree
         The degree of the rule by which α is projected in 2-D: 6 by default, and at most 30.
+    stabilisation
+        A factor on the penalty that keeps α's projection stable, 1 by default. With 0 the step is
+        the paper's, by quadrature, and α can grow without bound.
     threads
         How many threads cut the cells at ε = 0. By default one for each free core, and one under
         MPI.
@@ -162,6 +165,7 @@ class Simulation:
         tolerance: float | None = None,
         linear_solver: str | None = None,
         quadrature_degree: int | None = None,
+        stabilisation: float | None = None,
         threads: int | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str = Options.prefix,
@@ -179,9 +183,7 @@ class Simulation:
         with together(comm):
             self.problem = override(checked(problem), eps, t_end, boundary)
             if resume and out is not None:
-                stored = stored_run(out, comm)
-                self.problem = in_stored_box(self.problem, stored["problem"])
-                self.problem = with_stored_scheme(self.problem, stored["settings"])
+                self.problem = as_stored(self.problem, stored_run(out, comm))
             self.settings = Settings.resolve(self.problem, **{name: given[name] for name in NAMES})
             parameters = {} if solver_parameters is None else solver_parameters
             self._options = Options(parameters, options_prefix)

@@ -15,6 +15,7 @@ from mpi4py import MPI
 from pyadjoint import annotate_tape, get_working_tape, no_annotations
 
 from ..errors import InputError, ResolutionWarning
+from ..fem.krylov import Options
 from ..fem.tape.isolation import isolate
 from ..model.forcing import closing
 from ..model.methods import load, potential_for
@@ -22,7 +23,6 @@ from ..model.problem import Problem
 from ..model.scaling import Scaling
 from ..model.settings import Settings
 from ..numerics.assembly import suits_the_tape
-from ..numerics.krylov import Options
 from ..numerics.shards import Holders, Shards
 from ..results.cells import CellSnapshot
 from ..results.snapshot import Snapshot

@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
+from ..fem.krylov import Options
 from ..flow.inversion import Inversion
 from ..model.basins import Box
 from ..model.exact import ExactSolution
@@ -18,7 +19,6 @@ from ..model.methods import CARRIERS, load
 from ..model.problem import Problem
 from ..model.scaling import Scaling
 from ..model.settings import Settings
-from ..numerics.krylov import Options
 from ..numerics.parallel import dot, together, total
 from ..numerics.shards import Holders, Shards, holds
 from ..numerics.spaces import Spaces

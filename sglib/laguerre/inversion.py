@@ -9,13 +9,13 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError, warn_unused
+from ..fem.krylov import Options
 from ..flow.inversion import Inversion
 from ..model.machine import free_cores
 from ..model.problem import Problem
 from ..model.scaling import Scaling
 from ..model.settings import Settings
 from ..model.support import box_round
-from ..numerics.krylov import Options
 from ..numerics.parallel import block_of, joined
 from ..numerics.shards import Holders, Shards, scattered
 from ..results.cells import Cells, CellSnapshot

@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..fem.factors import Singular
-from ..numerics.krylov import Krylov, Options
+from ..fem.krylov import Krylov, Options
 from ..numerics.parallel import block_of, joined
 from .diagram import Diagram
 

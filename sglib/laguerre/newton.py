@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..fem.factors import Singular
-from ..numerics.krylov import Options
+from ..fem.krylov import Options
 from ..numerics.newton import NewtonFailure
 from .diagram import Diagram, Uncertified
 from .kernel import Kernel

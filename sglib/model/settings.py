@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, choice, finite, integer, positive, quote, warn_unused
+from ..errors import InputError, choice, finite, integer, not_negative, positive, quote, warn_unused
 from .basins import Box
 from .machine import machine_memory, machines
 from .methods import CARRIERS, Ability, abilities, potential_for
@@ -50,6 +50,7 @@ class Settings:
     tolerance: float = TOLERANCE
     linear_solver: str = "direct"
     quadrature_degree: int | None = None
+    stabilisation: float = 0.0
     threads: int | None = None  # None for the free cores. It changes no result
 
     @classmethod
@@ -86,24 +87,35 @@ class Settings:
                 raise InputError(f"{name} is a 2-D element: use the mixed formulation in 3-D")
             if get("degree", degree) != degree:
                 raise InputError(f"{name} has degree {degree}: leave the degree out")
-        viscosity = finite("viscosity", get("viscosity", 0.0))
-        if viscosity < 0:
-            raise InputError(f"viscosity must not be negative, but is {viscosity:g}")
+        transfer = choice("transfer", get("transfer", "project"), CARRIERS)
+        carrier = abilities(CARRIERS[transfer])
+        if Ability.PARCELS in carrier:  # the problem's own is for its mesh
+            stabilisation = given.get("stabilisation", 0)
+        else:
+            stabilisation = get("stabilisation", 1)
+        stabilisation = not_negative("stabilisation", stabilisation)
+        highest = 2 if Ability.INTERPOLATION in carrier and stabilisation else 3
         solver = get("linear_solver", "multigrid" if problem.dim == 3 else "direct")
         settings = cls(
             n=_cells(get("n", 32 if problem.dim == 2 else 8), problem.dim),
             steps=_steps(get, problem.t_end),
             formulation=name,
             degree=degree,
-            density_degree=integer("density_degree", get("density_degree", 3), 1, 3),
+            density_degree=integer("density_degree", get("density_degree", highest), 1, 3),
             scheme=choice("scheme", get("scheme", "second-order"), SCHEMES),
-            transfer=choice("transfer", get("transfer", "project"), CARRIERS),
-            viscosity=viscosity,
+            transfer=transfer,
+            viscosity=not_negative("viscosity", get("viscosity", 0.0)),
             parcels=get("parcels"),
             tolerance=_tolerance(get("tolerance", TOLERANCE)),
             linear_solver=choice("linear_solver", solver, LINEAR_SOLVERS),
             quadrature_degree=get("quadrature_degree"),
+            stabilisation=stabilisation,
         )
+        if settings.density_degree > highest:
+            raise InputError(
+                "transfer 'interpolate' is unstable with a cubic density: use density_degree 1 "
+                "or 2, or transfer 'project'. To see it grow, give stabilisation = 0"
+            )
         if settings.linear_solver == "multigrid" and not settings.mixed:
             raise InputError(f"linear_solver 'multigrid' needs the mixed formulation, not {name}")
         if get("tolerance") is None and problem.basin and settings.unknowns(problem.dim) > _LARGE:
@@ -127,6 +139,8 @@ class Settings:
         ):
             if asked and not self.has(ability):
                 raise InputError(f"{what} needs transfer 'parcels', not '{self.transfer}'")
+        if self.has(Ability.INTERPOLATION) and self.stabilisation not in (0, 1):
+            raise InputError("transfer 'interpolate' has no penalty: leave stabilisation out")
         degree = self.quadrature_degree
         if degree is not None:
             if problem.dim == 3 or self.has(Ability.PARCELS) or self.has(Ability.INTERPOLATION):
@@ -139,6 +153,8 @@ class Settings:
             raise InputError("transfer 'parcels' needs a problem with a basin, and so no inflow")
         if self.viscosity:
             raise InputError("parcels have no viscosity: leave it out, or use transfer 'project'")
+        if self.stabilisation:
+            raise InputError("parcels need no stabilisation: leave it out")
         nodes = math.prod(min(self.degree, 3) * n for n in self.cells(problem.dim).tolist())
         count = max(nodes, 2000) if self.parcels is None else self.parcels
         return replace(self, parcels=integer("parcels", count, 64, MAX_UNKNOWNS * 100))
@@ -232,6 +248,7 @@ class MeshFree(Settings):
             (get("transfer") != "parcels", "only the transfer 'parcels'"),
             (scheme == "second-order", "no potential between its solves, so no 'second-order'"),
             (finite("viscosity", get("viscosity", 0)) != 0, "no viscosity"),
+            (get("stabilisation", 0) != 0, "no projection, so no stabilisation"),
         ):
             if refused:
                 raise InputError(
@@ -265,6 +282,8 @@ class MeshFree(Settings):
     def _is_for_a_mesh(cls, name: str, value: object) -> bool:
         if name == "transfer":
             return value != "parcels"
+        if name == "stabilisation":
+            return value != 0
         return name in cls._OF_A_MESH or (name, value) == ("scheme", "second-order")
 
     def describe(self) -> dict[str, Any]:

@@ -27,8 +27,3 @@ def reduced_jacobian(trial: Expr, test: Expr, cofactor: Expr, eps: Expr, dx: Mea
     mu, w = test
     flux = eps * grad(u) - dot(cofactor, grad(psi))
     return (u * mu + dot(grad(psi), grad(mu)) + dot(flux, grad(w))) * dx
-
-
-def density_update(alpha: Expr, w: Expr, diffusion: Expr, dx: Measure) -> Form:
-    """The left side of a transport step: (α, w) + Δt·viscosity (∇α, ∇w)."""
-    return (alpha * w + diffusion * dot(grad(alpha), grad(w))) * dx

@@ -11,12 +11,12 @@ from ufl.core.expr import Expr
 
 from ..fem import geometry, potential_space
 from ..fem.forms import psi_and_hessian
+from ..fem.krylov import Options
 from ..fem.quadrature import measures, nodal_rule, point_space
 from ..model.basins import Box
 from ..model.settings import Settings
 from .assembly import Action, Operator, assembler, fill, linear_map, owned
 from .exchange import Locator, Partition
-from .krylov import Options
 from .lattice import Field, Lattice
 from .meshes import box_mesh
 from .nodal import NodalValues

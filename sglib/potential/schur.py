@@ -15,9 +15,9 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
+from ..fem.krylov import Krylov
 from ..numerics import forms
 from ..numerics.assembly import Action, ChangingMatrix, Operator, fill
-from ..numerics.krylov import Krylov
 from ..numerics.linear import Pinnable, pin_row
 from ..numerics.multigrid import attach_levels, coarser
 from ..numerics.spaces import Spaces

@@ -12,6 +12,7 @@ Each version of a format adds the following to the one before it.
   the first parcels is blurred axis by axis.
 - 4: the problem's `forcing`, `shear` and `balance`. The units' `map_scale` and `y0`. A snapshot's
   `deformation`, and on a mesh its parcels' `force`. A checkpoint's marks of a forcing's function.
+- 5: the setting `stabilisation`, which is 0 in every earlier run.
 
 `diagnostics.csv`:
 
@@ -57,9 +58,9 @@ from ..model.units import Units
 # Raise a version when its format changes, and teach the reader the older ones.
 VERSIONS = {
     "diagnostics": 3,
-    "result": 4,
-    "checkpoint": 4,
-    "run": 4,
+    "result": 5,
+    "checkpoint": 5,
+    "run": 5,
     "frames": 3,
     "physical": 3,
     "history": 2,
@@ -71,7 +72,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "problem": {"boundary": "neumann", "grows": False, "model": "standard", "shear": 1.0}
     | dict.fromkeys(("fingerprint", "geopotential", "units", "forcing", "balance")),
     "settings": {"parcels": None, "tolerance": 1e-10, "linear_solver": "direct"}
-    | {"quadrature_degree": None},
+    | {"quadrature_degree": None, "stabilisation": 0.0},
 }
 PARTIAL = ".partial"
 

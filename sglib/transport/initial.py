@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import InputError, ResolutionWarning
+from ..fem.projection import Projector
 from ..fem.quadrature import symmetric_rule
 from ..model.problem import Problem
 from ..numerics.assembly import fill, owned
@@ -16,7 +17,6 @@ from ..numerics.shards import scattered
 from ..numerics.spaces import Nodes, Points, Spaces
 from .limiter import Limiter
 from .placement import place
-from .transfer import DensitySolver
 
 _PER_NODE = 100  # parcels
 
@@ -27,7 +27,6 @@ class MeshTransport(Protocol):
     comm: MPI.Comm
     spaces: Spaces
     nodes: Nodes
-    solver: DensitySolver
     limiter: Limiter | None
 
     def mass(self, alpha: np.ndarray) -> float:
@@ -45,7 +44,7 @@ def initial_density(problem: Problem, transport: MeshTransport) -> tuple[np.ndar
         values = None if problem.initial else problem.sample(X)
     # Projection keeps the moments of a rough density, but it overshoots the bounds.
     if values is None or not (problem.smooth or transport.limiter):
-        values = projected_density(problem, transport.spaces, transport.solver)
+        values = projected_density(problem, transport.spaces)
         if transport.limiter:
             top = extremes(transport.comm, values)[1]
             values = transport.limiter(values, 0, top, problem.mass)
@@ -61,23 +60,20 @@ def initial_density(problem: Problem, transport: MeshTransport) -> tuple[np.ndar
     return values, np.zeros_like(values)
 
 
-def projected_density(
-    problem: Problem, spaces: Spaces, solver: DensitySolver | None = None
-) -> np.ndarray:
-    """The nodal values of α₀'s projection. A `solver` with no diffusion spares a factorisation."""
-    if solver is None or solver.diffusion:
-        solver = DensitySolver(spaces)
+def projected_density(problem: Problem, spaces: Spaces) -> np.ndarray:
+    """The nodal values of α₀'s projection, which are zero on the boundary."""
     nodes = spaces.alpha_nodes
+    projector = Projector(spaces.alpha, fd.dx(degree=2 * nodes.lattice.degree), fixed=True)
     if problem.initial:  # it has no formula, but many parcels integrate it well
         cell = nodes.lattice.spacing
         count = int(np.clip(_PER_NODE * problem.support.area / cell.prod(), 1e4, 1e6))
         rows = scattered(spaces.comm, lambda: place(problem, count, cell))
         X = np.clip(rows[:, :-2], *spaces.domain.walls)
-        return solver.project(nodes.spread(rows[:, -2], X))
+        return projector.solve(nodes.spread(rows[:, -2], X))
     degree = 20 if problem.dim == 2 else 6
     points = Points.of_rule(spaces.mesh, symmetric_rule(problem.dim, degree), degree)
     X = points.coordinates
     with together(spaces.comm):
         sampled = problem.sample(X)
     integrand = fill(fd.Function(points.space), sampled) * fd.TestFunction(spaces.alpha)
-    return solver.project(owned(fd.assemble(integrand * points.dx)))
+    return projector.solve(owned(fd.assemble(integrand * points.dx)))

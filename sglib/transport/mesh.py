@@ -29,7 +29,6 @@ class Transport(Carrier):
         self.nodes = spaces.alpha_nodes
         self.volumes = spaces.volumes
         self.transfer = Transfer(settings, spaces, self.dt)
-        self.solver = self.transfer.solver
         arrivals = self.transfer.arrivals
         self.tracer = Tracer(spaces, arrivals, self.dt, self.second_order, problem.model)
         self.limiter = Limiter(spaces) if settings.has(Ability.LIMITER) else None
@@ -63,7 +62,7 @@ class Transport(Carrier):
             gain = step.gain()
         values[step.paths.entering] = inflow
         values += gain
-        values = self.transfer(values, edge)
+        values = self.transfer(values, edge, step.paths.displacement)
         if self.limiter is None:
             return values
         widened = np.add(self.bounds, extremes(self.comm, gain))
@@ -75,7 +74,7 @@ class Transport(Carrier):
     ) -> tuple[np.ndarray, np.ndarray, float]:
         step = self._advection(psi, t, eps)
         exact = self.exact
-        seed, by_edge = self.transfer.adjoint(seed)
+        seed, by_edge = self.transfer.adjoint(seed, step.paths.displacement)
         locator = self.nodes.locate(step.paths.start)
         by_displacement, eps_slopes = step.slopes(locator.slopes(alpha))
         by_psi = self.tracer.adjoint(psi, seed[:, None] * by_displacement)

@@ -6,12 +6,12 @@ import pytest
 from mpi4py import MPI
 
 from sglib import Box, ConvergenceError, Ellipse, Polygon
+from sglib.fem.krylov import Options
 from sglib.laguerre import newton
 from sglib.laguerre.diagram import Diagram
 from sglib.laguerre.kernel import Kernel
 from sglib.laguerre.linear import Laplacian
 from sglib.laguerre.potential import CellPotential
-from sglib.numerics.krylov import Options
 
 BASINS = {
     "box": Box([(0, 2), (-1, 0.5)]),

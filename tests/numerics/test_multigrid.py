@@ -4,7 +4,7 @@ from firedrake.petsc import PETSc
 from helpers import EXAMPLES, SMALL, python, simulation
 
 import sglib
-from sglib.numerics.krylov import Krylov, Options
+from sglib.fem.krylov import Krylov, Options
 from sglib.numerics.lattice import Lattice
 from sglib.numerics.multigrid import COARSEST, coarser
 

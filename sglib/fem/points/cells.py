@@ -47,10 +47,9 @@ class Cells:
         self._borrowed = np.zeros(0, np.int64)  # their numbers
         self._lenders: PETSc.SF | None = None
 
-        edges = self.corners[:, 1:] - self.corners[:, :1]
-        inverse = np.linalg.inv(edges.mT)
+        slopes = geometry.barycentric_gradients(self.corners)
         joins = geometry.joins(mesh)
-        members = self.corners[:, :1], -inverse.sum(axis=1, keepdims=True), inverse, joins.laps
+        members = self.corners[:, :1], slopes, joins.laps
         self._table = np.concatenate(members, axis=1)  # a row is a Cell of walk.c
         self._numbers_across = joins.across
         self._rows_across = self._rows_of(joins.across)

@@ -12,11 +12,12 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ...errors import InputError
+from ..projection import Projector
 from ..quadrature import nodal_rule, shaped_space
 from ..tape.blocks import Terminal, is_finite, is_number
 from .arrivals import Arrivals
 from .polynomials import polynomials_of
-from .stages import Interpolation, Mass, Projection, Reading, Stage, Walk
+from .stages import Interpolation, Projection, Reading, Stage, Walk
 
 
 @dataclass(frozen=True)
@@ -87,12 +88,14 @@ class Plan:
         element = fd.FiniteElement("CG", self.mesh.ufl_cell(), degree, variant="equispaced")
         space = shaped_space(self.mesh, element, expression.ufl_shape)
         dx = fd.dx(self.mesh, scheme=nodal_rule(self.mesh.topological_dimension, degree))
-        return self._add(Projection(expression, Mass(space, dx, fixed=False)))
+        return self._add(Projection(expression, Projector(space, dx, fixed=False)))
 
-    def project(self, expression: Expr, mass: Mass, edge: Expr) -> fd.Function:
-        """The expression's projection, with the values of `edge` on the boundary."""
-        on_the_boundary = self._add(Interpolation(edge, mass.space))
-        return self._add(Projection(expression, mass, on_the_boundary))
+    def project(
+        self, expression: Expr, projector: Projector, edge: Expr, path: Path
+    ) -> fd.Function:
+        """Project what a `path` has brought, with the values of `edge` on the boundary."""
+        on_the_boundary = self._add(Interpolation(edge, projector.space))
+        return self._add(Projection(expression, projector, on_the_boundary, path.walk.shift))
 
     def _add(self, stage: Stage) -> fd.Function:
         self._stages.append(stage)

@@ -10,14 +10,13 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.core.expr import Expr
 
-from ...errors import ConvergenceError, InputError
-from ..factors import cholesky
+from ...errors import InputError
 from ..geometry import Space
 from ..kernels import derivative_assembler, get_assembler, interpolator
+from ..projection import Projector
 from ..tape.blocks import is_finite
 from .arrivals import Arrivals
 from .polynomials import Polynomials
@@ -145,82 +144,49 @@ class Reading(Stage):
         return found
 
 
-class Mass:
-    """Solves (u, w) = load in a space, under a measure, with u given at the `fixed` nodes."""
-
-    def __init__(self, space: Space, dx: ufl.Measure, fixed: bool):
-        self.space = space
-        self.dx = dx
-        form = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * dx
-        conditions = [fd.DirichletBC(space, 0, "on_boundary")] if fixed else []
-        nodes = conditions[0].nodes if fixed else np.zeros(0, int)
-        self.fixed = nodes[nodes < space.dof_dset.size]
-        self._whole = fd.assemble(form, mat_type="aij").petscmat
-        self._right, self._left = self._whole.createVecs()
-        matrix = fd.assemble(form, bcs=conditions, mat_type="aij").petscmat
-        self._inverse: Callable[[np.ndarray], np.ndarray]
-        if space.comm.size == 1 and space.mesh().topological_dimension == 2:
-            self._inverse = cholesky(matrix, thin=True).solve
-        else:  # the factors would be large, or slow to use
-            self._krylov = PETSc.KSP().create(matrix.comm)
-            self._krylov.setOperators(matrix)
-            self._krylov.setType("cg")
-            self._krylov.pc.setType("jacobi")
-            self._krylov.setTolerances(rtol=1e-13)
-            self._inverse = self._iterate
-
-    def _iterate(self, load: np.ndarray) -> np.ndarray:
-        self._right.array_w[:] = load.ravel()
-        self._krylov.solve(self._right, self._left)
-        if not self._krylov.is_converged:
-            raise ConvergenceError("the density could not be projected")
-        return self._left.array_r.reshape(load.shape).copy()
-
-    def times(self, values: np.ndarray) -> np.ndarray:
-        self._right.array_w[:] = values.ravel()
-        self._whole.mult(self._right, self._left)
-        return self._left.array_r.reshape(values.shape).copy()
-
-    def solve(self, load: np.ndarray, edge: np.ndarray) -> np.ndarray:
-        """Solve with the mass matrix. `edge` has the values at the fixed nodes."""
-        lift = np.zeros_like(load)
-        lift[self.fixed] = edge[self.fixed]
-        rest = load - self.times(lift)
-        rest[self.fixed] = 0
-        return lift + self._inverse(rest)
-
-
 class Projection(Stage):
-    """An expression's projection. It has the values of `edge` at the mass matrix's fixed nodes."""
+    """An expression's projection. It has the values of `edge` at the projector's fixed nodes.
 
-    def __init__(self, expression: Expr, mass: Mass, edge: fd.Function | None = None):
+    A stable step's projector is first suited to the `shift` along the step's paths.
+    """
+
+    def __init__(
+        self,
+        expression: Expr,
+        projector: Projector,
+        edge: fd.Function | None = None,
+        shift: fd.Function | None = None,
+    ):
+        space = projector.space
         self._expression = expression
-        self._mass = mass
-        self._edge = fd.Function(mass.space) if edge is None else edge
+        self._projector = projector
+        self._edge = fd.Function(space) if edge is None else edge
+        self._shift = shift
         self.inputs = [*extract_coefficients(expression), self._edge]
-        self.result = fd.Function(mass.space)
-        self._load = get_assembler(fd.inner(expression, fd.TestFunction(mass.space)) * mass.dx)
-        self._adjoint = fd.Function(mass.space)
+        self.result = fd.Function(space)
+        self._load = get_assembler(fd.inner(expression, fd.TestFunction(space)) * projector.dx)
+        self._adjoint = fd.Function(space)
         self._transposes: dict[fd.Function, Callable[[], fd.Cofunction]] = {}
 
     def run(self) -> None:
         load = self._load.assemble().dat.data_ro
-        edge = self._edge.dat.data_ro
-        finite = np.isfinite(load).all() and np.isfinite(edge[self._mass.fixed]).all()
+        edge = self._edge.dat.data_ro[self._projector.fixed]
+        finite = np.isfinite(load).all() and np.isfinite(edge).all()
         if not all(self.result.comm.allgather(finite)):
             raise InputError("the density, the inflow or the source is not finite")
-        self.result.dat.data_wo[...] = self._mass.solve(load, edge)
+        if self._shift is not None:
+            self._projector.suit(self._shift.dat.data_ro)
+        self.result.dat.data_wo[...] = self._projector.solve(load, edge)
 
     def pull_back(self, seed: fd.Cofunction, wanted: list[fd.Function]) -> list[fd.Cofunction]:
-        values = seed.dat.data_ro
-        adjoint = self._mass.solve(values, np.zeros_like(values))
-        self._adjoint.dat.data_wo[...] = adjoint
+        by_load, by_boundary_values = self._projector.adjoint(seed.dat.data_ro)
+        self._adjoint.dat.data_wo[...] = by_load
         by_edge = _cofunction(self._edge)
-        by_edge.dat.data[self._mass.fixed] = (values - self._mass.times(adjoint))[self._mass.fixed]
+        by_edge.dat.data[self._projector.fixed] = by_boundary_values
         return [by_edge if one is self._edge else self._transpose(one) for one in wanted]
 
     def _transpose(self, function: fd.Function) -> fd.Cofunction:
         if function not in self._transposes:
-            form = fd.inner(self._expression, self._adjoint) * self._mass.dx
+            form = fd.inner(self._expression, self._adjoint) * self._projector.dx
             self._transposes[function] = derivative_assembler(form, function)
         return self._transposes[function]()

@@ -10,7 +10,7 @@ import petsctools
 from firedrake.petsc import PETSc
 
 from ..errors import InputError, quote, warn_unused
-from ..fem.factors import Singular
+from .factors import Singular
 
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
 _OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
