@@ -15,7 +15,7 @@ import pandas as pd
 from sglib import fem
 
 COURANT_NUMBERS = 0.002, 0.012, 0.02, 0.045, 0.06, 0.1, 0.15, 0.2, 0.35, 0.42, 0.5, 0.7, 1.44, 3
-WINDS = {
+WINDS: dict[int, Sequence[Sequence[float]]] = {
     2: [(1, 0), (1, 0.2), (1, 0.5), (1, 1), (-1, 2), (-1, 1)],
     3: [(1, 0, 0), (1, 0.5, 0), (1, -1, 0), (1, 0.4, 0.2), (1, 1, 1), (1, 0.5, -1)],
 }
@@ -53,7 +53,7 @@ def uniform_spectral_radius(step: Step, nodes: np.ndarray, degree: int) -> float
     cubes, within = np.divmod(nodes, degree)
     kinds = np.ravel_multi_index(tuple(within.T), (degree,) * dim)
     responses = np.zeros((*(cubes.max(axis=0) + 1), degree**dim, degree**dim))
-    for node in np.flatnonzero(~cubes.any(axis=1)):
+    for node in np.flatnonzero(~cubes.any(axis=1)).tolist():
         responses[(*cubes.T, kinds, kinds[node])] = step(impulse(len(nodes), node))
     return np.abs(np.linalg.eigvals(np.fft.rfftn(responses, axes=range(dim)))).max()
 

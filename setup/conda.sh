@@ -19,11 +19,19 @@ check_the_machine() {
         explain_conda
         exit 1
     fi
+    if [[ $environment == *" "* && $(conda_tool) != *micromamba ]]; then
+        say "conda cannot install Open MPI under a path with a space: set SGLIB_HOME to another."
+        exit 1
+    fi
 }
 
 step_conda() {
+    local packages
+    mapfile -t packages < <(grep -oP '^ +- \K\S+=\S+' "$setup/../environment.yml")
     rm -rf "$environment"  # what an interruption left. The tool keeps what it has downloaded
-    "$(conda_tool)" env create --yes --prefix "$environment" --file "$setup/../environment.yml"
+    # `env create` would ask Anaconda's channels too, and before conda 23.7 it has no --yes.
+    "$(conda_tool)" create --yes --prefix "$environment" --override-channels --channel conda-forge \
+        "${packages[@]}"
 }
 
 step_tools() { install_build_tools; }

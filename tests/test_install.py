@@ -12,6 +12,8 @@ from helpers import ROOT, python
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+from sglib.suite.sweeps import child_environment
+
 LOCK = ROOT / "setup" / "requirements.lock"
 CONDA_TOOLS = ["micromamba", "mamba", "conda"]
 # All that ./run may ask of a machine.
@@ -20,8 +22,8 @@ SHELL_TOOLS += " sha256sum sleep tail touch true uname"
 # It makes an environment whose pip and python only note how they are called.
 FAKE_CONDA = """
 echo "$0 $*" >>"$CALLS"
-mkdir -p "$5/bin"
-for name in pip python; do cp "${0%/*}/../fake" "$5/bin/$name"; done
+mkdir -p "$4/bin"
+for name in pip python; do cp "${0%/*}/../fake" "$4/bin/$name"; done
 """
 FAKE_PROGRAM = """#!/bin/sh
 echo "${0##*/} $*" >>"$CALLS"
@@ -80,7 +82,7 @@ class Machine:
 
     def __init__(self, folder):
         self.bin = folder / "bin"
-        self.home = folder / "the builds"
+        self.home = folder / "builds"
         self.checkout = folder / "a checkout"
         self.log = folder / "calls"
         self.bin.mkdir()
@@ -142,7 +144,9 @@ def test_a_conda_tool_builds_from_environment_yml_and_the_build_ends_with_the_ch
     (build,) = machine.home.iterdir()
     assert process.stdout == f"{build}/venv 3\n"
     first, *_, last = machine.calls.splitlines()
-    assert re.fullmatch(f".*/{tool} env create .* --file .*/environment.yml", first)
+    listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    assert first.split()[0].endswith(tool)
+    assert first.endswith(f"--override-channels --channel conda-forge {' '.join(listed)}")
     assert last == "python -m sglib check"
     assert pins(LOCK.read_text().splitlines()).keys() - pins(
         (build / "packages.txt").read_text().splitlines()
@@ -169,7 +173,7 @@ def test_a_failed_conda_build_runs_nothing_and_goes_on_where_it_stopped(
     assert machine.run("sh", "-c", "echo ran").stdout == "ran\n"
     assert broken in machine.calls
     assert done not in machine.calls
-    assert "env create" not in machine.calls
+    assert "create" not in machine.calls
 
 
 @pytest.mark.quick
@@ -183,6 +187,27 @@ def test_a_new_package_needs_no_new_build_but_a_new_firedrake_does(machine):
     lock.write_text(lock.read_text().replace("\nfiredrake==", "\nfiredrake==1"))
     machine.run("true")
     assert len(list(machine.home.iterdir())) == 2
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(("tool", "code"), [("conda", 1), ("micromamba", 0)])
+def test_a_space_in_the_builds_path_is_refused_where_it_would_break_open_mpi(machine, tool, code):
+    machine.give(**{tool: FAKE_CONDA})
+    process = machine.run("true", SGLIB_HOME=machine.home / "the builds")
+    assert (process.returncode, "with a space" in process.stderr) == (code, bool(code))
+
+
+def test_another_pythons_kernel_is_not_taken_for_ours(tmp_path):
+    theirs = tmp_path / "kernels" / "python3"
+    theirs.mkdir(parents=True)
+    (theirs / "kernel.json").write_text('{"argv": ["false"], "display_name": "theirs"}')
+    script = (
+        "from jupyter_client.kernelspec import get_kernel_spec as get; print(get('python3').argv)"
+    )
+    variables = child_environment() | {"JUPYTER_DATA_DIR": str(tmp_path)}
+    variables.pop("JUPYTER_PREFER_ENV_PATH", None)
+    command = [ROOT / "run", "python", "-c", script]
+    assert b"ipykernel_launcher" in subprocess.check_output(command, env=variables)
 
 
 @pytest.mark.quick

@@ -141,7 +141,7 @@ def netcdf() -> str:
         classic = Path(folder, "classic.nc")
         frame = field.expand_dims(time=[0.0])
         frame.to_netcdf(classic, engine="scipy", format="NETCDF3_64BIT", unlimited_dims=["time"])
-        RecordFile(classic).write(1, {"alpha": 2 * values, "time": np.array(1.0)})
+        RecordFile(classic).append({"alpha": 2 * values, "time": np.array(1.0)})
         added = xarray.load_dataset(classic, engine="netcdf4").alpha.values[1]
     return _within("what is read back", np.abs([read - values, added - 2 * values]).max())
 

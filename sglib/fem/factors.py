@@ -12,7 +12,7 @@ _MOST_BLOCKED = 60_000  # the same, for a matrix of dense blocks
 _WORKSPACE_ERRORS = (-8, -9, -11, -12, -14, -15, -17, -20)  # MUMPS' codes
 _ALLOCATION_ERRORS = (-5, -7, -13, -19)
 _MOST_WORKSPACE = 20_000
-_ZERO_PIVOT = 1e-300  # PETSc's own is 2e-14, whatever the unit of length
+ZERO_PIVOT = 1e-300  # PETSc's own is 2e-14, whatever the unit of length
 
 
 class Singular(ArithmeticError):
@@ -74,7 +74,7 @@ class _ThinFactor(Factor):
     def _configure(self, kind: str) -> None:
         self._pc.setType(kind)
         self._pc.setFactorOrdering("metisnd")
-        self._pc.setFactorPivot(zeropivot=_ZERO_PIVOT)
+        self._pc.setFactorPivot(zeropivot=ZERO_PIVOT)
 
 
 def cholesky(matrix: PETSc.Mat, thin: bool) -> Factor:
@@ -100,7 +100,7 @@ class _BlockFactor(Factor):
     def _configure(self, kind: str) -> None:
         self._pc.setType(kind)
         self._pc.setFactorOrdering("metisnd" if self._blocked else "amd")
-        self._pc.setFactorPivot(zeropivot=_ZERO_PIVOT)
+        self._pc.setFactorPivot(zeropivot=ZERO_PIVOT)
         self._pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
 
     def update(self) -> None:

@@ -13,6 +13,7 @@ changes, and a small change in the wind leaves it as it is, so the adjoint has n
 """
 
 import math
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -23,27 +24,42 @@ from ufl.classes import CellCoordinate
 from . import geometry
 from .geometry import Space
 
-# The weights of the first derivative's jump, the second's and so on, by the dimension and α's
-# degree. They are about the least that keep a wave of any length from growing by 0.1% in a cell's
-# travel. Long waves decide the first, so a small mesh would hide the need for it.
-_WEIGHTS = {
-    (2, 1): [0.3],
-    (2, 2): [0.1],
-    (2, 3): [0.2, 2e-4],
-    (3, 1): [1.1],
-    (3, 2): [0.35],
-    (3, 3): [0.2, 1e-3],
+
+class Tuning(NamedTuple):
+    """The strength of the penalty. Its c is `longest` × (the cells crossed / `longest`)^`power`."""
+
+    weights: list[float]  # of the first derivative's jump, the second's, and so on
+    longest: float = 1 / 8  # the rule's error in a step grows no further, and so neither does c
+    power: float = 1
+
+
+# By the dimension and α's degree. Each is about the least that keeps a wave of any length from
+# growing by 0.1% in a cell's travel. Long waves decide that, so a small mesh would hide the need.
+_TUNINGS = {
+    (2, 1): Tuning([0.3], power=4 / 3),
+    (2, 2): Tuning([0.1]),
+    (2, 3): Tuning([0.018, 4e-4, 1.5e-4], longest=1 / 2),
+    (3, 1): Tuning([1.1]),
+    (3, 2): Tuning([0.35]),
+    (3, 3): Tuning([0.2, 1e-3]),
 }
-_WEIGHTS_AT_HIGHER_DEGREES = [0.2, 5e-3, 1e-4]
-LONG_STEP = 1 / 8  # in cells. The rule's error in a step grows no further, and so neither does c
-_NO_STEP = 1e-6  # likewise
+_AT_HIGHER_DEGREES = Tuning([0.2, 5e-3, 1e-4, 1e-5])
+_NO_STEP = 1e-6  # in cells
 # c is halved or doubled where the Courant number is this times a power of two. A round Courant
 # number is never there, where rounding error would choose.
 _THRESHOLD = math.log(2)
 
 
-def jump_penalty(space: Space, degree: int) -> ufl.Form:
-    """J, on a continuous space of this degree.
+def _degree(space: Space) -> int:
+    return space.ufl_element().embedded_superdegree
+
+
+def tuning_for(space: Space) -> Tuning:
+    return _TUNINGS.get((space.mesh().geometric_dimension, _degree(space)), _AT_HIGHER_DEGREES)
+
+
+def jump_penalty(space: Space) -> ufl.Form:
+    """J, on a continuous space.
 
     Each derivative is taken along the line between the two cells' centroids. So J is the same on
     any stretched or sheared copy of a mesh, as the step is.
@@ -66,12 +82,11 @@ def jump_penalty(space: Space, degree: int) -> ufl.Form:
 
     alpha = fd.TrialFunction(space)
     w = fd.TestFunction(space)
-    weights = _WEIGHTS.get((dim, degree), _WEIGHTS_AT_HIGHER_DEGREES)
     jumps = sum(
         weight * jump_in_derivative(alpha, order) * jump_in_derivative(w, order)
-        for order, weight in enumerate(weights, 1)
+        for order, weight in enumerate(tuning_for(space).weights, 1)
     )
-    return height * jumps * ufl.dS(mesh, degree=2 * degree - 2)
+    return height * jumps * ufl.dS(mesh, degree=2 * _degree(space) - 2)
 
 
 class Courant:
@@ -95,8 +110,9 @@ class Courant:
         return greatest
 
 
-def penalty_factor(courant: float) -> float:
+def penalty_factor(courant: float, tuning: Tuning) -> float:
     """The c of a step with this Courant number."""
     if not courant > _NO_STEP:
         return 0.0
-    return 2.0 ** math.floor(math.log2(min(courant, LONG_STEP) / _THRESHOLD))
+    rounded = 2.0 ** math.floor(math.log2(min(courant, tuning.longest) / _THRESHOLD))
+    return tuning.longest * (rounded / tuning.longest) ** tuning.power

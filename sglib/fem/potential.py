@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 
 from ..errors import InputError, choice, integer, positive
 from . import forms, geometry, walls
+from .factors import ZERO_PIVOT
 from .geometry import Space
 from .quadrature import measures
 
@@ -101,7 +102,8 @@ def initial_state(space: Space, psi: Datum) -> fd.Function:
     geometry.require_periodic(psi, fd.dx(mesh), "psi")
     periodic_part = psi - geometry.background(mesh)
     if not state.ufl_shape:  # Firedrake cannot interpolate into a C¹ element
-        state.project(periodic_part, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+        direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": ZERO_PIVOT}
+        state.project(periodic_part, solver_parameters=direct)
         return z
     hessian = forms.known_hessian(psi, dim)
     upper = [hessian[i, j] for i in range(dim) for j in range(i, dim)]

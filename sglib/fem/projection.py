@@ -10,7 +10,7 @@ from ..errors import ConvergenceError
 from .factors import Factor, Singular, cholesky
 from .geometry import Space
 from .krylov import Krylov, Options
-from .penalty import LONG_STEP, Courant, jump_penalty, penalty_factor
+from .penalty import Courant, jump_penalty, penalty_factor, tuning_for
 
 
 class Projector:
@@ -43,12 +43,12 @@ class Projector:
         self._form = fd.inner(u, w) * dx
         if diffusion:
             self._form += fd.Constant(diffusion) * fd.inner(fd.grad(u), fd.grad(w)) * dx
-        self._factor = penalty_factor(LONG_STEP)
+        self._tuning = tuning_for(space)
+        self._factor = self._tuning.longest
         self._weight = fd.Constant(stabilisation * self._factor)
         if stabilisation:
             self._courant = Courant(space.mesh())
-            penalty = jump_penalty(space, space.ufl_element().embedded_superdegree)
-            self._form += self._weight * penalty
+            self._form += self._weight * jump_penalty(space)
         self._matrix = fd.assemble(self._form, mat_type="aij")
         self._eliminate_the_fixed()
         self._inverse = self._solver(tolerance, options or Options().of("density"))
@@ -58,7 +58,7 @@ class Projector:
         """Give the penalty the strength for a step along these paths, each of which is a row."""
         if not self._stabilisation:
             return
-        factor = penalty_factor(self._courant(displacements))
+        factor = penalty_factor(self._courant(displacements), self._tuning)
         if factor == self._factor:
             return
         self._factor = factor

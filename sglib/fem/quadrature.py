@@ -47,12 +47,19 @@ def rule_of(points: list, weights: list) -> QuadratureRule:
 
 
 @cache
+def standard_rule(dim: int, degree: int) -> QuadratureRule:
+    """Firedrake's own rule of this degree."""
+    rule = make_quadrature(ufc_simplex(dim), degree)
+    return rule_of(list(rule.point_set.points), list(rule.weights))
+
+
+@cache
 def symmetric_rule(dim: int, degree: int) -> QuadratureRule:
     """A rule on the simplex that is exact to `degree`. In 3-D it is large beyond degree 6."""
-    standard = make_quadrature(ufc_simplex(dim), degree)
-    usual = list(standard.point_set.points), list(standard.weights)
+    standard = standard_rule(dim, degree)
     if dim == 2 or degree in (2, 5):
-        return rule_of(*usual)
+        return standard
+    usual = standard.point_set.points, standard.weights
     points = []
     weights = []
     for point, weight in _KEAST if degree <= 6 else zip(*usual, strict=True):

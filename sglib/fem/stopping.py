@@ -16,6 +16,7 @@ from . import forms, geometry
 from .kernels import get_assembler
 
 _ROUNDING = 1e-5  # a step so small that leaves the residual no lower is rounding error
+_FLAT = 0.01  # D²ψ is a pure number, which the wind sets against 1. It counts as at least this
 _Reason = PETSc.SNES.ConvergedReason
 
 
@@ -35,7 +36,6 @@ class FullNewtonTest:
         self._step = fd.Function(z.function_space())
         self._first = math.inf
         self._last = math.inf
-        self._ceiling = math.inf
 
         area = fd.Constant(geometry.size(mesh) ** 2)
         psi_step, hessian_step = forms.psi_and_hessian(fd.split(self._step)[0], dim)
@@ -43,7 +43,7 @@ class FullNewtonTest:
         dx = ufl.dx(mesh, degree=2)
         step_squared = ufl.inner(hessian_step, hessian_step) + (psi_step / area) ** 2
         self._step_squared = get_assembler(step_squared * dx)
-        self._size_squared = get_assembler(ufl.inner(hessian, hessian) * dx)
+        self._size_squared = get_assembler((ufl.inner(hessian, hessian) + _FLAT**2) * dx)
 
     def __call__(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
         residual = norms[2]
@@ -55,7 +55,6 @@ class FullNewtonTest:
         if iteration == 0:
             own = snes.getFunction()[0].array_r[: self._unknowns]
             self._first = math.sqrt(self._comm.allreduce(np.vdot(own, own)))
-            self._ceiling = snes.getDivergenceTolerance() * residual
             return _Reason.ITERATING
         if residual <= rtol * self._first:
             return _Reason.CONVERGED_FNORM_RELATIVE
@@ -65,4 +64,4 @@ class FullNewtonTest:
         allowed = stol if has_fallen else max(stol, _ROUNDING)
         if self._step_squared.assemble() <= allowed**2 * self._size_squared.assemble():
             return _Reason.CONVERGED_SNORM_RELATIVE
-        return _Reason.DIVERGED_DTOL if residual > self._ceiling else _Reason.ITERATING
+        return _Reason.ITERATING

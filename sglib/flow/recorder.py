@@ -81,7 +81,9 @@ class Recorder:
             stepper.restore(saved)
             if "forcing" in saved:
                 check_forcing(self.folder, stepper, saved["forcing"])
-        on_first_rank(self.comm, self._clear)
+        self._is_prepared = False
+        if not self.overwrite:  # which waits until the new run has a level to show
+            self._prepare()
         if saved is None:
             return []
         self._frame_steps -= set(range(min(stepper.step + 1, steps)))  # those are on the disk
@@ -124,13 +126,19 @@ class Recorder:
     def _found(self) -> list[Path]:
         return [path for pattern in (*_FILES, _FRAMES) for path in self.folder.glob(pattern)]
 
+    def _prepare(self) -> None:
+        if not self._is_prepared:
+            on_first_rank(self.comm, self._clear)
+        self._is_prepared = True
+
     def _clear(self) -> None:
         folder = self.folder
-        torn = [*folder.glob(_TORN), *folder.glob(f"frames/{_TORN}")]
-        for path in torn + (self._found() if self.overwrite else []):
+        for path in [*folder.glob(_TORN), *folder.glob(f"frames/{_TORN}")]:
             path.unlink()
+        if self.overwrite:
+            storage.set_aside(folder, self._found())
         (folder / "frames").mkdir(exist_ok=True)
-        self._history = history.History(folder, self.f)
+        self._history = history.History(folder, self.f, self.parameters["problem"]["t_end"])
         self._history.mend()
         if not self._finished:
             self._write_record()
@@ -150,6 +158,7 @@ class Recorder:
 
     def record(self, stepper: Stepper, rows: list[dict[str, float]]) -> None:
         """Write this level's frame and checkpoint, if either is due."""
+        self._prepare()
         if self._finished:
             return
         if stepper.step in self._frame_steps:
@@ -219,6 +228,7 @@ class Recorder:
                 self._write_record(summary=result.summary())
             if changed:
                 result.save(self.folder / RESULT_FILE)  # it marks the run as finished
+            storage.drop_previous(self.folder)
         try:
             from ..results import plots
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from ..errors import InputError, quote, warn_unused
 from ..model.basins import described
-from ..model.forcing import closing
+from ..model.forcing import PYTHON_FUNCTION, closing
 from ..model.problem import Problem
 from ..model.settings import defaults_for_cells
 from ..numerics.parallel import extremes, joined
@@ -85,6 +85,10 @@ def check_folder(folder: Path, ours: dict[str, Any]) -> tuple[bool, bool]:
         _check_same(folder, stored, ours, ("fingerprint",) if unknown else ())
     else:
         raise InputError(f"{folder} holds no run that can be resumed")
+    terms = (ours["problem"]["forcing"] or {}).values()
+    has_function = any(term["times"] == PYTHON_FUNCTION for term in terms)
+    if has_function and result.exists() and not checkpoint.exists():
+        raise InputError(f"{folder} has lost its checkpoint, which alone can tell its forcing")
     if not result.exists():
         return checkpoint.exists(), False
     try:

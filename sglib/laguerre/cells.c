@@ -144,8 +144,10 @@ static inline void offer(Work *restrict w, const Basin *b, const Diagram *g, int
             first[a] = rint((low[a] - d[a]) * turns), last[a] = rint((high[a] - d[a]) * turns);
             if (done) skip[a] = rint((done[a] - d[a]) * turns);
         }
-    for (double k = first[0]; k <= last[0]; k++)
-        for (double l = first[1]; l <= last[1]; l++) {
+    /* A cell spans a period at most. The loops count, since adding 1 may not change a huge k. */
+    for (int m = 0; m < 3 && m <= last[0] - first[0]; m++)
+        for (int n = 0; n < 3 && n <= last[1] - first[1]; n++) {
+            double k = first[0] + m, l = first[1] + n;
             if (done && k == skip[0] && l == skip[1]) continue;
             d[0] = base[0] + k * b->period[0], d[1] = base[1] + l * b->period[1];
             double square = (b->period[0] ? d[0] * d[0] : 0) + (b->period[1] ? d[1] * d[1] : 0);

@@ -89,7 +89,10 @@ class _Solver:
         self._krylov = self._krylov or Krylov(self._matrix, *self._given)
         self._krylov.ksp.pc.reset()
         self._krylov.ksp.setOperators(self._factored, self._factored)
-        self._krylov.update()
+        try:
+            self._krylov.update()
+        except PETSc.Error as error:  # rounding has cut the cells' graph in two
+            raise Singular("the cells' Laplacian is singular") from error
         self._spent = _COST
         self._solves = 0
         # Fresh factors solve in one iteration, as well as rounding allows.

@@ -21,6 +21,8 @@ U = -2  # the column of a state that has the weights
 CELL = -1  # and that which has each parcel's cell
 # Labels this near, over their distance from the others, are one: rounding hides their facet.
 _SAME = 1e-8
+_LEAP = 1e3  # no sound step takes a label so many times the labels' whole range
+_FLOWN_APART = "the parcels have flown apart: raise steps, or weaken the forcing"
 
 
 class CellPotential:
@@ -89,6 +91,10 @@ class CellPotential:
         weights = self.weights
         with failures(t, rows):
             self.return_to(previous, rows)
+            before = weights.diagram.X
+            size = np.ptp(before) + weights.box.lengths.max()
+            if np.abs(rows[:, :MASS]).max() > np.abs(before).max() + _LEAP * size:
+                raise ConvergenceError(_FLOWN_APART, t)
             leaders, mass = self.cells_of(rows, self.numbers)
             self._last = np.zeros(0)
             if not weights.move(rows[leaders, :MASS], mass):
@@ -155,7 +161,7 @@ class CellAdjoint:
 @contextmanager
 def failures(t: float, rows: np.ndarray) -> Iterator[None]:
     if not np.abs(rows).sum() < 1e100:
-        raise ConvergenceError("the parcels have flown apart: raise steps", t)
+        raise ConvergenceError(_FLOWN_APART, t)
     try:
         yield
     except FAILURES as failure:

@@ -6,7 +6,7 @@ The terms take complex numbers too, which is how `transport/forced.py` finds the
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,8 @@ from .units import DAY, Units, measure
 ParcelFunction = Callable[[np.ndarray, np.ndarray, float], ArrayLike]
 Strengths = Mapping[str, Any]  # a number for each term's name
 
-OWN = "function"  # the name of the term that is the user's whole F
+OWN = "function"  # the name of the term that is a function of the user's
+PYTHON_FUNCTION = "a Python function"  # how a record describes one
 
 
 @dataclass(frozen=True)
@@ -43,15 +44,36 @@ class Forcing:
     beta
         The parcels' own rate is multiplied by 1 − βy. With units it may be as "1.6e-11 /m/s",
         and y counts from where the plane touches the Earth.
+    function
+        A term of your own, F(X, x, t), to add to those above.
     """
 
     heating: float | str | ParcelFunction | None = None
     friction: float | str | ParcelFunction | None = None
     deformation: float | str | None = None
     beta: float | str | None = None
+    function: ParcelFunction | None = None
 
 
-NAMES = tuple(field.name for field in fields(Forcing))
+NAMES = tuple(field.name for field in fields(Forcing) if field.name != OWN)
+
+
+def combined(old: Forcing | ParcelFunction | None, new: Forcing | ParcelFunction) -> Any:
+    """The `new` terms, and those of the `old` that it does not give."""
+    if old is None:
+        return new
+    given = {name: term for name, term in vars(_as_terms(new)).items() if term is not None}
+    return replace(_as_terms(old), **given)
+
+
+def _as_terms(forcing: Forcing | ParcelFunction) -> Forcing:
+    terms = forcing if isinstance(forcing, Forcing) else Forcing(function=forcing)
+    if not (terms.function is None or callable(terms.function)):
+        raise InputError(
+            "forcing must be an sglib.Forcing, or a function of (X, x, t), "
+            f"not {quote(terms.function)}"
+        )
+    return terms
 
 
 @dataclass(frozen=True)
@@ -70,18 +92,14 @@ class Terms:
         self.horizontal = horizontal
         self._units = units
         self._terms: dict[str, _Term] = {}
-        if isinstance(given, Forcing):
-            for name in NAMES:
-                value = getattr(given, name)
-                if value is not None:
-                    self._check_suits(name)
-                    self._terms[name] = self._read(name, value)
-        elif callable(given):
-            self._terms[OWN] = _Term(1.0, given)
-        else:
-            raise InputError(
-                f"forcing must be an sglib.Forcing, or a function of (X, x, t), not {quote(given)}"
-            )
+        given = _as_terms(given)
+        for name in NAMES:
+            value = getattr(given, name)
+            if value is not None:
+                self._check_suits(name)
+                self._terms[name] = self._read(name, value)
+        if given.function is not None:
+            self._terms[OWN] = _Term(1.0, given.function)
 
     @property
     def strengths(self) -> dict[str, float]:
@@ -99,7 +117,7 @@ class Terms:
         return {
             name: {
                 "strength": strengths[name],
-                "times": term.pattern and getattr(term.pattern, "text", "a Python function"),
+                "times": term.pattern and getattr(term.pattern, "text", PYTHON_FUNCTION),
             }
             for name, term in self._terms.items()
         }

@@ -1,9 +1,8 @@
 """What is solved: the domain, the data and ε. Nothing here depends on a mesh."""
 
-import copy
 import hashlib
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, choice, finite, point_text, positive, quote
 from .basins import Basin, Box, Polygon
 from .exact import ExactSolution
-from .forcing import Forcing, ParcelFunction, Terms
+from .forcing import Forcing, ParcelFunction, Terms, combined
 from .formula import Formula
 from .geopotential import Geopotential
 from .labels import Labels
@@ -23,6 +22,10 @@ from .units import Units, duration
 
 MODELS = ("standard", "slice")
 MASS_TOLERANCE = 0.01  # how far the mass may be from the basin's area, as a fraction of it
+
+_FILLED_IN = ("domain", "grows", "masses")
+_START = {"density", "geopotential", "labels", "masses", "exact", "basin"}  # the initial state
+_FROM_THE_START = ("initial", "parcels", "_survey", "fingerprint")  # are cached, and slow to find
 
 # A density maps points, one per row, to values.
 Density = Callable[[np.ndarray], np.ndarray]
@@ -153,6 +156,8 @@ class Problem:
     balance: Mapping[str, float] | None = None  # how much balancing changed a weather field
 
     def __post_init__(self) -> None:
+        self._as_given: dict[str, Any]  # the fields that sglib may fill in, before it has
+        self._set("_as_given", {name: getattr(self, name) for name in _FILLED_IN})
         self._set("eps", checked_eps(self.eps, self.basin is not None))
         self._set("t_end", positive("t_end", duration("t_end", self.t_end, self.units)))
         self._check_kind_of_data()
@@ -298,8 +303,8 @@ class Problem:
     def changed(self, **changes: Any) -> "Problem":
         """Copy the problem with some fields changed, and check it again.
 
-        It does not integrate the density again. For a change to the mass, use
-        `dataclasses.replace`.
+        What sglib worked out from a field that changes, such as the box, is worked out again.
+        A `forcing` changes just the terms that it gives: 0 takes one away, and None takes all.
 
         Parameters
         ----------
@@ -310,14 +315,30 @@ class Problem:
         -------
         Problem
             The copy.
+
+        Raises
+        ------
+        InputError
+            If a keyword is no field, or the new problem is not valid.
         """
-        problem = copy.copy(self)
-        vars(problem).pop("terms", None)
-        if {"labels", "masses"} & set(changes):
-            vars(problem).pop("parcels", None)
-            vars(problem).pop("fingerprint", None)
-        vars(problem).update(changes)
-        problem.__post_init__()
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        for name in changes:
+            choice("field of a problem", name, given)
+        if changes.get("forcing") is not None:
+            changes["forcing"] = combined(self.forcing, changes["forcing"])
+        kept = {}
+        if _START.isdisjoint(changes):
+            kept = {name: vars(self)[name] for name in _FROM_THE_START if name in vars(self)}
+        else:
+            given |= self._as_given | {"warnings": (), "balance": None}
+        if "domain" in changes:
+            kept = {name: kept[name] for name in kept.keys() - {"_survey", "fingerprint"}}
+
+        problem = Problem.__new__(Problem)
+        vars(problem).update(kept)
+        Problem.__init__(problem, **given | changes)
+        as_given = {name: changes.get(name, value) for name, value in self._as_given.items()}
+        problem._set("_as_given", as_given)
         return problem
 
     @property

@@ -24,6 +24,7 @@ MAX_UNKNOWNS = 200_000_000  # beyond this, the quadrature points outgrow PETSc's
 MAX_STEPS = 10_000_000
 MAX_CELLS = 10_000_000  # beyond this, their facets outgrow 32-bit indices
 _MOST_THREADS = 1024
+_MOST_DEFORMATION = 12  # times t_end. Heights' labels grow as exp(2dt), and would lose their digits
 TOLERANCE = 1e-10  # of Newton's method: on the error that remains, relative to the solution
 # A basin's discretisation errs by 1e-4 or more, so more digits are worth having only while cheap.
 _LARGE = 15_000
@@ -254,6 +255,7 @@ class MeshFree(Settings):
                 raise InputError(
                     f"eps = 0 has {what}: leave that setting out, or give a positive eps"
                 )
+        _check_deformation(problem)
         if problem.parcels:
             count = len(problem.parcels.X)
             if get("parcels", count) != count:
@@ -313,6 +315,15 @@ def taken_to_zero(problem: Problem) -> Problem:
             why = f"it is for eps = {problem.eps:g}. Those for eps = 0 go in the table cells"
             warn_unused(f"the problem's {name} = {quote(own[name])}", why)
     return problem.changed(eps=0.0, defaults={"cells": {}, **own})
+
+
+def _check_deformation(problem: Problem) -> None:
+    rate = problem.terms.strengths.get("deformation", 0) if problem.terms else 0
+    if abs(rate) * problem.t_end > _MOST_DEFORMATION:
+        raise InputError(
+            f"the deformation is too strong: by t_end it changes the width by a factor of "
+            f"exp({abs(rate) * problem.t_end:.3g}), and the limit is exp({_MOST_DEFORMATION})"
+        )
 
 
 def _check_defaults(defaults: Mapping[str, Any]) -> None:

@@ -177,6 +177,8 @@ def _unit(text: str) -> "pint.Unit":
     product = _registry().Unit("")
     for slash, name, bracket, power in _FACTOR.findall(text):
         factor = _named_unit(name) if name else _unit(bracket)
+        if slash or len(_FACTOR.findall(text)) > 1:  # in a rate, a degree is a difference
+            factor = (_registry().Quantity(1, factor) - _registry().Quantity(0, factor)).units
         product *= factor ** (int(power or 1) * (-1 if slash else 1))
     return product
 

@@ -6,7 +6,6 @@ import tomllib
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -229,11 +228,9 @@ class _ProblemFile:
                 problem = problem.changed(shear=self.values["shear"])
         for name, value in self.table("forcing").items():
             with self.at(f"forcing.{name}"):
-                earlier = problem.forcing or forcing.Forcing()
-                assert isinstance(earlier, forcing.Forcing)
-                if getattr(earlier, name) is not None:
+                if getattr(problem.forcing, name, None) is not None:
                     raise InputError(f"atmosphere.{name} gives it too: {_EITHER}")
-                problem = problem.changed(forcing=replace(earlier, **{name: value}))
+                problem = problem.changed(forcing=forcing.Forcing(**{name: value}))
         if "boundary" in self.values:
             with self.at("boundary"):
                 problem = problem.changed(boundary=self.values["boundary"])

@@ -112,20 +112,22 @@ class CellSnapshot(Snapshot):
         width = closing(self.t, self.deformation)[1][0]  # the rest of the mass has left the plane
         return Field(lattice, width * values.ravel() / lattice.spacing.prod())
 
-    @cached_property
-    def _potential(self) -> tuple[Field, Field, Field]:
+    def potential_at(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """ψ, ∇ψ and D²ψ at these labels, from the parcels nearest to each."""
         assert self.basin
         scaling = Scaling.around(self.domain, self.basin, self.model)
         inner = self.inward(scaling)
-        box = self.domain
-        X = replace(self._lattice, domain=inner.domain).points
+        X = scaling.inverse.labels(X)
         cells = inner.parcels
         psi, x, hessian, _ = Envelope(cells.X, cells.x, cells.psi, inner.domain)(X)
         x = np.clip(scaling.places(x), *self.basin.bounds.walls)
-        psi, x = (
-            Field(self._lattice, v).over(box.unjoined) for v in (scaling.outer_psi(psi, X), x)
-        )
-        return psi, x, Field(self._lattice, (hessian + hessian.mT) / 2)
+        return scaling.outer_psi(psi, X), x, (hessian + hessian.mT) / 2
+
+    @cached_property
+    def _potential(self) -> tuple[Field, Field, Field]:
+        lattice = self._lattice
+        psi, x, hessian = (Field(lattice, own) for own in self.potential_at(lattice.points))
+        return psi.over(self.domain.unjoined), x.over(self.domain.unjoined), hessian
 
     @cached_property
     def psi(self) -> Field:

@@ -14,9 +14,10 @@ from ..fem.points.cells import Cells
 from ..fem.points.polynomials import polynomials_of
 from ..fem.points.templates import degree_of
 from ..fem.potential import Datum
-from ..fem.quadrature import shaped_space
+from ..fem.quadrature import point_space, shaped_space, standard_rule
 from ..model.basins import Basin, Box
 from ..numerics.lattice import Field, Lattice
+from .distance import MeshSnapshot, Quadrature
 from .snapshot import Snapshot
 
 _CELLS = {2: (120, 400), 3: (16, 40)}  # the least and the most of the lattice's, along an axis
@@ -31,7 +32,7 @@ def snapshot_of(
     model: str = "standard",
     n: int | None = None,
 ) -> Snapshot:
-    """Convert a state of `sglib.fem`, for the plots and the physical fields.
+    """Convert a state of `sglib.fem`, for the plots, the physical fields and `analysis.distance`.
 
     Its fields are NaN beyond a cell of its lattice outside the mesh. Every rank gets all of it.
 
@@ -83,7 +84,28 @@ def snapshot_of(
         hessian=sampler(_continuous(hessian, mesh, degree)),
         model=model,
     )
-    return snapshot.with_background(sampler.lattice.domain)
+    snapshot = snapshot.with_background(sampler.lattice.domain)
+    whole = {"psi": psi, "gradient": ufl.grad(psi), "hessian": hessian, "alpha": alpha}
+    return MeshSnapshot(**vars(snapshot), quadrature=_quadrature(whole, mesh, max(degree, 3)))
+
+
+def _quadrature(fields: dict[str, Expr], mesh: fd.MeshGeometry, degree: int) -> Quadrature:
+    """The fields at the points of a rule that measures errors of an element of this degree."""
+    exact_to = 2 * degree + 2
+    rule = standard_rule(mesh.geometric_dimension, exact_to)
+
+    def integrals(expression: Expr) -> np.ndarray:
+        test = fd.TestFunction(point_space(mesh, rule, exact_to, expression.ufl_shape))
+        own = fd.assemble(ufl.inner(expression, test) * fd.dx(mesh, scheme=rule))
+        return np.concatenate(mesh.comm.allgather(own.dat.data_ro))
+
+    def at_the_points(expression: Expr) -> np.ndarray:
+        """Firedrake cannot interpolate every expression in a C¹ element."""
+        return (integrals(expression).T / weights).T
+
+    weights = integrals(ufl.as_ufl(1.0))
+    values = {name: at_the_points(expression) for name, expression in fields.items()}
+    return Quadrature(at_the_points(fd.SpatialCoordinate(mesh)), weights, values)
 
 
 def _continuous(expression: Expr, mesh: fd.MeshGeometry, degree: int) -> fd.Function:

@@ -1,12 +1,14 @@
 """`history.nc`: the physical fields at every frame, by the CF conventions."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import InputError
+from ..model.basins import Box
 from ..model.forcing import closing
 from ..model.problem import horizontal_axes
 from ..model.units import GRAVITY, Units, shown_axes
@@ -50,16 +52,17 @@ _ALONG_THE_GRID = {"u": "x_wind", "v": "y_wind", "u_full": "x_wind", "v_full": "
 _TIME = {"standard_name": "time", "axis": "T", "calendar": "standard"}
 
 
-def frame(snapshot: Snapshot, f: float) -> "xarray.Dataset":
-    """One time's fields. The grid has the ground and the lid, and cells' centres along the rest."""
+def frame(snapshot: Snapshot, f: float, span: Sequence[float]) -> "xarray.Dataset":
+    """One time's fields. The grid has the ground and the lid, and cells' centres along the rest.
+
+    It covers this `span` of x, since a slice's walls may move.
+    """
     import xarray
 
     assert snapshot.basin
-    box = snapshot.basin.bounds
+    box = Box([span, *snapshot.basin.bounds.sides[1:]])
     h = horizontal_axes(snapshot.model)
     units = snapshot.units
-    if snapshot.deformation:  # all frames have the first one's grid
-        box = box.stretched(1 / closing(snapshot.t, snapshot.deformation)[1])
     *counts, levels = (*even_counts(box.lengths, _PLANE[box.dim]), _LEVELS) if h == 2 else _SLICE
     heights = [np.linspace(lower, upper, levels) for lower, upper in box.sides[h:]]
     grid = fields_on(snapshot, centres(box, counts) + heights, f, in_fluid=True)
@@ -80,6 +83,7 @@ def frame(snapshot: Snapshot, f: float) -> "xarray.Dataset":
     note = "The run starts on a nominal date."
     note += "" if units else " It has no units: read m as its unit of length, and s as 1/f's."
     about = {"Conventions": "CF-1.8", "title": "A semigeostrophic flow", "comment": note, "f": f}
+    about |= {"x_span": list(span)} if snapshot.deformation else {}
     about |= {"history": f"sglib {__version__}"} | stamp("history")
     return with_grid_mapping(xarray.Dataset(variables, coordinates, about), units)
 
@@ -119,10 +123,29 @@ def _coordinates(grid: "xarray.Dataset", units: Units | None, h: int) -> dict[st
     return found | {"time": ("time", [time], clock)}
 
 
-class History:
-    """The frames in a run's `folder`. `f` is the Coriolis parameter of a new file."""
+def _span(snapshot: Snapshot, times: Sequence[float]) -> list[float]:
+    """The least and the greatest x that the basin has at these times."""
+    assert snapshot.basin
+    widths = [closing(t - snapshot.t, snapshot.deformation)[1][0] for t in times]
+    walls = np.outer(widths, snapshot.basin.bounds.sides[0])
+    return [walls.min(), walls.max()]
 
-    def __init__(self, folder: Path, f: float):
+
+def _shows(span: Sequence[float], snapshot: Snapshot) -> bool:
+    """Whether a grid over this span of x holds the basin, and has a few points in it."""
+    left, right = _span(snapshot, [snapshot.t])
+    spacing = (span[1] - span[0]) / _SLICE[0]
+    return span[0] - spacing < left and right < span[1] + spacing and right - left > 3 * spacing
+
+
+class History:
+    """The frames in a run's `folder`. A new file has the Coriolis parameter `f`.
+
+    Its grid holds the basin up to `t_end`.
+    """
+
+    def __init__(self, folder: Path, f: float, t_end: float):
+        self.t_end = t_end
         self.path = folder / FILE
         self.f = f
 
@@ -150,26 +173,37 @@ class History:
             return
 
     def append(self, snapshot: Snapshot) -> None:
-        """Put the frame of this `snapshot` after the file's earlier ones, with their f.
+        """Add the frame of this `snapshot` with the file's f, unless the file has come so far.
 
         It is on the disk when this returns. Raises OSError if it cannot be written.
         """
-        if snapshot.t == 0 or not self.path.exists():
-            self._begin(frame(snapshot, self.f))
+        if not self.path.exists():
+            if snapshot.t > 0 and self.path.name == FILE:
+                message = f"{self.path} is missing, so a new one begins at t = {snapshot.t:g}"
+                warnings.warn(message, stacklevel=2)
+            span = _span(snapshot, [snapshot.t, self.t_end])
+            if not _shows(span, snapshot):
+                span = _span(snapshot, [snapshot.t])
+            self._begin(frame(snapshot, self.f, span))
             return
         file = self._open()
-        new = frame(snapshot, abs(file.attributes["f"]))
+        span = file.attributes.get("x_span", _span(snapshot, [0]))
+        fits = _shows(span, snapshot)
+        new = frame(
+            snapshot, abs(file.attributes["f"]), span if fits else _span(snapshot, [snapshot.t])
+        )
         values = {str(name): v.values[0] for name, v in new.variables.items() if "time" in v.dims}
         shapes = {name: variable.shape for name, variable in file.variables.items()}
         # A file of format 1 goes on with the fields that it has.
         wanted = values.keys() if file.attributes["format_version"] > 1 else values.keys() & shapes
-        if shapes != {name: values[name].shape for name in wanted}:
+        if (file.numbers("time") >= values["time"] * (1 - 1e-9)).any():
+            return
+        if shapes != {name: values[name].shape for name in wanted} or not fits:
             self._move_on(InputError(f"{self.path} has other fields, or another grid"))
             self.mend()
             self.append(snapshot)
             return
-        earlier = file.numbers("time") < values["time"] * (1 - 1e-9)
-        file.write(int(earlier.sum()), values)
+        file.append(values)
 
     def _begin(self, first: "xarray.Dataset") -> None:
         from netCDF4 import Dataset

@@ -58,16 +58,15 @@ class RecordFile:
                 values.append(file.read(variable.dtype.itemsize))
         return np.frombuffer(b"".join(values), variable.dtype).astype(float)
 
-    def write(self, place: int, values: Mapping[str, np.ndarray]) -> None:
-        """Make the record at `place` the last one, with these `values` of every variable."""
+    def append(self, values: Mapping[str, np.ndarray]) -> None:
+        """Add a record after the whole ones, with these `values` of every variable."""
+        place = self.whole
         record = bytearray(self._size)
         for name, variable in self.variables.items():
             raw = np.asarray(values[name], variable.dtype).tobytes()
             offset = variable.start - self._start
             record[offset : offset + len(raw)] = raw
         with naming(self.path), self.path.open("r+b") as file:
-            if place < self.counted:
-                self._count(file, place)
             file.seek(self._start + place * self._size)
             file.write(record)
             file.truncate()

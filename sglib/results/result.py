@@ -18,7 +18,7 @@ from ..model.units import Units
 from .cells import CellSnapshot
 from .physical import physical_fields, physical_grid
 from .snapshot import Snapshot
-from .storage import read_archive, read_header, read_record, write_archive
+from .storage import PREVIOUS, read_archive, read_header, read_record, write_archive
 
 if TYPE_CHECKING:
     import firedrake as fd
@@ -207,7 +207,9 @@ def _result_in(folder: Path) -> Path:
     file = folder / RESULT_FILE
     unfinished = f"the run in {folder} has not finished"
     if (folder / RUN_FILE).exists() and not file.exists():
-        raise InputError(f"{unfinished}: continue it with --resume")
+        earlier = f". The run that it replaces is in {folder / PREVIOUS}"
+        earlier *= (folder / PREVIOUS).exists()
+        raise InputError(f"{unfinished}: continue it with --resume{earlier}")
     with suppress(InputError):  # the result is whole without its record
         aim = read_record(folder / RUN_FILE)["problem"]["t_end"]
         reached = read_header(file, "result")["parameters"]["problem"]["t_end"]

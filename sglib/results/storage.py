@@ -34,6 +34,7 @@ Each version of a format adds the following to the one before it.
 `history.nc`:
 
 - 2: the same two fields. A resumed file of version 1 goes on without them.
+- 3: under deformation the grid holds the basin at every time, and `x_span` has its ends.
 
 A notebook's `record.json`:
 
@@ -42,6 +43,7 @@ A notebook's `record.json`:
 
 import json
 import os
+import shutil
 import struct
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -63,7 +65,7 @@ VERSIONS = {
     "run": 5,
     "frames": 3,
     "physical": 3,
-    "history": 2,
+    "history": 3,
     "record": 2,
     "report": 1,
 }
@@ -75,6 +77,9 @@ _ADDED: dict[str, dict[str, Any]] = {
     | {"quadrature_degree": None, "stabilisation": 0.0},
 }
 PARTIAL = ".partial"
+PREVIOUS = (
+    "sglib-previous"  # the folder, within an output folder, of results that are being replaced
+)
 
 
 @contextmanager
@@ -100,6 +105,27 @@ def atomic(path: Path) -> Iterator[Path]:
             _sync(path.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def set_aside(folder: Path, files: Iterable[Path]) -> None:
+    """Move these files of a folder to its `PREVIOUS`, until what replaces them is finished.
+
+    If that holds files already, these are of an attempt that never finished, and are deleted.
+    """
+    previous = folder / PREVIOUS
+    is_taken = previous.exists()
+    for file in files:
+        if is_taken:
+            file.unlink()
+        else:
+            place = previous / file.relative_to(folder)
+            place.parent.mkdir(parents=True, exist_ok=True)
+            file.rename(place)
+
+
+def drop_previous(folder: Path) -> None:
+    """Delete what was `set_aside`."""
+    shutil.rmtree(folder / PREVIOUS, ignore_errors=True)
 
 
 def _sync(path: Path) -> None:

@@ -1,8 +1,6 @@
-"""From the results of a sweep to tables, norms and rates."""
+"""What the notebooks measure of a flow or a sweep, under one name."""
 
-import json
-from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,14 +8,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.fft import dctn
 from scipy.spatial import ConvexHull
-from sympy import Expr
 
-from ..errors import InputError, choice
+from ..errors import InputError
 from ..model.basins import Box
+from ..model.cases import CASES
 from ..model.problem import Problem
 from ..numerics.lattice import Field, Lattice
-from ..results.result import Result
+from ..results.distance import NORMS, ExactSnapshot, distance, exact_values
 from ..results.snapshot import Snapshot
+from .convergence import fits, local_rates, rate, rates, tabulate
 from .verdicts import listed, matches, reaches, span
 
 __all__ = [
@@ -33,6 +32,7 @@ __all__ = [
     "listed",
     "local_rates",
     "matches",
+    "papers_step",
     "peaks",
     "rate",
     "rates",
@@ -42,9 +42,6 @@ __all__ = [
 ]
 
 BOUNDARY_LABELS = {"neumann": "as stated", "dirichlet": "Dirichlet data"}
-NORMS = ["psi_l2", "psi_h1", "psi_h2", "alpha_l2"]
-_FIELDS = ("alpha", "psi", "gradient", "hessian")
-_SWEPT = {"h": "n", "dt": "steps", "eps": "eps"}  # and the parameter that sets each
 
 
 def element(name: str) -> dict[str, Any]:
@@ -71,66 +68,24 @@ def element(name: str) -> dict[str, Any]:
     return {"formulation": name}
 
 
-def _element_name(settings: Mapping[str, Any]) -> str:
-    mixed = settings["formulation"] == "mixed"
-    return f"mixed{settings['degree']}" if mixed else settings["formulation"] or "cells"
-
-
-def tabulate(results: Sequence[Result], along: str | None = None) -> pd.DataFrame:
-    """Make a table of a sweep's results.
+def papers_step(case: str) -> dict[str, Any]:
+    """Choose the transport's step by which the paper is judged, for a built-in case.
 
     Parameters
     ----------
-    results
-        The runs.
-    along
-        Where no exact solution is known, the swept quantity: "h", "dt" or "eps". Each run is then
-        measured against the one where that is least and all else is equal, whose own row is left
-        out.
+    case
+        A case's name, or a problem file, which keeps its own step.
 
     Returns
     -------
-    pandas.DataFrame
-        A row for each run: its settings, h and Δt, its errors and its last multiplier.
+    dict[str, Any]
+        The setting that leaves the penalty out, or none for a file.
     """
-    rows = []
-    for result in results:
-        problem = result.parameters["problem"]
-        settings = result.parameters["settings"]
-        result.final.require_whole()
-        mesh: dict[str, Any] = {"h": np.nan}
-        if settings["n"]:
-            lattice = result.final.psi.lattice
-            mesh = {"n": lattice.n, "h": (lattice.domain.lengths / lattice.cells).max()}
-        rows.append(
-            {"case": problem["name"], "eps": problem["eps"], "element": _element_name(settings)}
-            | {"boundary": problem["boundary"], "t_end": problem["t_end"]}
-            | settings
-            | mesh
-            | {"dt": problem["t_end"] / settings["steps"]}
-            | (result.errors or {})
-            | {"multiplier": result.diagnostics.multiplier.iloc[-1]}
-        )
-    table = pd.DataFrame(rows)
-    if along is None or all(result.errors for result in results):
-        return table
-    swept = _SWEPT.get(choice("column", along, list(table)), along)
-    likeness = [_all_but(swept, result) for result in results]
-    finest = table.groupby(likeness)[along].transform("idxmin")
-    distances = [distance(r.final, results[i].final) for r, i in zip(results, finest, strict=True)]
-    return table.assign(**pd.DataFrame(distances))[finest != table.index]
-
-
-def _all_but(swept: str, result: Result) -> str:
-    """Everything else that defines a run. A problem's name does not."""
-    parameters = result.parameters["problem"] | result.parameters["settings"] | {"t": result.t}
-    followers = ("parcels",) if swept == "n" else ()  # by default their number goes with n
-    blank = dict.fromkeys((swept, "name", "tolerance", *followers))
-    return json.dumps(parameters | blank, sort_keys=True)
+    return {"stabilisation": 0} if case in CASES else {}
 
 
 def exact_snapshot(problem: Problem, t: float) -> Snapshot:
-    """Interpolate a problem's exact solution by piecewise quintics, to plot or to measure by.
+    """Make a snapshot of a problem's exact solution, to plot or to measure by.
 
     Parameters
     ----------
@@ -142,7 +97,7 @@ def exact_snapshot(problem: Problem, t: float) -> Snapshot:
     Returns
     -------
     Snapshot
-        The exact flow.
+        The exact flow. Its fields are piecewise quintics, and `distance` uses its formulas.
 
     Raises
     ------
@@ -154,38 +109,9 @@ def exact_snapshot(problem: Problem, t: float) -> Snapshot:
     if exact is None:
         raise InputError(f"{problem.name} has no exact solution")
     lattice = Lattice(problem.domain, 24 if dim == 2 else 8, 5)
-
-    def field(expressions: Sequence[Expr], *shape: int) -> Field:
-        values = exact.evaluate(expressions, lattice.points, t, problem.eps)
-        return Field(lattice, values.reshape(-1, *shape))
-
-    hessian = field([entry for row in exact.hessian for entry in row], dim, dim)
-    alpha = field([exact.alpha])
-    psi = field([exact.psi])
-    return Snapshot(t, None, alpha, psi, field(exact.grad_psi, dim), hessian)
-
-
-def distance(a: Snapshot, b: Snapshot, cells: int | None = None) -> dict[str, float]:
-    """Measure the difference between two flows on one box, where both are known.
-
-    Parameters
-    ----------
-    a, b
-        The flows.
-    cells
-        The cells per side of the midpoint rule. By default 401, or 53 in 3-D.
-
-    Returns
-    -------
-    dict[str, float]
-        The norms `psi_l2`, `psi_h1`, `psi_h2` and `alpha_l2`.
-    """
-    a.require_whole()
-    b.require_whole()
-    points = a.domain.grid(cells or (401 if a.domain.dim == 2 else 53)).reshape(-1, a.domain.dim)
-    gaps = (getattr(a, f)(points) - getattr(b, f)(points) for f in _FIELDS)
-    alpha, *psi = (np.nansum(gap**2) * a.domain.area / len(points) for gap in gaps)
-    return dict(zip(NORMS, np.sqrt([*np.cumsum(psi), alpha]).tolist(), strict=True))
+    values = exact_values(exact, lattice.points, t, problem.eps)
+    fields: dict[str, Any] = {name: Field(lattice, own.copy()) for name, own in values.items()}
+    return ExactSnapshot(t, None, **fields, exact=exact, eps=problem.eps)
 
 
 def convexity(*snapshots: Snapshot) -> dict[str, float]:
@@ -270,108 +196,6 @@ def dual_norm(values: np.ndarray, box: Box, order: int = 2) -> float:
     waves = (np.pi * np.arange(n) / box.lengths[axis] for axis, n in enumerate(values.shape))
     symbol = 1 + sum(k**2 for k in np.meshgrid(*waves, indexing="ij"))
     return float(np.sqrt((dctn(values, norm="ortho") ** 2 / symbol**order).mean() * box.area))
-
-
-def rate(x: ArrayLike, y: ArrayLike) -> float:
-    """Fit a power, y = C xᵖ, by least squares on the logarithms.
-
-    Parameters
-    ----------
-    x
-        The steps, such as h.
-    y
-        The error at each.
-
-    Returns
-    -------
-    float
-        The rate p. It is NaN unless x takes at least two values.
-
-    Raises
-    ------
-    InputError
-        If a value is not positive.
-
-    Examples
-    --------
-    >>> round(rate([0.1, 0.05, 0.025], [8e-3, 2e-3, 5e-4]), 6)
-    2.0
-    """
-    x = np.asarray(x, dtype=float)
-    y = np.asarray(y, dtype=float)
-    if not ((x > 0).all() and (y > 0).all()):
-        raise InputError("a rate can be fitted to positive values only")
-    return float(np.polyfit(np.log(x), np.log(y), 1)[0]) if len(set(x)) > 1 else np.nan
-
-
-def rates(
-    table: pd.DataFrame, x: str, by: str, norms: Sequence[str] = NORMS, last: int | None = None
-) -> pd.DataFrame:
-    """Fit the rates of a sweep's errors.
-
-    Parameters
-    ----------
-    table
-        What `tabulate` gives.
-    x
-        The column of steps, such as "h".
-    by
-        A column with a fit for each of its values, such as "element".
-    norms
-        The columns of errors. By default all four.
-    last
-        Fit only so many of the least steps. By default all count.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A row for each value of `by`, and a column for each norm.
-    """
-    groups = {k: rows.nsmallest(last or len(rows), x) for k, rows in table.groupby(by, sort=False)}
-    fitted = {name: {n: rate(rows[x], rows[n]) for n in norms} for name, rows in groups.items()}
-    return pd.DataFrame(fitted).T.rename_axis(by)
-
-
-def local_rates(x: ArrayLike, y: ArrayLike) -> np.ndarray:
-    """Find the rate between each two neighbouring steps.
-
-    Parameters
-    ----------
-    x
-        The steps, such as h.
-    y
-        The error at each.
-
-    Returns
-    -------
-    numpy.ndarray
-        The rates, from the greatest step to the least.
-    """
-    x = np.asarray(x, dtype=float)
-    y = np.asarray(y, dtype=float)
-    return np.array([rate(x[[*pair]], y[[*pair]]) for pair in pairwise(np.argsort(-x))])
-
-
-def fits(table: pd.DataFrame, x: str, by: str, norms: Sequence[str] = NORMS) -> pd.DataFrame:
-    """Write out `rates`, each with its local rates in brackets, since a fit can hide a trend.
-
-    Parameters
-    ----------
-    table, x, by, norms
-        As for `rates`.
-
-    Returns
-    -------
-    pandas.DataFrame
-        The same table, of texts.
-    """
-
-    def text(x: pd.Series, y: pd.Series) -> str:
-        return f"{listed(rate(x, y))} ({', '.join(map(listed, local_rates(x, y)))})"
-
-    groups = table.groupby(by, sort=False)
-    found = {name: {n: text(rows[x], rows[n]) for n in norms} for name, rows in groups}
-    return pd.DataFrame(found).T.rename_axis(by)
 
 
 def peaks(t: np.ndarray | pd.Series, values: ArrayLike) -> pd.DataFrame:

@@ -14,21 +14,22 @@ from typing import Any
 
 from ..errors import InputError, choice
 from ..results import provenance
-from ..results.storage import check_stamp, stamp, write_text
+from ..results.storage import check_stamp, drop_previous, set_aside, stamp, write_text
 from .report import write_report
 from .study import RECORD_FILE
-from .sweeps import child_environment
+from .sweeps import child_environment, ending
 
 # In reading order. A notebook that is not listed follows them.
 ORDER = (
     *("introduction", "algorithm", "test1", "test2", "table1", "test3_paper", "test3"),
     *("sweep_h", "sweep_dt", "sweep_eps", "theorem", "assumptions"),
-    *("positivity", "perturbation", "viscosity", "fine_print"),
+    *("stability", "positivity", "perturbation", "viscosity", "fine_print"),
     *("ellipse", "limit", "front", "eady", "deformation", "heating", "stratified", "cyclone"),
     *("weather", "own_flow", "own_mesh", "sensitivity", "twin"),
 )
 FIRST = ("test1", "test2", "test3_paper")  # the report is written as soon as these are done
 _PROVENANCE = "provenance.json"
+_REPORT = ("report.html", "verdicts.csv")
 
 
 def reproduce(
@@ -41,6 +42,7 @@ def reproduce(
     """Run the notebooks in `source`, each into its own folder of `out`, and write the report.
 
     A notebook that fails does not stop the others: its record's `error` gives the cause.
+    What the folder held is set aside until all of it has been made anew.
     """
     found = {p.stem: p for p in (source or provenance.shipped("notebooks")).glob("*.ipynb")}
     names = [name for name in dict.fromkeys([*ORDER, *sorted(found)]) if name in found]
@@ -80,6 +82,9 @@ def reproduce(
                     told = True
     finally:
         pool.shutdown(cancel_futures=True)
+    earlier = {folder.parent.name for folder in out.glob(f"*/{RECORD_FILE}")}
+    if earlier <= set(names) and not any(record["error"] for record in done.values()):
+        drop_previous(out)
     return [done[name] for name in names]
 
 
@@ -102,14 +107,20 @@ def _claim(out: Path, names: list[str], about: dict[str, Any]) -> None:
         if earlier["profile"] != about["profile"]:
             raise InputError(f"{out} holds the {earlier['profile']} report: choose another folder")
     else:
-        for name in (*names, "report.html", "verdicts.csv"):
+        for name in (*names, *_REPORT):
             if (out / name).exists():
                 raise InputError(f"{out} already holds {name}, which is not from a report")
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot use {out} as a folder: {error.strerror}") from error
+    _set_aside(out, [_PROVENANCE, *_REPORT])
     write_text(marker, json.dumps(about, indent=2) + "\n")
+
+
+def _set_aside(folder: Path, names: Sequence[str]) -> None:
+    files = (folder / name for name in dict.fromkeys(names))
+    set_aside(folder, filter(Path.exists, files))
 
 
 def _read_record(folder: Path) -> dict[str, Any]:
@@ -121,8 +132,7 @@ def _read_record(folder: Path) -> dict[str, Any]:
 def _execute(notebook: Path, profile: str, folder: Path) -> dict[str, Any]:
     folder.mkdir(exist_ok=True)
     stale = [Path(item["file"]).name for item in _read_record(folder)["items"]]
-    for file in (*stale, RECORD_FILE, notebook.name):
-        (folder / file).unlink(missing_ok=True)
+    _set_aside(folder, [*stale, RECORD_FILE, notebook.name])
 
     started = time.perf_counter()
     # papermill takes braces in a path for parameters to fill in.
@@ -136,7 +146,11 @@ def _execute(notebook: Path, profile: str, folder: Path) -> dict[str, Any]:
     error = ""
     if process.returncode:
         lines = [line for line in process.stderr.splitlines() if line.strip()]
-        error = _raised(folder / notebook.name) or (lines or ["it was killed"])[-1]
+        error = (
+            _raised(folder / notebook.name) or (lines or [f"it {ending(process.returncode)}"])[-1]
+        )
+    else:
+        drop_previous(folder)
     heading = json.loads(notebook.read_text(encoding="utf-8"))["cells"][0]["source"]
     return _read_record(folder) | {
         "name": notebook.stem,

@@ -14,9 +14,10 @@ import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
-from ..errors import ConvergenceError, InputError, ResolutionWarning, integer
+from ..errors import ConvergenceError, InputError, ResolutionWarning, integer, quote
 from ..flow.progress import progress_bar
 from ..model.cases import CASES
 from ..model.machine import free_cores
@@ -50,6 +51,15 @@ def child_environment() -> dict[str, str]:
         paths = [str(provenance.PACKAGE.parent), os.environ.get("PYTHONPATH", "")]
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     return {"OMP_NUM_THREADS": "1"} | environment
+
+
+def ending(code: int) -> str:
+    """Say how a process has ended. mpiexec adds 128 to the signal that killed a rank."""
+    number = -code if code < 0 else code - 128
+    if number not in signal.valid_signals():
+        return f"stopped with the exit code {code}"
+    why = ", as when the machine runs out of memory" if number == signal.SIGKILL else ""
+    return f"was killed by signal {number} ({signal.strsignal(number)}){why}"
 
 
 class _Job:
@@ -130,8 +140,9 @@ class _Worker:
                 if failure:
                     raise FAILURES[failure[0]](*failure[1:])
                 return
+        code = self.process.wait()
         self.log.seek(0)
-        raise RuntimeError(f"the run {job.request} stopped:\n{self.log.read()[-3000:]}")
+        raise RuntimeError(f"its process {ending(code)}\n{self.log.read()[-3000:]}".strip())
 
     def close(self, at_once: bool) -> None:
         if at_once:
@@ -148,7 +159,9 @@ def sweep(
 ) -> list[Result]:
     """Do many runs side by side, or load those that this code has done before.
 
-    If one fails, the others are finished and stored before its error is raised.
+    If some fail, the others are finished and stored before the first one's error is raised. It
+    names each run that failed. Its `failures` has their errors by their places in `runs`, and its
+    `results` has the finished runs.
 
     Parameters
     ----------
@@ -183,20 +196,54 @@ def sweep(
     """
     if integer("ranks", ranks, 1) > provenance.cores() and "SLURM_JOB_ID" not in os.environ:
         raise InputError(f"ranks is {ranks}, but there are only {provenance.cores()} cores to use")
-    jobs = [_Job(run, ranks) for run in runs]
+    runs = list(runs)
+    jobs = []
+    for place, run in enumerate(runs):
+        try:
+            jobs.append(_Job(run, ranks))
+        except InputError as error:
+            raise InputError(f"{_name(runs, place)}: {error}") from None
     pending = [job for job in {job.path: job for job in jobs}.values() if not job.stored()]
+    errors = {}
     if pending:
         fit = int(0.8 * machine_memory() / max(job.memory for job in pending))
         most = max(1, min(free_cores() // ranks, fit))
         count = most if workers is None else integer("workers", workers, 1)
-        _compute(sorted(pending, key=lambda job: -job.work), ranks, count)
-    results = [load_result(job.path) for job in jobs]
+        errors = _compute(sorted(pending, key=lambda job: -job.work), ranks, count)
+    results = [load_result(job.path) for job in jobs if job.path not in errors]
+    if errors:
+        failures = {place: errors[job.path] for place, job in enumerate(jobs) if job.path in errors}
+        raise _report(runs, failures, results)
     for message in dict.fromkeys(message for result in results for message in result.warnings):
         warnings.warn(message, ResolutionWarning, stacklevel=2)
     return results
 
 
-def _compute(jobs: list[_Job], ranks: int, count: int) -> None:
+def _name(runs: list[Mapping[str, Any]], place: int) -> str:
+    """A run's place, and what sets it apart from the others."""
+    own = [
+        f"{key}={quote(value)}"
+        for key, value in runs[place].items()
+        if any(repr(other.get(key)) != repr(value) for other in runs)
+    ]
+    return f"runs[{place}]" + (f" ({', '.join(own)})" if own else "")
+
+
+def _report(
+    runs: list[Mapping[str, Any]], failures: dict[int, BaseException], results: list[Result]
+) -> BaseException:
+    """An error of the first failure's kind that names them all."""
+    places = ", ".join(f"runs[{place}]" for place in failures)
+    lines = [f"{len(failures)} of the {len(runs)} runs failed: {places}"]
+    lines += [f"{_name(runs, place)}: {error}" for place, error in failures.items()]
+    first = next(iter(failures.values()))
+    report = type(first)("\n".join(lines))
+    vars(report).update(vars(first), failures=failures, results=results)
+    return report
+
+
+def _compute(jobs: list[_Job], ranks: int, count: int) -> dict[Path, BaseException]:
+    """Do the jobs, and give the error of each that failed, by its file."""
     workers: dict[int, _Worker] = {}
 
     def run(job: _Job) -> None:
@@ -218,5 +265,5 @@ def _compute(jobs: list[_Job], ranks: int, count: int) -> None:
         pool.shutdown(wait=False, cancel_futures=True)
         for worker in list(workers.values()):
             worker.close(at_once=interrupted)
-    for future in futures:
-        future.result()
+    errors = {job.path: future.exception() for job, future in zip(jobs, futures, strict=True)}
+    return {path: error for path, error in errors.items() if error}

@@ -6,8 +6,10 @@ import hashlib
 import json
 import os
 import pickle
+import queue
 import sys
 import tempfile
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -66,10 +68,24 @@ def do(job: dict[str, Any]) -> None:
         result.save(Path(job["path"]))
 
 
+def _listen(lines: queue.SimpleQueue, busy: threading.Event) -> None:
+    """Pass the jobs on. If the input ends during one, the sweep has been killed, so end too."""
+    for line in sys.stdin:
+        busy.set()
+        lines.put(line)
+    if busy.is_set():
+        os._exit(1)
+    lines.put("")
+
+
 def main() -> None:
     gc.freeze()  # searching the imported modules for garbage takes longer than a small run
     first = COMM_WORLD.rank == 0
-    while line := COMM_WORLD.bcast(sys.stdin.readline() if first else None):
+    lines: queue.SimpleQueue = queue.SimpleQueue()
+    busy = threading.Event()
+    if first:
+        threading.Thread(target=_listen, args=(lines, busy), daemon=True).start()
+    while line := COMM_WORLD.bcast(lines.get() if first else None):
         failure: list[Any] = []
         try:
             with together(COMM_WORLD):
@@ -78,5 +94,6 @@ def main() -> None:
             failure = [[isinstance(error, kind) for kind in FAILURES].index(True), str(error)]
             failure += [error.t, error.eps_reached] if isinstance(error, ConvergenceError) else []
         gc.collect()  # so that the next simulation finds this one's memory free
+        busy.clear()
         if first:
             print(f"\n{REPLY}{json.dumps(failure)}", flush=True)

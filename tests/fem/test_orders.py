@@ -51,7 +51,7 @@ def test_shallow_water_has_the_same_orders(make):
 @pytest.mark.parametrize(("midpoint", "order", "ceiling"), [(False, 1, 9e-3), (True, 2, 5e-4)])
 def test_a_moving_flow_has_its_order_in_time(midpoint, order, ceiling, burger):
     for make in (pentagon, disc):
-        errors = [Flow(make(2), burger=burger, degree=3).run(n, 0.5, 3, midpoint) for n in (4, 8)]
+        errors = [Flow(make(2), burger=burger, degree=3).run(n, 0.5, 4, midpoint) for n in (4, 8)]
         assert rates([2, 1], errors)[0] > order - 0.15
         assert errors[-1][0] < ceiling
 
@@ -106,7 +106,11 @@ def test_a_flow_along_a_channel_has_its_order_in_time(midpoint, order, ceiling):
 
 @pytest.mark.parametrize(("degree", "ceiling"), [(2, 2e-4), (3, 8e-6)])
 @pytest.mark.parametrize("direction", ["x", "both"])
-def test_a_blob_crosses_the_seam_with_the_transports_order(direction, degree, ceiling):
+@pytest.mark.parametrize("stabilisation", [0, 1])
+def test_a_blob_crosses_the_seam_with_the_transports_order(
+    direction, degree, ceiling, stabilisation
+):
+    """The penalty may double the error."""
     errors = []
     for level in 3, 4:
         mesh = channel(level, direction)
@@ -119,12 +123,12 @@ def test_a_blob_crosses_the_seam_with_the_transports_order(direction, degree, ce
 
         space = fd.FunctionSpace(mesh, "CG", degree)
         alpha = fd.Function(space).interpolate(blob(0))
-        transport = fem.SemiLagrangian(space)
+        transport = fem.SemiLagrangian(space, stabilisation=stabilisation)
         for _ in range(5):
             alpha = transport.step(alpha, wind, 0.23)
         errors.append(norm(alpha - blob(5 * 0.23)))
     assert analysis.rate([2, 1], errors) > degree + 0.7
-    assert errors[-1] < ceiling
+    assert errors[-1] < (1 + stabilisation) * ceiling
 
 
 @pytest.mark.parametrize(

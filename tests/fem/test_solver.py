@@ -160,3 +160,32 @@ def test_a_cold_start_that_fails_says_how_far_it_came_and_changes_nothing():
     assert failure.value.eps_reached > 1e-6
     assert float(eps) == 1e-6
     np.testing.assert_array_equal(values(z), before)
+
+
+def first_wind(scale, origin, formulation):
+    """One flow, with its lengths times `scale`, about the point (origin, origin)."""
+    mesh = fd.UnitSquareMesh(6, 6)
+    mesh.coordinates.dat.data[:] = scale * (2 * mesh.coordinates.dat.data - 1) + origin
+    X = fd.SpatialCoordinate(mesh)
+    Y = (X - fd.Constant((origin, origin))) / fd.Constant(scale)
+    basin = sglib.Box([(origin - scale / 2, origin + scale / 2)] * 2)
+    alpha = fd.exp(-((Y[0] - 0.3) ** 2) - Y[1] ** 2) / 2
+    guess = fd.dot(X, X) / 4 + fd.Constant(origin / 2) * (X[0] + X[1])
+    z = fem.initial_state(fem.potential_space(mesh, formulation=formulation), guess)
+    fem.solver(fem.residual(z, alpha, 0.01 * scale**2, boundary=basin), z).solve()
+    wind = fem.velocity(fem.split(z)[0]) / fd.Constant(scale)
+    return fd.Function(fd.VectorFunctionSpace(mesh, "DG", 1)).interpolate(wind).dat.data_ro
+
+
+@pytest.mark.parametrize("formulation", ["mixed", "hct"])
+@pytest.mark.parametrize(("scale", "origin"), [(1e6, 0), (1e3, 5e3), (1e-5, 0), (1e-3, 1)])
+def test_the_solution_is_the_same_in_any_unit_and_about_any_origin(scale, origin, formulation):
+    found = first_wind(scale, origin, formulation)
+    np.testing.assert_allclose(found, first_wind(1, 0, formulation), atol=1e-6)
+
+
+@pytest.mark.quick
+def test_a_space_of_the_users_own_is_refused_by_name():
+    u = fd.Function(fd.FunctionSpace(disc(1), "CG", 2))
+    with pytest.raises(sglib.InputError, match="not on the space Lagrange"):
+        fem.solver((u - 1) * fd.TestFunction(u.function_space()) * fd.dx, u)

@@ -67,9 +67,10 @@ def test_a_datum_that_is_not_finite_is_refused_and_spoils_no_later_step(spoilt):
 def test_whole_cells_along_a_channel_shift_the_density_exactly(seed):
     random = np.random.default_rng(seed)
     mesh = channel(2)
-    space = fd.FunctionSpace(mesh, "DG", 0 if seed else 1)
+    space = fd.FunctionSpace(mesh, "CG", 1 + seed)
     alpha = fd.Function(space, val=random.normal(size=space.dim()))
-    transport = fem.SemiLagrangian(space)
+    fd.DirichletBC(space, 0, "on_boundary").apply(alpha)
+    transport = fem.SemiLagrangian(space, stabilisation=0)
     cells = random.integers(1, 8)
     laps = random.integers(-3, 4)
     there = transport.step(alpha, fd.Constant((1, 0)), cells / 4)
@@ -94,3 +95,17 @@ def test_steps_leave_nothing_behind():
 
     settled = objects_after(10)
     assert objects_after(50) - settled < 50
+
+
+def test_dt_may_be_an_expression_in_numbers_but_not_in_the_place():
+    mesh = pentagon(1)
+    t = fd.Constant(0)
+    wind = fd.Constant((0.7, 0.2))
+    exact = plane(mesh, wind, t)
+    alpha = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(exact)
+    transport = fem.SemiLagrangian(alpha.function_space(), exact, t)
+    dt = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=0.2)
+    t.assign(0.1)
+    assert fd.errornorm(exact, transport.step(alpha, wind, dt / 2)) < 1e-12
+    with pytest.raises(sglib.InputError, match="dt must be one number"):
+        transport.step(alpha, wind, dt * alpha)

@@ -103,3 +103,23 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
     second = simulation("vortex", n=4, steps=1, out=tmp_path, resume=True)
     with pytest.raises(sglib.InputError, match="another run is writing"):
         simulation("vortex", n=4, steps=1, out=tmp_path).run(callback=lambda _: second.run())
+
+
+@pytest.mark.quick
+def test_overwrite_keeps_the_old_run_until_the_new_one_has_finished(tmp_path):
+    def replace_it(callback=None):
+        simulation("vortex", n=4, steps=2, out=tmp_path, overwrite=True).run(callback=callback)
+
+    old = simulation("vortex", n=4, steps=3, out=tmp_path).run()
+    with pytest.raises(KeyboardInterrupt):
+        replace_it(stop_at(0))
+    assert_same_flow(sglib.load_result(tmp_path), old)
+    for _ in range(2):
+        with pytest.raises(KeyboardInterrupt):
+            replace_it(stop_at(1))
+        assert_same_flow(sglib.load_result(tmp_path / storage.PREVIOUS), old)
+    with pytest.raises(sglib.InputError, match=f"that it replaces is in .*{storage.PREVIOUS}"):
+        sglib.load_result(tmp_path)
+    replace_it()
+    assert len(sglib.load_result(tmp_path).diagnostics) == 3
+    assert not (tmp_path / storage.PREVIOUS).exists()

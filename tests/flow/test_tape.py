@@ -113,8 +113,9 @@ def truth(functional, run, factor, eps, cache={}):  # noqa: B006
             run.eps.assign(eps)
             return functional(run, scaled(alpha0, factor))
 
-        by_factor = (at(factor + 1e-4, eps) - at(factor - 1e-4, eps)) / 2e-4
-        by_eps = (at(factor, eps + 1e-5) - at(factor, eps - 1e-5)) / 2e-5
+        # Longer differences may take a departure point across an edge, where α has a kink.
+        by_factor = (at(factor + 1e-6, eps) - at(factor - 1e-6, eps)) / 2e-6
+        by_eps = (at(factor, eps + 1e-7) - at(factor, eps - 1e-7)) / 2e-7
         cache[key] = at(factor, eps), by_factor, by_eps
         run.eps.assign(before)
     return cache[key]

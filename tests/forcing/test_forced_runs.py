@@ -11,6 +11,7 @@ from helpers import python
 
 import sglib
 from sglib import Forcing, InputError, Simulation
+from sglib.model.formula import Formula
 
 pytestmark = pytest.mark.filterwarnings("ignore::sglib.ResolutionWarning")
 
@@ -48,7 +49,7 @@ def test_with_units_the_terms_take_kelvins_and_days():
     day = eady.units.day
     wanted = {"heating": 4, "friction": 1 / (5 * day), "deformation": 0.864 / day}
     assert problem.terms.strengths == pytest.approx(wanted)
-    assert problem.changed(forcing=Forcing("0.5 K/h")).terms.strengths == {"heating": 12}
+    assert eady.changed(forcing=Forcing("0.5 K/h")).terms.strengths == {"heating": 12}
     theta = Simulation(problem, **SMALL).run().diagnostics.centre_y * eady.units.temperature
     assert theta.iloc[-1] - theta[0] == pytest.approx(2, rel=1e-4)
 
@@ -290,3 +291,23 @@ def test_what_cannot_be_done_is_refused():
     ]:
         with pytest.raises(InputError, match=cause):
             attempt()
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("terms", "words"),
+    [
+        ({"deformation": 1000}, "deformation is too strong"),
+        ({"deformation": -50}, "deformation is too strong"),
+        ({"heating": "100 * Y^2"}, "flown apart"),
+        ({"friction": 1e30}, "flown apart"),
+    ],
+)
+def test_a_forcing_that_is_far_too_strong_is_named_at_once(terms, words):
+    basin = sglib.Box([(-1, 1), (-0.5, 0.5)], periodic=["x"])
+    wave = Formula("(x^2 + y^2)/2 + 0.03 * cos(pi * x) * cosh(2 * y)", "xy")
+    problem = sglib.Problem(
+        None, 0, 0.5, basin=basin, model="slice", geopotential=wave, forcing=Forcing(**terms)
+    )
+    with pytest.raises((sglib.InputError, sglib.ConvergenceError), match=words):
+        sglib.Simulation(problem, parcels=200, steps=10).run()

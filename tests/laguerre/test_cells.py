@@ -3,6 +3,7 @@
 import numpy as np
 import oracle
 import pytest
+from helpers import python
 from mpi4py import MPI
 
 from sglib import Box, ConvergenceError, Ellipse, Polygon
@@ -167,3 +168,20 @@ def test_a_solve_that_fails_says_why(monkeypatch):
     monkeypatch.setattr(newton, "_COLD", 1)
     with pytest.raises(ConvergenceError, match="no cells were found at t = 2: a cell's volume is"):
         potential.solve(rows, 2.0, 0.0)
+
+
+@pytest.mark.quick
+def test_labels_too_large_to_count_their_laps_end_the_cutting():
+    script = """
+import numpy as np, sglib
+from mpi4py import MPI
+from sglib.laguerre.diagram import Diagram, Uncertified
+from sglib.laguerre.kernel import Kernel
+kernel = Kernel(sglib.Box([(0, 1)] * 2, periodic=["x"]))
+X = np.random.default_rng(0).random((50, 2)) * [1e40, 1]
+try:
+    Diagram(kernel, MPI.COMM_SELF, X, np.zeros(50))
+except Uncertified:
+    pass
+"""
+    assert python("-c", script).returncode == 0

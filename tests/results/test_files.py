@@ -38,7 +38,7 @@ def test_results_read_back_whole(finished):
         assert (stored.format_version, stored.Conventions, stored.x.axis) == (3, "CF-1.8", "X")
         assert "_FillValue" not in stored.x.encoding | stored.y.encoding
     record = json.loads((folder / "run.json").read_text())
-    assert (record["format_version"], record["settings"]["n"]) == (4, 12)
+    assert (record["format_version"], record["settings"]["n"]) == (5, 12)
     assert "firedrake" in record["versions"]
     assert (folder / "summary.png").read_bytes().startswith(b"\x89PNG")
 

@@ -188,3 +188,22 @@ def test_a_failed_notebook_shows_in_the_exit_code(tmp_path):
     command = "-m", "sglib", "reproduce", "--only", "sweep_eps", "--out", tmp_path / "out"
     assert python(*command, env={"SGLIB_CACHE": str(tmp_path / "blocked")}).returncode == 1
     assert "failed" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_a_report_is_kept_until_all_of_it_has_been_made_anew(tmp_path):
+    def attempt(text, only=None):
+        cells = [nbformat.v4.new_code_cell(metadata={"tags": ["parameters"]})]
+        record = "import pathlib; pathlib.Path(out, 'record.json').write_text"
+        text = f"{text}; {record}('{json.dumps({'parameters': {}, 'items': [], 'claims': []})}')"
+        notebook = nbformat.v4.new_notebook(cells=[*cells, nbformat.v4.new_code_cell(text)])
+        notebook.metadata.language_info = {"name": "python"}
+        for name in "ab":
+            nbformat.write(notebook, tmp_path / f"{name}.ipynb")
+        reproduce("quick", tmp_path / "out", only, source=tmp_path)
+        return sorted(path.name for path in tmp_path.glob("out/**/sglib-previous/*"))
+
+    assert attempt("pass") == []
+    report = ["provenance.json", "report.html", "verdicts.csv"]
+    assert attempt("1 / 0", only=["a"]) == sorted([*report, "a.ipynb", "record.json"])
+    assert attempt("pass", only=["a"]) == report
+    assert attempt("pass") == []

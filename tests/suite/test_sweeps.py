@@ -1,5 +1,7 @@
 import os
 import shutil
+import sys
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -83,7 +85,7 @@ def test_a_file_that_is_edited_during_a_sweep_does_not_change_it(tmp_path, monke
     text += 'density = { formula = "exp(-(x - 0.3)^2 - y^2)", normalise = true }'
     path.write_text(text)
     monkeypatch.setattr(
-        sweeps, "_compute", lambda *a: (path.write_text(text.replace("0.3", "0.6")), compute(*a))
+        sweeps, "_compute", lambda *a: path.write_text(text.replace("0.3", "0.6")) and compute(*a)
     )
     (result,) = sglib.sweep([{"case": path, "n": 6, "steps": 1}])
     assert result.diagnostics.centre_x[0] == pytest.approx(0.3, abs=1e-3)
@@ -191,3 +193,46 @@ def test_every_source_that_can_change_a_result_is_in_the_stores_key(tmp_path, mo
         assert provenance.code_hash() not in keys, suffix
         keys.add(provenance.code_hash())
     assert len(keys) >= 3
+
+
+def test_each_failed_run_is_named_and_the_others_are_kept():
+    base = {"case": "deformation", "parcels": 100, "steps": 2}
+    heatings = "sqrt(0.2 - t)", "0.1 * x", "log(0 - t)"
+    with pytest.raises(sglib.InputError, match=r"2 of the 3 runs failed") as failure:
+        sglib.sweep(base | {"forcing": sglib.Forcing(heating=text)} for text in heatings)
+    assert "runs[2] (forcing=Forcing(heating='log(0 - t)'" in str(failure.value)
+    assert list(failure.value.failures) == [0, 2]
+    (finished,) = failure.value.results
+    assert list(finished.parameters["problem"]["forcing"]) == ["heating", "deformation"]
+
+
+ENDLESS = RUN | {"steps": 10**6}
+
+
+def test_a_worker_that_is_killed_names_the_cause():
+    worker = sweeps._Worker(1)
+    worker.process.kill()
+    with pytest.raises(RuntimeError, match="killed by signal 9.*out of memory"):
+        worker.run(sweeps._Job(ENDLESS))
+    worker.close(at_once=True)
+
+
+def test_a_sweep_that_is_killed_leaves_no_worker():
+    command = [sys.executable, "-c", f"import sglib; sglib.sweep([{ENDLESS}])"]
+    sweep = psutil.Popen(command, env=sweeps.child_environment())
+    while not (workers := [p for p in sweep.children() if "worker" in "".join(p.cmdline())]):
+        assert sweep.poll() is None
+        time.sleep(0.1)
+    time.sleep(1)  # for the job to be sent
+    sweep.terminate()
+    sweep.wait()
+    (worker,) = workers
+    try:
+        for _ in range(1200):
+            if not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE:
+                return
+            time.sleep(0.1)
+    except psutil.NoSuchProcess:
+        return
+    worker.kill()
+    pytest.fail("the worker went on")

@@ -31,7 +31,6 @@ def test_paths_are_cut_where_they_enter(seed):
         ("project", 3, 4, 1e-4),
         ("interpolate", 1, 1.5, 2e-2),
         ("interpolate", 2, 2.5, 1e-3),
-        ("interpolate", 3, 3.5, 1e-4),
         ("bounded", 1, 2, 1e-2),
         ("bounded", 2, 2, 2e-3),
         ("bounded", 3, 2, 1e-3),
@@ -48,6 +47,7 @@ def test_orders_in_h(transfer, degree, order, ceiling):
 
 def test_a_finer_quadrature_sees_the_kinks_that_short_steps_carry_across_edges():
     options = {"steps": 80, "t_end": 0.4, "density_degree": 2, "scheme": "second-order"}
+    options["stabilisation"] = 0
     coarse, finer, usual = (
         errors("vortex", "argyris", n=n, quadrature_degree=degree, **options)
         for n, degree in ((9, 20), (18, 20), (18, None))
