@@ -89,6 +89,11 @@ class Projector:
         self._boundary_rows.mult(whole, on_boundary)
         return by_load, seed[self.fixed] - on_boundary.array_r.reshape(seed[self.fixed].shape)
 
+    def destroy(self) -> None:
+        """Free the matrix now. Firedrake would hold it until Python next looks for cycles."""
+        self._matrix.petscmat.destroy()
+        del self._inverse
+
     def _eliminate_the_fixed(self) -> None:
         """Keep the fixed nodes' rows apart, and give the matrix those of the identity."""
         matrix = self._matrix.petscmat

@@ -201,7 +201,7 @@ class Settings:
         direct = self.linear_solver == "direct"
         base = 3.5e8 + 1200 * (self.parcels or 0)
         if dim == 3:
-            base += (0 if self.parcels else 62e3 * cubes) + 900 * density * unknowns
+            base += (0 if self.parcels else (96e3 if self.stabilisation else 62e3) * cubes) + 900 * density * unknowns
             return base + direct * 110 * unknowns ** (4 / 3)
         base += (35e3 + 150 * (self.quadrature_degree or 0) ** 2) * cubes
         return base + density * unknowns * (260 * math.log2(unknowns) if direct else 900)

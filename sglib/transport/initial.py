@@ -62,18 +62,27 @@ def initial_density(problem: Problem, transport: MeshTransport) -> tuple[np.ndar
 
 def projected_density(problem: Problem, spaces: Spaces) -> np.ndarray:
     """The nodal values of α₀'s projection, which are zero on the boundary."""
+    load = _load(problem, spaces)
+    dx = fd.dx(degree=2 * spaces.alpha_nodes.lattice.degree)
+    projector = Projector(spaces.alpha, dx, fixed=True)
+    values = projector.solve(load)
+    projector.destroy()
+    return values
+
+
+def _load(problem: Problem, spaces: Spaces) -> np.ndarray:
+    """(α₀, w) for each of the density's basis functions w."""
     nodes = spaces.alpha_nodes
-    projector = Projector(spaces.alpha, fd.dx(degree=2 * nodes.lattice.degree), fixed=True)
     if problem.initial:  # it has no formula, but many parcels integrate it well
         cell = nodes.lattice.spacing
         count = int(np.clip(_PER_NODE * problem.support.area / cell.prod(), 1e4, 1e6))
         rows = scattered(spaces.comm, lambda: place(problem, count, cell))
         X = np.clip(rows[:, :-2], *spaces.domain.walls)
-        return projector.solve(nodes.spread(rows[:, -2], X))
+        return nodes.spread(rows[:, -2], X)
     degree = 20 if problem.dim == 2 else 6
     points = Points.of_rule(spaces.mesh, symmetric_rule(problem.dim, degree), degree)
     X = points.coordinates
     with together(spaces.comm):
         sampled = problem.sample(X)
     integrand = fill(fd.Function(points.space), sampled) * fd.TestFunction(spaces.alpha)
-    return projector.solve(owned(fd.assemble(integrand * points.dx)))
+    return owned(fd.assemble(integrand * points.dx))
