@@ -66,7 +66,7 @@ def analysed_height(problem: sglib.Problem, x: np.ndarray) -> np.ndarray:
 def forecast_change(problem: sglib.Problem, x: np.ndarray, parcels: int) -> np.ndarray:
     """The change of height in m over the problem's run."""
     assert problem.units
-    result = sglib.Simulation(problem, parcels=parcels, progress=False).run(snapshots=[0])
+    result = sglib.Simulation(problem, parcels=parcels, steps=24, progress=False).run(snapshots=[0])
     first = sglib.physical_fields(result.snapshots[0], x)["pressure"]
     return (result.physical_fields(x)["pressure"] - first) * problem.units.wind**2 / GRAVITY
 

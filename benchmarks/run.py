@@ -246,7 +246,7 @@ def gradient() -> None:
             "formulation": "argyris",
             "scheme": "second-order",
         },
-        "front, mixed": {"case": front, "n": 24, "steps": 40, "t_end": 2},
+        "front, mixed": {"case": front, "transfer": "project", "n": 24, "steps": 40, "t_end": 2},
     }
     rows = []
     for name, options in cases.items():

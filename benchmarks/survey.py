@@ -1,189 +1,157 @@
-"""Seeded random problems. Each must be right, or warn, or be refused with its cause.
+"""Run seeded random flows with no settings, and hold each to a much finer run.
 
-./run python benchmarks/survey.py [COUNT [FIRST_SEED]] [--only FAMILY ...]
+./run python benchmarks/survey.py [COUNT [FIRST_SEED]] [--out TABLE.csv]
 
-It draws so many densities on the mesh, so many geopotentials on parcels (`jets.py`), and so many
-weak flows with long steps (`weak.py`).
+It fails if a run that returns is off by more than 1.5 times the accuracy.
 """
 
 import argparse
 import multiprocessing
-import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jets
 import numpy as np
 import pandas as pd
-import weak
+from scipy.stats import qmc
+from survey_flows import draw
 
 import sglib
+from sglib.model.settings import ACCURACY
 from sglib.results import provenance
 
-# A run is right if it keeps both invariants this well.
-ORBIT = 0.05
-MASS = 0.01
-PATIENCE = 300  # seconds, after which a run counts as hung
-ADVICE = ("raise steps", "raise n", "enlarge the domain", "lower eps")
+_POINTS = 4000
 
 
-def _basin(random: np.random.Generator, dim: int) -> Any:
-    half = random.uniform(0.6, 1.2, dim)
-    kind = random.choice(["box", "ellipse", "polygon"]) if dim == 2 else "box"
-    if kind == "box":
-        return sglib.Box(np.column_stack([-half, half]).tolist())
-    if kind == "ellipse":
-        return sglib.Ellipse((0, 0), half.tolist())
-    count = random.integers(3, 6)
-    angles = 2 * np.pi * (np.arange(count) + random.uniform(0, 0.4, count)) / count
-    return sglib.Polygon((1.3 * half * np.column_stack([np.cos(angles), np.sin(angles)])).tolist())
+def timed(problem: sglib.Problem, **settings: Any) -> tuple[sglib.Result, float]:
+    """A run on one thread, with snapshots at the start and halfway, and its processor time."""
+    start = time.process_time()
+    simulation = sglib.Simulation(problem, progress=False, threads=1, **settings)
+    result = simulation.run(snapshots=[0, problem.t_end / 2])
+    return result, time.process_time() - start
 
 
-def draw(seed: int) -> tuple[sglib.Problem, dict[str, Any]]:
-    """A valid problem in units and at a place of its own, and settings that may be too coarse."""
-    random = np.random.default_rng(seed)
-
-    def spread(low: float, high: float) -> float:
-        return float(np.exp(random.uniform(np.log(low), np.log(high))))
-
-    dim = 3 if random.random() < 0.05 else 2
-    scale = spread(1e-8, 1e8) if random.random() < 0.7 else 1.0
-    origin = scale * spread(1, 1e7) * random.uniform(-1, 1, dim) * (random.random() < 0.5)
-    count = random.integers(1, 3)
-    power = random.choice([0, 1, 2, 2, 3])
-    centres = random.uniform(-0.4, 0.4, (count, dim))
-    radii = random.uniform(0.8, 1.3, (count, dim))
-
-    def density(points: np.ndarray) -> np.ndarray:
-        height = 1 - ((((points - origin) / scale)[:, None] - centres) ** 2 / radii**2).sum(axis=2)
-        return np.where(height > 0, np.abs(height) ** power, 0).sum(axis=1)
-
-    half = random.uniform(1.5, 3)
-    box = sglib.Box([(-half, half)] * dim)
-    domain, basin = (
-        shape.moved(-origin / scale, 1 / scale) for shape in (box, _basin(random, dim))
-    )
-    steps = int(random.integers(3, 45 if dim == 2 else 6))
-    eps = scale**2 * spread(2e-3, 0.1)
-    t_end = steps * spread(0.015, 0.25)
-    problem = sglib.Problem(domain, eps, t_end, density, basin, normalise=True)
-    return problem, {
-        "n": int(random.integers(8, 25) if dim == 2 else random.integers(5, 8)),
-        "steps": steps,
-        "scheme": str(random.choice(["second-order"] * 4 + ["paper"])),
-        "transfer": str(random.choice(["project"] * 4 + ["interpolate", "bounded"])),
-    }
+def scaled(result: sglib.Result, fineness: float, step_factor: float | None) -> dict[str, Any]:
+    """A run's settings with a spacing of 1/`fineness`, and so many times its count of steps."""
+    own = result.parameters["settings"]
+    settings = {"scheme": own["scheme"]}
+    if own["n"]:
+        settings["n"] = round(own["n"] * fineness)
+    if own["parcels"]:
+        settings["parcels"] = max(round(own["parcels"] * fineness**2), 64)
+    if step_factor:  # an even count has a level halfway
+        settings["steps"] = 2 * max(round(own["steps"] * step_factor / 2), 1)
+    return settings
 
 
-def drifts(problem: sglib.Problem, settings: dict[str, Any]) -> tuple[pd.DataFrame, list[str]]:
-    """At each level, the drifts from the exact orbit and mass as shares of what is allowed."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", sglib.ResolutionWarning)
-        result = sglib.Simulation(problem, progress=False, **settings).run()
-    history = result.diagnostics
-    basin = problem.basin
-    assert basin is not None
-    centre = history[["centre_x", "centre_y"]].to_numpy()
-    miss = np.linalg.norm(centre - sglib.orbit(centre[0], basin.centroid, history.t), axis=1)
-    # A flow that is centred on its basin has no radius to measure by.
-    floor = 0.2 * np.sqrt(basin.area / basin.bounds.lengths[2:].prod())
-    radius = max(np.linalg.norm(centre[0] - basin.centroid[:2]), floor)
-    found = {"orbit": miss / radius / ORBIT, "mass": (history.mass / history.mass[0] - 1) / MASS}
-    return pd.DataFrame(found).abs(), result.warnings
+def reference(problem: sglib.Problem, result: sglib.Result) -> sglib.Result:
+    """A run that is 2.5 times finer, or twice on a mesh, and at least 1.5 times if large."""
+    own = result.parameters["settings"]
+    if own["n"]:
+        fineness = float(np.clip(64 / own["n"], 1.5, 2))
+        finer = scaled(result, fineness, 2)
+    else:
+        fineness = float(np.clip((150_000 / own["parcels"]) ** 0.5, 1.5, 2.5))
+        finer = scaled(result, fineness, None)
+    return timed(problem, **finer)[0]
 
 
-def advised(
-    problem: sglib.Problem, settings: dict[str, Any], advice: str
-) -> tuple[sglib.Problem, dict[str, Any]]:
-    """The run after one of a warning's remedies. A larger box keeps the size of its cells."""
-    finer = settings | {"n": settings["n"] * 3 // 2}
-    if advice == "enlarge the domain":
-        box = problem.domain
-        sides = (
-            box.centroid[:, None] + np.outer(box.lengths, [-0.5, 0.5]) * finer["n"] / settings["n"]
-        )
-        return replace(problem, domain=sglib.Box(sides)), finer
-    if advice == "lower eps":
-        return replace(problem, eps=problem.eps / 3), settings
-    return problem, finer if advice == "raise n" else settings | {"steps": 3 * settings["steps"]}
+def error_against(finer: sglib.Result) -> Callable[[sglib.Result], float]:
+    """Gives a run's greatest rms error in the wind, over the finer one's greatest rms wind."""
+    basin = finer.final.basin
+    assert basin
+    box = basin.bounds
+    points = box.lower + box.lengths * qmc.Halton(box.dim, seed=1).random(_POINTS)
+    points = points[basin.contains(points)]
+    name = "cross_wind" if finer.final.model == "slice" else "geostrophic_wind"
+
+    def winds(result: sglib.Result) -> np.ndarray:
+        flows = *result.snapshots, result.final
+        return np.array([sglib.physical_fields(flow, points)[name].ravel() for flow in flows])
+
+    true = winds(finer)
+    size = np.linalg.norm(true, axis=1).max()
+    return lambda result: float(np.linalg.norm(winds(result) - true, axis=1).max() / size)
 
 
-def _on_the_mesh(seed: int) -> dict[str, Any]:
-    """What becomes of one problem, and whether the remedy for a drift then lessens it."""
-    problem, settings = draw(seed)
-    drift, messages = drifts(problem, settings)
-    worst = drift.max(axis=1)
-    outcome = f"{'right' if worst.max() <= 1 else 'wrong'}, {'warns' if messages else 'silent'}"
-    row = {"outcome": outcome, "drift": worst.max(), "message": " | ".join(messages)}
+def cheapest(
+    problem: sglib.Problem, result: sglib.Result, error: Callable[[sglib.Result], float]
+) -> float:
+    """The least time of a fixed run that is within the accuracy, found with hindsight.
 
-    drifted = [message for message in messages if "Most likely" in message or "edge" in message]
-    named = [min(ADVICE, key=lambda a: (a not in m, m.find(a))) for m in drifted]
-    if named and worst.max() > 1:
-        steps = int(np.argmax(worst > 1))
-        cut = replace(problem, t_end=problem.t_end * steps / settings["steps"])
+    It raises the resolution from a quarter of the run's own, and then halves the steps.
+    """
+
+    def seconds_if_right(fineness: float, step_factor: float) -> float:
         try:
-            after = drifts(*advised(cut, settings | {"steps": steps}, named[0]))[0].max().max()
-        except sglib.ConvergenceError:
-            after = np.inf
-        row |= {"advice": named[0], "helped": after < 0.75 * worst[steps]}
-    return row
+            fixed, seconds = timed(problem, **scaled(result, fineness, step_factor))
+        except (sglib.ConvergenceError, sglib.InputError):
+            return np.inf
+        return seconds if error(fixed) <= ACCURACY else np.inf
+
+    for fineness in 2 ** np.arange(-2, 1, 0.5):
+        step_factor = max(fineness, 1)
+        best = seconds_if_right(fineness, step_factor)
+        if best < np.inf:
+            break
+    while step_factor > 1 / 8 and (fewer := seconds_if_right(fineness, step_factor / 2)) < best:
+        best = fewer
+        step_factor /= 2
+    return best
 
 
-FAMILIES: dict[str, Callable[[int], dict[str, Any]]] = {
-    "mesh": _on_the_mesh,
-    "parcels": jets.examine,
-    "weak flows": partial(jets.examine, draw=weak.draw),
-}
-
-
-def examine(seed: int, family: str = "mesh") -> dict[str, Any]:
-    def give_up(*_: Any) -> None:
-        raise TimeoutError
-
-    before = signal.signal(signal.SIGALRM, give_up)
-    signal.alarm(PATIENCE)
+def examine(seed: int) -> dict[str, Any]:
+    """What becomes of one flow."""
+    problem = draw(seed)
+    row = {"seed": seed, "family": problem.name}
     try:
-        return {"seed": seed} | FAMILIES[family](seed)
-    except (sglib.InputError, sglib.ConvergenceError) as error:
-        return {"seed": seed, "outcome": "refused", "message": str(error)}
-    except TimeoutError:
-        return {"seed": seed, "outcome": "hung"}
-    finally:
-        signal.alarm(0)
-        signal.signal(signal.SIGALRM, before)
+        result, seconds = timed(problem)
+    except sglib.ConvergenceError as refusal:
+        return row | {"message": str(refusal)}
+    error = error_against(reference(problem, result))
+    row |= {name: result.parameters["settings"][name] for name in ("n", "parcels", "steps")}
+    row |= {"estimate": result.accuracy, "error": error(result), "seconds": seconds}
+    row["cost"] = seconds / cheapest(problem, result, error)
+    return row | {"message": " | ".join(result.warnings)}
 
 
-def report(family: str, table: pd.DataFrame) -> None:
-    print(f"\nOn the {family}:", table.outcome.value_counts().to_string(), sep="\n")
-    sound = table[table.outcome.str.startswith("right")]
-    print(f"{(sound.outcome == 'right, warns').mean():.1%} of the sound runs warn.")
-    if "advice" in table:
-        print("Remedies that cut the error by a quarter or more:")
-        print(table.helped.astype(float).groupby(table.advice).agg(["sum", "count"]).to_string())
-    for row in table[~table.outcome.isin(["right, silent", "wrong, warns"])].itertuples():
-        print(f"seed {row.seed}: {row.outcome}: {row.message}")
+def warm_up() -> None:
+    """Load the kernels, so that no flow is timed with that."""
+    warnings.simplefilter("ignore", sglib.ResolutionWarning)
+    for seed in 0, 1, 9:
+        problem = draw(seed)
+        timed(problem, steps=2, **({"n": 16} if problem.eps else {}))
+
+
+def report(table: pd.DataFrame) -> None:
+    returned = table.dropna(subset="error")
+    within = (returned.error <= ACCURACY).sum()
+    print(f"{len(table) - len(returned)} refused, and {within} within {ACCURACY:.0%}.")
+    print(f"The greatest error is {returned.error.max():.1%}.")
+    print(f"By the median, a run costs {returned.cost.median():.1f} times the cheapest fixed one.")
+    columns = ["estimate", "error", "seconds", "cost"]
+    print(returned.groupby("family")[columns].median().round(3).to_string())
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("count", type=int, nargs="?", default=200)
-    parser.add_argument("first", type=int, nargs="?", default=0)
-    parser.add_argument("--only", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("count", type=int, nargs="?", default=100)
+    parser.add_argument("first", type=int, nargs="?", default=3000)
+    parser.add_argument("--out", help="a CSV file for every flow's row")
     args = parser.parse_args()
-    seeds = range(args.first, args.first + args.count)
     del sys.argv[1:]  # PETSc would take them for its own
     print(provenance.hardware())
-    outcomes: set[str] = set()
-    with multiprocessing.get_context("spawn").Pool(provenance.cores()) as pool:
-        for name in args.only:
-            rows = pool.imap(partial(examine, family=name), seeds)
-            table = pd.DataFrame(rows)
-            report(name, table)
-            outcomes |= set(table.outcome)
+    rows = []
+    with multiprocessing.get_context("spawn").Pool(provenance.cores(), warm_up) as pool:
+        for row in pool.imap(examine, range(args.first, args.first + args.count)):
+            print(*(f"{v:.3g}" if isinstance(v, float) else v for v in row.values()), flush=True)
+            rows.append(row)
         pool.close()
         pool.join()
-    sys.exit(int(bool(outcomes & {"wrong, silent", "hung"})))
+    table = pd.DataFrame(rows)
+    if args.out:
+        table.to_csv(args.out, index=False)
+    report(table)
+    sys.exit(int(table.error.max() > 1.5 * ACCURACY))

@@ -1,4 +1,4 @@
-"""The default cyclone on one thread and on two. docs/performance.md has the figures.
+"""The cyclone on one thread and on two. docs/performance.md has the figures.
 
 ./run python benchmarks/threads.py
 
@@ -32,7 +32,9 @@ def in_turns(threads: int, own_turn: Semaphore, others_turn: Semaphore) -> dict[
             raise TimeoutError("the other run has not finished its step")
         waits.append(time.perf_counter() - stopped)
 
-    simulation = sglib.Simulation(sglib.cyclone(), eps=0, threads=threads, progress=False)
+    simulation = sglib.Simulation(
+        sglib.cyclone(), parcels=64_000, steps=96, threads=threads, progress=False
+    )
     own_turn.acquire(timeout=PATIENCE)
     result = simulation.run(callback=give_way)
     others_turn.release()
@@ -50,7 +52,7 @@ def main() -> None:
     with context.Manager() as manager, ProcessPoolExecutor(2, context) as pool:
         turns = [manager.Semaphore(1), manager.Semaphore(0)]
         one, two = pool.map(in_turns, (1, 2), turns, reversed(turns))
-    show("The default cyclone at ε = 0", [one, two])
+    show("The cyclone, with 64,000 parcels and 96 steps", [one, two])
     print(f"Two threads gain {one['steps, s'] / two['steps, s']:.2f} in the steps.")
     print(f"The energies differ by {abs(one['energy'] - two['energy']):.1e}.")
 

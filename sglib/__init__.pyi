@@ -1,6 +1,7 @@
 # The public names. Editors and type checkers read them here, and so does `__init__.py`.
 from . import fem as fem
 from .errors import ConvergenceError as ConvergenceError, InputError as InputError
+from .errors import AccuracyError as AccuracyError
 from .errors import ResolutionWarning as ResolutionWarning
 from .errors import UnusedSettingWarning as UnusedSettingWarning
 from .flow.extrapolation import Extrapolation as Extrapolation, extrapolate as extrapolate

@@ -71,8 +71,9 @@ def _parser() -> argparse.ArgumentParser:
         "test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, eady, cyclone, deformation"
     )
     add("problem", metavar="CASE|FILE.toml", help=f"{cases}, or a problem file")
+    add("--accuracy", type=float, help="the error that the run may have (default 0.05)")
     add("--n", type=_listed(int), help="cells per side, or for each axis, as in 16,48")
-    add("--steps", type=int, help="time steps")
+    add("--steps", type=int, help="equal time steps")
     add("--t-end", type=_time, help='final time; with units also "2 days" or 36h')
     add("--eps", type=float, help="the regularisation ε; 0 solves the limit, in a basin")
     add("--extrapolate", type=floats, metavar="EPS,EPS,EPS", help="run each, and give ε → 0")
@@ -190,10 +191,13 @@ def _solve(args: argparse.Namespace) -> int:
     if (args.resume or args.overwrite) and not args.out:
         raise InputError("--resume and --overwrite need --out, the folder of the run")
     if not args.json:
-        _say(
-            f"{problem.name}: about {settings.unknowns(problem.dim):,} unknowns and "
-            f"{settings.memory(problem.dim) / 1e9:.1f} GB, {settings.steps} steps"
-        )
+        size = f"{settings.unknowns(problem.dim):,} unknowns"
+        if settings.accuracy and not args.extrapolate:
+            _say(f"{problem.name}: refining to an accuracy of {settings.accuracy:g}, from {size}")
+        else:
+            steps = f", {settings.steps} steps" if settings.steps else ""
+            memory = f"{settings.memory(problem.dim) / 1e9:.1f} GB"
+            _say(f"{problem.name}: about {size} and {memory}{steps}")
 
     sys.argv[1:] = args.petsc  # PETSc would take our flags for its own
     with _kept_from_the_collector():
@@ -215,6 +219,8 @@ def _as_text(summary: dict[str, Any]) -> str:
     import numpy as np
 
     def show(value: Any) -> str:
+        if isinstance(value, str):
+            return value
         if isinstance(value, dict):
             return ", ".join(f"{name} {entry:.4g}" for name, entry in value.items())
         if isinstance(value, list):
@@ -227,6 +233,7 @@ def _as_text(summary: dict[str, Any]) -> str:
         return f" ± {found:.2g}" if found else ""
 
     shown = [name for name in summary if name not in ("warnings", "uncertainty")]
+    summary = summary | {"accuracy": summary.get("accuracy") or "not estimated"}
     return "\n".join(f"{name:12} {show(summary[name])}{doubt(name)}" for name in shown)
 
 

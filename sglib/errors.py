@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -29,6 +30,32 @@ class ConvergenceError(RuntimeError):
         super().__init__(message)
         self.t = t
         self.eps_reached = eps_reached
+
+
+class AccuracyError(ConvergenceError):
+    """The accuracy is out of reach, within the limit on the work.
+
+    Parameters
+    ----------
+    message
+        Until when the flow is known, and what to ask for instead.
+    t
+        The time until which the accuracy holds.
+    result
+        The best run, up to that time.
+    """
+
+    def __init__(self, message: str, t: float | None = None, result: Any = None):
+        super().__init__(message, t)
+        self.result = result
+
+    def __reduce__(self) -> tuple:
+        """Another process gets it without the result, whose Functions belong to this one."""
+        return type(self), (str(self), self.t)
+
+
+class TooCoarse(InputError):
+    """The mesh cannot hold the initial density. A finer one may."""
 
 
 class ResolutionWarning(UserWarning):

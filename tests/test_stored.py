@@ -74,8 +74,16 @@ def test_a_run_of_format_4_resumes_to_its_released_result(tmp_path, name):
     resumed = simulation.run(callback=lambda level: steps.append(level.step))
     assert steps == [2, 3]
     assert len(released.snapshots) == 1
-    pd.testing.assert_frame_equal(resumed.diagnostics, released.diagnostics, atol=1e-7)
-    np.testing.assert_allclose(resumed.final.alpha.values, released.final.alpha.values, atol=1e-6)
+    # From the checkpoint on, a forcing's work and its change of α are more exact than they were.
+    mended = {"deformed": ["work"], "slowed": ["work", "alpha_min", "alpha_max"]}.get(name, [])
+    ours, theirs = resumed.diagnostics, released.diagnostics
+    pd.testing.assert_frame_equal(ours[:3], theirs[:3], atol=1e-7)
+    pd.testing.assert_frame_equal(ours.drop(columns=mended), theirs.drop(columns=mended), atol=1e-7)
+    np.testing.assert_allclose(ours[mended], theirs[mended], rtol=0.05)
+    tolerance = 0.05 if name == "slowed" else 1e-6
+    np.testing.assert_allclose(
+        resumed.final.alpha.values, released.final.alpha.values, atol=tolerance
+    )
     if name == "deformed":
         old, new = (xr.load_dataset(f / "history.nc") for f in (FORMAT_4 / name, folder))
         xr.testing.assert_identical(new.isel(time=slice(3)), old)

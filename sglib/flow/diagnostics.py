@@ -5,10 +5,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..transport.carrier import Sample
+from ..numerics.shards import on_first_rank
 from . import budget
 from .budget import Budget
 from .moments import bounds, moments
+from .probes import first_wind_error
 from .stepper import Stepper
 from .watch import Watch
 
@@ -24,7 +25,7 @@ class Diagnostics:
 
     def begin(self) -> None:
         """Start a run."""
-        self.watch.begin(self.stepper.users_eps, self.stepper.warnings)
+        self.watch.begin(self.stepper.warnings)
 
     def measure(self) -> dict[str, float]:
         """One row of the diagnostics table."""
@@ -33,35 +34,41 @@ class Diagnostics:
         sample, invariant = stepper.measure()
         sums = moments(sample, box, self.comm, self.problem.horizontal)
         rms = sums.pop("rms_v")
-        given = stepper.given
-        check = stepper.inversion.wind_check
         row = {"step": stepper.step, "t": stepper.t, **sums}
         row |= {"multiplier": stepper.potential.multiplier, **bounds(sample, self.comm)}
         row |= {"invariant": invariant, "rms_v": rms}
-        if check and stepper.step == 0 and given and not given.instability:
-            self.watch.check_start(check(stepper).at_start(given, rms))
+        if stepper.step == 0:
+            self._check_first_wind()
+        self.watch.check_step(stepper.t, stepper.step_size.share)
         heights = self._heights(row, sample.width)
         whole = row | {"invariant": invariant - heights}
-        added = self._budget(sample, whole)
+        added = self._budget(whole)
         row["work"] = added.work
         if self.problem.terms:
             kept = whole["invariant"] - added.work - added.within_cells
             self.watch.check(row | {"invariant": kept}, sample, added)
         else:  # with no heights, since they can drown the drift
             self.watch.check(row, sample, added)
-        if check and stepper.step == stepper.settings.steps and self.problem.basin:
-            self.watch.check_end(check(stepper).noise(sample), stepper.t)
         row["invariant"] = whole["invariant"]
         for axis in box.periodic:  # a circle has no middle
             row |= {k: np.nan for k in row if re.fullmatch(f"(centre|covariance)_.?{axis}.?", k)}
         return row
 
-    def _budget(self, sample: Sample, row: Mapping[str, float]) -> Budget:
+    def _check_first_wind(self) -> None:
+        """Refinement at ε = 0 makes this check itself."""
+        stepper = self.stepper
+        given = stepper.given
+        if not given or given.flaw or (stepper.settings.accuracy and not self.problem.eps):
+            return
+        first = stepper.snapshot("first", with_velocity=False)
+        error = on_first_rank(self.comm, lambda: first_wind_error(first, given))
+        self.watch.check_first_wind(self.comm.bcast(error))
+
+    def _budget(self, row: Mapping[str, float]) -> Budget:
         if not self.problem.terms:
             return Budget()
-        stepper = self.stepper
-        latest = budget.rates(self.problem, self.comm, sample, row, stepper.deformation)
-        return budget.added(self.watch.memory, stepper.step, stepper.transport.dt, latest)
+        within_cells = row["invariant"] - row["energy"] if self.stepper.deformation else 0.0
+        return budget.added(self.watch.memory, self.stepper, within_cells)
 
     def _heights(self, row: Mapping[str, float], width: float) -> float:
         """The part of ∫α Z z that the scaling's shift along the vertical leaves out."""

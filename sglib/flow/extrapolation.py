@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 from mpi4py import MPI
 
-from ..errors import ConvergenceError, ResolutionWarning
+from ..errors import ConvergenceError, InputError, ResolutionWarning
 from ..model.problem import Problem
-from ..model.settings import NAMES, ORDERS, Settings, falling
+from ..model.settings import NAMES, ORDERS, Settings, equal_steps, falling
 from ..numerics.parallel import together
 from ..numerics.shards import on_first_rank
 from ..reading.problem_file import override
 from ..results.limit import tables
 from ..results.result import Result, figures
 from ..results.storage import write_text
-from .resuming import as_stored, stored_run
+from .resuming import NO_RUN, as_stored, stored_run
 from .simulation import Simulation, checked
 
 TOLERANCE = 1e-6  # Newton's, unless one is given: the limit is far less certain than this
@@ -115,7 +115,11 @@ def _extrapolate(problem: Problem, values: list[float], runner: "_Runner") -> Ex
         options.pop("t_end", None),
         options.pop("boundary", None),
     )
-    problem = as_stored(problem, runner.stored("control"))
+    # The control is coarser than the others in every way, so only the rest of it counts.
+    problem = as_stored(problem, runner.stored("control"), with_resolution=False)
+    if options.get("accuracy") or "accuracy" in problem.defaults:
+        raise InputError("extrapolation has an uncertainty of its own: leave accuracy out")
+    options["steps"] = options.get("steps") or equal_steps(problem)  # all runs share their levels
     if options.get("tolerance") is None and "tolerance" not in problem.defaults:
         options["tolerance"] = TOLERANCE
     settings = Settings.resolve(problem, **{name: options.pop(name, None) for name in NAMES})
@@ -168,7 +172,7 @@ class _Runner:
         """The `problem` and `settings` of a run that is to be resumed."""
         if self.out and self.options.get("resume"):
             return stored_run(self.out / folder, self.comm)
-        return {"problem": {}, "settings": {}}
+        return NO_RUN
 
     def _simulation(self, problem: Problem, folder: str, **settings: Any) -> Simulation:
         return Simulation(problem, out=self.out and self.out / folder, **settings, **self.options)
@@ -184,7 +188,7 @@ class _Runner:
             longer = (1 + 2 / _margin(settings)) ** (np.sign(1 - ratio) / ORDERS[settings.scheme])
             scaled = {
                 "n": np.maximum(np.rint(ratio * settings.cells(problem.dim)), 3).astype(int),
-                "steps": max(round(settings.steps / longer), 1),
+                "steps": max(round((settings.steps or 1) / longer), 1),
                 "tolerance": min(settings.tolerance / ratio**4, 1e-3),
                 "parcels": settings.parcels and max(int(settings.parcels * ratio**problem.dim), 64),
             }

@@ -13,7 +13,6 @@ from ufl.core.expr import Expr
 from ..errors import InputError, positive
 from ..fem.geometry import Space
 from ..fem.krylov import Options
-from ..model.geopotential import Geopotential
 from ..model.problem import Problem
 from ..model.scaling import Scaling
 from ..model.settings import Settings
@@ -23,7 +22,6 @@ from ..results.paraview import Image
 from ..results.snapshot import Snapshot
 from ..transport.carrier import Motion, Sample
 from .value import Value
-from .wind import WindError
 
 
 class PotentialSolver(Protocol):
@@ -133,16 +131,6 @@ class UserFunctions(Protocol):
         """The user's initial density, checked, as the motion holds it."""
 
 
-class WindChecker(Protocol):
-    """Estimates the error in the wind of a level that has just been solved for."""
-
-    def at_start(self, P: Geopotential, rms_wind: float) -> WindError:
-        """The error against the geopotential that was given. `rms_wind` is the level's own."""
-
-    def noise(self, sample: Sample) -> WindError:
-        """The part that comes of the parcels' being points."""
-
-
 class Inversion(ABC):
     """One way to find a density's potential, with the motion that suits it.
 
@@ -157,7 +145,6 @@ class Inversion(ABC):
     state_space: Space
     real_space: Space
     functions: UserFunctions
-    wind_check: Callable[..., WindChecker] | None = None  # its class, which takes the Stepper
 
     def __init__(
         self,
@@ -192,6 +179,16 @@ class Inversion(ABC):
     def guessed(self, guess: Snapshot | str) -> np.ndarray | None:
         """The state of the user's snapshot, or of a formula for ψ."""
         raise InputError("this potential finds its own start: leave guess out")
+
+    def response(
+        self, rows: np.ndarray, state: np.ndarray, moves: np.ndarray, t: float, eps: float
+    ) -> np.ndarray | None:
+        """The rate of the state of these parcels, as their labels change at the rate `moves`."""
+        return None
+
+    @abstractmethod
+    def tighten(self) -> None:
+        """Solve as exactly as a gradient's check needs, whatever the default tolerance."""
 
     def errors(self, alpha: np.ndarray, state: np.ndarray, t: float, eps: float) -> dict | None:
         """The norms of the errors in the user's units, if the solution is known."""

@@ -6,7 +6,11 @@ or saves only looks at the levels that `levels` gives.
 
 from collections.abc import Callable, Iterable, Iterator
 
-from .operations import Flow, TimeLevel
+from pyadjoint import annotate_tape, no_annotations
+
+from ..errors import ConvergenceError
+from .operations import Flow, Stage, TimeLevel
+from .step_size import StepSize
 
 Scheme = Callable[[Flow, TimeLevel, float], TimeLevel]
 
@@ -19,6 +23,39 @@ def levels(
         flow, now = flow.begin_step(now)
         now = scheme(flow, now, t)
         yield flow, now
+
+
+def adaptive_levels(
+    flow: Flow, now: TimeLevel, stops: Iterable[float], size: StepSize
+) -> Iterator[tuple[Flow, TimeLevel]]:
+    """Take RK4 steps of the lengths that `size` finds, and land on each of the `stops`.
+
+    A step is tried off the tape. A tape gets only the steps that are accepted, with fixed lengths.
+    """
+    for stop in stops:
+        while now.t < stop:
+            flow.motion.dt = size.end_of_step(now.t, stop) - now.t
+            flow, now = flow.begin_step(now)
+            stages, new = _accepted_step(flow, now, stop, size)
+            now = rk4(flow, now, new.t) if annotate_tape() else flow.adopt(now, stages, new)
+            yield flow, now
+
+
+@no_annotations
+def _accepted_step(
+    flow: Flow, now: TimeLevel, stop: float, size: StepSize
+) -> tuple[list[Stage], Stage]:
+    while True:
+        t = size.end_of_step(now.t, stop)
+        flow.motion.dt = t - now.t
+        trial, start = flow.trial(now)
+        try:
+            new = rk4(trial, start, t).stage
+        except ConvergenceError as failure:
+            size.after_a_failure(failure, t - now.t)
+            continue
+        if size.accepts(trial, new):
+            return trial.stages, new
 
 
 def paper(flow: Flow, now: TimeLevel, t: float) -> TimeLevel:

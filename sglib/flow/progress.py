@@ -33,3 +33,14 @@ def iteration_counter(show: bool | None, title: str) -> Iterator[Callable[[float
             bar.update()
 
         yield count
+
+
+@contextmanager
+def time_bar(
+    show: bool | None, title: str, t_end: float, start: float = 0.0
+) -> Iterator[Callable[[float], None]]:
+    """Gives a function to call with each level's time. The bar shows the time that is left."""
+    layout = "{l_bar}{bar}| t = {n:.3g} of {total:.3g} [{elapsed}<{remaining}]"
+    options = {"desc": title, "total": t_end or 1, "initial": start, "bar_format": layout}
+    with progress_bar(None, show, **options) as bar:
+        yield lambda t: bar.update(min(t, bar.total) - bar.n)

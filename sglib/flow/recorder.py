@@ -65,17 +65,26 @@ class Recorder:
         self._lock: int | None = None
         self._commit = provenance.commit() if comm.rank == 0 else ""
 
+    def frame_times(self, t_end: float) -> list[float]:
+        """The times of the frames, for steps of their own length to land on."""
+        return np.linspace(0, t_end, self.frames + 1).tolist()
+
+    def claim(self, parameters: dict[str, Any]) -> None:
+        """Lock the folder, or refuse it, for the run that these parameters describe."""
+        self.parameters = parameters
+        self._resumable, self._finished = self.comm.bcast(on_first_rank(self.comm, self._claim))
+
     def begin(
         self, stepper: Stepper, parameters: dict[str, Any], watch: Watch | None = None
     ) -> list[dict[str, float]]:
-        """Claim the folder. If there is a checkpoint to resume, restore it and give its rows."""
+        """Start to record. If there is a checkpoint to resume, restore it and give its rows."""
         self.parameters = parameters
         self._watch = watch
         self._initial = stepper.inversion.fingerprint(stepper.arrays[0])
-        steps = stepper.settings.steps
         self._saved_at = time.monotonic()
-        self._frame_steps = set(np.linspace(0, steps, min(self.frames, steps) + 1).round().tolist())
-        resumable, self._finished = self.comm.bcast(on_first_rank(self.comm, self._claim))
+        t_end = stepper.problem.t_end
+        self._frame_times = [*self.frame_times(t_end), parameters["problem"]["t_end"]]
+        resumable = self._resumable
         saved = self._read_checkpoint(stepper) if resumable else None
         if saved is not None:
             stepper.restore(saved)
@@ -86,7 +95,8 @@ class Recorder:
             self._prepare()
         if saved is None:
             return []
-        self._frame_steps -= set(range(min(stepper.step + 1, steps)))  # those are on the disk
+        # The earlier frames are on the disk.
+        self._frame_times = [t for t in self._frame_times if t == t_end or not stepper.is_at(t)]
         if watch and "watch" in saved:  # format 1 has none, so its drifts count from here
             watch.restore(saved["watch"].item())
         table = pd.DataFrame(np.array(saved["diagnostics"]), columns=saved["columns"].tolist())
@@ -152,6 +162,7 @@ class Recorder:
     def _write_record(self, **more: Any) -> None:
         record = stamp("run") | self.parameters | {"versions": provenance.versions()}
         record |= {"commit": self._commit, "ranks": self.comm.size, "f": self.f} | more
+        record["accuracy"] = record["control"].get("error")
         record["diagnostics_version"] = storage.VERSIONS["diagnostics"]  # a CSV has no place for it
         record["warnings"] = list(self._watch.warnings.values()) if self._watch else []
         write_text(self.folder / RUN_FILE, json.dumps(record, indent=2) + "\n")
@@ -161,8 +172,8 @@ class Recorder:
         self._prepare()
         if self._finished:
             return
-        if stepper.step in self._frame_steps:
-            image = stepper.inversion.image(stepper.snapshot(to="none"))
+        if any(map(stepper.is_at, self._frame_times)):
+            image = stepper.inversion.image(stepper.snapshot(to="none", with_velocity=False))
             path = self.folder / f"frames/flow_{stepper.step:08d}.vti"
             on_first_rank(self.comm, lambda: image.write(path), image.arrays)
             if stepper.problem.basin:
@@ -175,7 +186,7 @@ class Recorder:
         marks = forcing_marks(stepper)
         if marks.size:
             saved["forcing"] = marks
-        write = partial(self._write_progress, stepper, saved, pd.DataFrame(rows))
+        write = partial(self._write_progress, saved, pd.DataFrame(rows))
         on_first_rank(self.comm, write, saved.values())
         self._saved_at = time.monotonic()
 
@@ -190,12 +201,13 @@ class Recorder:
             message = f"the run goes on, but {history.FILE} lacks frames: {error}"
             warnings.warn(message, stacklevel=2)
 
-    def _write_progress(self, stepper: Stepper, saved: dict[str, Any], table: pd.DataFrame) -> None:
+    def _write_progress(self, saved: dict[str, Any], table: pd.DataFrame) -> None:
         saved = saved | {"diagnostics": table.to_numpy(), "columns": list(table)}
         write_archive(self.folder / CHECKPOINT_FILE, "checkpoint", self.parameters, saved)
         write_text(self.folder / _TABLE, table.to_csv(index=False))
         paths = sorted(self.folder.glob(_FRAMES.replace("*", "[0-9]" * 8)))
-        frames = {f"frames/{path.name}": stepper.time_of(int(path.stem[-8:])) for path in paths}
+        steps = {f"frames/{path.name}": int(path.stem[-8:]) for path in paths}
+        frames = {name: table.t[step] for name, step in steps.items() if step < len(table)}
         paraview.write_series(self.folder / _SERIES, frames)
         self._write_record()  # for its warnings, in case the run gets no further
 
@@ -225,7 +237,7 @@ class Recorder:
                     file.write_bytes(cf_bytes(dataset, result.final.units))
         finally:
             if not (self._finished and (self.folder / RUN_FILE).exists()):
-                self._write_record(summary=result.summary())
+                self._write_record(**result.parameters, summary=result.summary())
             if changed:
                 result.save(self.folder / RESULT_FILE)  # it marks the run as finished
             storage.drop_previous(self.folder)

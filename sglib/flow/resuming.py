@@ -14,7 +14,7 @@ from ..errors import InputError, quote, warn_unused
 from ..model.basins import described
 from ..model.forcing import PYTHON_FUNCTION, closing
 from ..model.problem import Problem
-from ..model.settings import defaults_for_cells
+from ..model.settings import Settings, defaults_for_cells
 from ..numerics.parallel import extremes, joined
 from ..numerics.shards import on_first_rank
 from ..results.result import RESULT_FILE, RUN_FILE
@@ -26,6 +26,7 @@ CHECKPOINT_FILE = "checkpoint.npz"
 # These may change when a run resumes. The initial state is judged by its values, and not by them.
 _FREE = ("name", "tolerance", "linear_solver", "balance")
 _START = ("density", "geopotential", "fingerprint")  # describe what a checkpoint has the values of
+NO_RUN: dict[str, Any] = {"problem": {}, "settings": {}}
 _MARKS = 8  # times, and sums at each
 _SAME = 1e-9  # how far the initial density may have moved, over its peak
 
@@ -38,19 +39,53 @@ def stored_run(folder: str | os.PathLike[str], comm: MPI.Comm) -> dict[str, Any]
             return read_header(Path(folder, CHECKPOINT_FILE), "checkpoint")
         with suppress(InputError):
             return read_record(Path(folder, RUN_FILE))
-        return {"problem": {}, "settings": {}}
+        return NO_RUN
 
     return comm.bcast(on_first_rank(comm, read))
 
 
-def as_stored(problem: Problem, stored: dict[str, Any]) -> Problem:
+def as_stored(problem: Problem, stored: dict[str, Any], with_resolution: bool = True) -> Problem:
     """The problem with what sglib chose for its `stored_run`, whatever it would choose today."""
-    problem = _in_stored_box(problem, stored["problem"])
-    problem = _with_stored_scheme(problem, stored["settings"])
-    if problem.eps == 0 or "stabilisation" not in stored["settings"]:
+    settings = stored["settings"]
+    if not settings:
         return problem
-    chosen = {"stabilisation": stored["settings"]["stabilisation"]}
+    eps = stored["problem"]["eps"]
+    if problem.chose_eps and eps:
+        problem = problem.changed(eps=eps)
+    problem = _in_stored_box(problem, stored["problem"])
+    problem = _with_stored_scheme(problem, settings)
+    if bool(eps) != bool(problem.eps):  # it is another problem, and will be refused as such
+        return problem
+    names = ["stabilisation", "scheme"] if eps else []
+    if with_resolution:
+        names += ["accuracy"] if settings["accuracy"] else ["n", "parcels"]
+    chosen = {name: settings[name] for name in names if settings[name] is not None}
+    if with_resolution and not (settings["accuracy"] or _has_own_lengths(stored)):
+        chosen["dt"] = stored["problem"]["t_end"] / settings["steps"]
     return problem.changed(defaults={**chosen, **problem.defaults})
+
+
+def as_refined(first: Settings, problem: Problem, stored: dict[str, Any]) -> Settings | None:
+    """The rung that a `stored_run` has come to, if it was refined as this one would be."""
+    settings = stored["settings"]
+    if not first.accuracy or settings.get("accuracy") != first.accuracy:
+        return None
+    if bool(settings["n"]) != bool(first.n):
+        return None
+    steps = None
+    if not _has_own_lengths(stored):
+        steps = max(round(settings["steps"] * problem.t_end / stored["problem"]["t_end"]), 1)
+    return replace(
+        first,
+        n=tuple(settings["n"]) if isinstance(settings["n"], list) else settings["n"] or 0,
+        parcels=settings["parcels"],
+        steps=steps,
+        step_tolerance=stored["control"]["step_tolerance"],
+    )
+
+
+def _has_own_lengths(run: dict[str, Any]) -> bool:
+    return bool(run.get("control", {}).get("step_tolerance"))
 
 
 def _with_stored_scheme(problem: Problem, stored: dict[str, Any]) -> Problem:
@@ -97,7 +132,7 @@ def check_folder(folder: Path, ours: dict[str, Any]) -> tuple[bool, bool]:
     except InputError as error:
         raise InputError(f"{error}. Move it away, and the run can go on without it") from error
     _check_same(folder, stored, ours, _START)
-    return checkpoint.exists(), stored["settings"]["steps"] == ours["settings"]["steps"]
+    return checkpoint.exists(), math.isclose(stored["problem"]["t_end"], ours["problem"]["t_end"])
 
 
 def _check_same(
@@ -105,8 +140,8 @@ def _check_same(
 ) -> None:
     """A run may go further than the stored one, in steps of the same length."""
     refusal = f"{folder} holds a different problem: its"
-    for section, entries in ours.items():
-        for name, value in entries.items():
+    for section in "problem", "settings":
+        for name, value in ours[section].items():
             theirs = stored[section].get(name)
             if name == "units" and theirs and value:  # a constant in φ changes no flow
                 theirs = theirs | {"level": value["level"]}
@@ -117,9 +152,13 @@ def _check_same(
     (t_end, steps), (t_later, more) = (
         (run["problem"]["t_end"], run["settings"]["steps"]) for run in (stored, ours)
     )
-    dt = t_end / steps
     if t_later < t_end * (1 - 1e-9):
         raise InputError(f"{refusal} t_end is {quote(t_end)}, not {quote(t_later)}")
+    if _has_own_lengths(stored):
+        if more:
+            raise InputError(f"{refusal} steps have lengths of their own: leave steps out")
+        return
+    dt = t_end / steps
     if not math.isclose(t_later / more, dt):
         count = max(round(t_later / dt), steps)
         raise InputError(
@@ -135,6 +174,8 @@ def check_start(folder: Path, stepper: Stepper, initial: np.ndarray, version: in
     ours = stepper.inversion.fingerprint(stepper.arrays[0], version)
     if version < 3 and problem.domain.periodic and hasattr(problem.geopotential, "axes"):
         tolerance = 0.05  # its spline did not wrap, and erred near the seam
+    if problem.parcels:  # earlier formats have their volumes too
+        initial = initial[:, : ours.shape[1]]
     gap = initial[ours.index] - ours.values if initial.shape == ours.shape else np.full(1, np.inf)
     largest_gap, peak = (extremes(stepper.comm, np.abs(v))[1] for v in (gap, ours.values))
     if largest_gap > tolerance * peak:

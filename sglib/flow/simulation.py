@@ -2,7 +2,8 @@
 
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, cast
 
@@ -11,12 +12,12 @@ import numpy as np
 import pandas as pd
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from pyadjoint import stop_annotating
+from pyadjoint import annotate_tape, no_annotations
 
-from ..errors import InputError, choice, quote
+from ..errors import AccuracyError, InputError, ResolutionWarning, choice, quote
 from ..fem.krylov import Options
 from ..model.problem import Problem, digest
-from ..model.settings import NAMES, Settings
+from ..model.settings import NAMES, Settings, defaults_for_cells
 from ..numerics.assembly import fill
 from ..numerics.lattice import Field
 from ..numerics.parallel import together
@@ -24,11 +25,12 @@ from ..numerics.shards import Holders, on_first_rank
 from ..reading.problem_file import override
 from ..results.result import Result
 from ..results.snapshot import Snapshot
-from .diagnostics import Diagnostics
 from .level import Level
-from .progress import iteration_counter, progress_bar
+from .progress import time_bar
 from .recorder import Recorder
-from .resuming import as_stored, stored_run
+from .refinement import Outcome, Record, Refinement
+from .resuming import NO_RUN, as_refined, as_stored, stored_run
+from .run import Run
 from .stepper import Stepper
 
 
@@ -54,18 +56,24 @@ def _refuse_unused_output(
 class Simulation:
     """A problem, with the settings by which it is solved.
 
-    A setting that is left out takes the problem's default, and failing that the one given here.
+    If `n`, `parcels` and `steps` are all left out, sglib refines the run until its estimated error
+    is within `accuracy`. Any other setting that is left out takes the problem's default, and
+    failing that the one given here.
     Each setting is also a flag of `sglib solve`, and a key of a sweep's run.
 
     Parameters
     ----------
     problem
         The flow to solve: a `Problem`, or what `load_problem` gives.
+    accuracy
+        The error that the run may have, 0.05 by default: the rms error of the geostrophic wind,
+        over the run's largest rms wind. With it, `n`, `parcels` and `steps` are only a start.
     n
-        The mesh's cells per side, or a list with a number for each axis. By default 32, or 8 in
-        3-D.
+        The mesh's cells per side, or a list with a number for each axis. Refinement starts from 16,
+        or 8 in 3-D. If only the steps are given it is 32, or 8.
     steps
-        The number of time steps. By default Δt is 0.05.
+        The number of equal time steps. Without it, parcels with RK4 take steps of their own
+        length, and the other schemes start from Δt = 0.05.
     t_end
         The final time, in place of the problem's. With units it may be a text such as "2 days".
     eps
@@ -81,18 +89,20 @@ class Simulation:
         "mixed", the default, or in 2-D one of the C¹ elements "argyris", "bell" and "hct".
     scheme
         The time scheme: "paper", which is of first order, "second-order", the default, or for
-        parcels "rk4", the default at ε = 0.
+        parcels "rk4", which is their default at ε = 0 or if `steps` is left out.
     transfer
         How α passes to the next time level: "project", the default, "interpolate", "bounded" or
-        "parcels".
+        "parcels", the default for a problem with no domain.
     viscosity
         The coefficient of −Δα in the transport, in length² over time. By default 0.
     parcels
-        About how many parcels. By default as many as ψ has nodes, and at least 2,000. At ε = 0 it
-        is 2,000, or 8,000 in 3-D.
+        About how many parcels. They start from as many as ψ has nodes, and at least 2,000. At ε = 0
+        they start from 1,000, or 8,000 in 3-D. If only the steps are given there are 2,000,
+        or 8,000.
     tolerance
         The relative error that Newton's method may leave in each step. By default 1e-10, or 1e-6
-        with a basin and over 15,000 unknowns. At ε = 0 it is that of a cell's volume, and 1e-3.
+        with a basin, if the run is refined or has over 15,000 unknowns. At ε = 0 it is that of a
+        cell's volume, and 1e-3. A refined run on a tape takes 1e-10, or at ε = 0 1e-12.
     linear_solver
         "direct", the default in 2-D, or "multigrid", the default in 3-D.
     quadrature_degree
@@ -129,8 +139,6 @@ class Simulation:
     ----------
     problem
         The problem, with any `eps`, `t_end` and `boundary` applied.
-    settings
-        The settings, with their defaults filled in.
 
     Raises
     ------
@@ -150,6 +158,7 @@ class Simulation:
         self,
         problem: Problem,
         *,
+        accuracy: float | None = None,
         n: int | Sequence[int] | None = None,
         steps: int | None = None,
         t_end: float | str | None = None,
@@ -182,9 +191,10 @@ class Simulation:
         started = time.perf_counter()
         with together(comm):
             self.problem = override(checked(problem), eps, t_end, boundary)
-            if resume and out is not None:
-                self.problem = as_stored(self.problem, stored_run(out, comm))
-            self.settings = Settings.resolve(self.problem, **{name: given[name] for name in NAMES})
+            stored = stored_run(out, comm) if resume and out is not None else NO_RUN
+            self.problem = as_stored(self.problem, stored)
+            settings = Settings.resolve(self.problem, **{name: given[name] for name in NAMES})
+            refined = as_refined(settings, self.problem, stored)
             parameters = {} if solver_parameters is None else solver_parameters
             self._options = Options(parameters, options_prefix)
             if resume and out is None:
@@ -192,17 +202,32 @@ class Simulation:
             _refuse_unused_output(self.problem, out, overwrite, frames, f)
             recording = resume, overwrite, frames, f, comm, gather
             self._recorder = None if out is None else Recorder(out, *recording)
-            self._gather = cast(Holders, choice("gather", gather, ("all", "first")))
-            self._progress = progress if comm.rank == 0 else False
+            gather = cast(Holders, choice("gather", gather, ("all", "first")))
+            progress = progress if comm.rank == 0 else False
             # On several ranks PETSc frees nothing until it is told to, not even earlier runs.
             PETSc.garbage_cleanup(comm)
-            with stop_annotating():
-                self.stepper = Stepper(self.problem, self.settings, comm, self._options)
-                self._diagnostics = Diagnostics(self.stepper)
-        self._watch = self._diagnostics.watch
-        self._first = self.stepper.first
+            self._run = Run(
+                self.problem, refined or settings, comm, self._options, progress, gather
+            )
+        self._first_rung = self._run
+        self._estimate = Record.of(stored["control"], self._parameters()) if refined else None
+        # The resolution stays once it is stored, or once the user holds a Function on its mesh.
+        self._is_settled = bool(refined or not settings.accuracy)
+        asked = {**defaults_for_cells(self.problem), **self.problem.defaults}.get("tolerance")
+        self._tightens = bool(settings.accuracy) and not (tolerance or asked)
+        self._told: list[str] = []  # the warnings that have been given of a refined run
         self._start: dict[str, str] = {}  # what a run's own alpha0 changes in its description
         self._unreported_setup = time.perf_counter() - started
+
+    @property
+    def settings(self) -> Settings:
+        """The settings of the run, or before it is refined those of its first rung."""
+        return self._run.settings
+
+    @property
+    def stepper(self) -> Stepper:
+        """The run's own state."""
+        return self._run.stepper
 
     @property
     def eps(self) -> fd.Function:
@@ -221,20 +246,22 @@ class Simulation:
     @property
     def mesh(self) -> fd.MeshGeometry:
         """The mesh of the last level solved. `density_space` stays behind if the box grows."""
-        return self.stepper.functions.mesh
+        return self._settled().functions.mesh
 
     @property
     def density_space(self) -> fd.FunctionSpace:
         """The function space of α₀, on the mesh that a run starts with."""
-        return self._first.functions.alpha_space
+        return self._settled().first.functions.alpha_space
 
     @property
     def potential_space(self) -> fd.FunctionSpace:
         """The function space of ψ, on the mesh of the last level solved."""
-        return self.stepper.functions.psi_space
+        return self._settled().functions.psi_space
 
     def initial_density(self) -> fd.Function:
         """Make the problem's own initial density α₀.
+
+        A run that is to be refined is refined now, and then keeps its resolution.
 
         Returns
         -------
@@ -246,12 +273,14 @@ class Simulation:
         InputError
             At ε = 0, where there is no mesh.
         """
-        constant, slope = self._first.functions.initial
+        constant, slope = self._settled().first.functions.initial
         eps = self.stepper.inner_eps
         return fill(fd.Function(self.density_space, name="alpha0"), constant + eps * slope)
 
     def initial_parcels(self) -> fd.Function:
         """Make the problem's own initial parcels.
+
+        A run that is to be refined is refined now, and then keeps its resolution.
 
         Returns
         -------
@@ -266,7 +295,7 @@ class Simulation:
         """
         if not self.settings.parcels:
             raise InputError("initial_parcels needs transfer 'parcels'")
-        first = self._first
+        first = self._settled().first
         rows, _ = self.stepper.initial
         shift, scale = first.scaling.of_parcels
         return fill(fd.Function(first.motion.space, name="parcels"), shift + scale * rows)
@@ -291,7 +320,7 @@ class Simulation:
         """
         if function.function_space() != self.density_space:
             raise InputError("field takes a Function on this simulation's density_space")
-        return self._first.functions.field(function).over(self.problem.domain)
+        return self.stepper.first.functions.field(function).over(self.problem.domain)
 
     def solve_initial(
         self, alpha0: fd.Function | None = None, guess: Snapshot | str | None = None
@@ -317,10 +346,13 @@ class Simulation:
         """
         started = time.perf_counter()
         with together(self.stepper.comm):
-            self._prepare(alpha0)
-            self._first_solve(guess)
-            row = self._diagnostics.measure()
-            return self._result([row], [], time.perf_counter() - started, 0.0)
+            outcome = None if self._is_settled else self._refine(0.0, guess=guess)
+            if outcome and outcome.refusal:
+                raise AccuracyError(outcome.refusal, 0.0, self._result(started))
+            self._begin(alpha0)
+            self._run.first_solve(guess)
+            self._run.rows = [self._run.diagnostics.measure()]
+            return self._result(started)
 
     def run(
         self,
@@ -331,7 +363,9 @@ class Simulation:
     ) -> Result:
         """Run from t = 0, or from the checkpoint that is resumed, to the final time.
 
-        A run that drifts from what the exact flow must do warns with `ResolutionWarning`.
+        A run that is refined is first tried out of sight. The callback, the files and a tape see
+        only the one that is returned. A run that is not warns, with `ResolutionWarning`, if it
+        drifts from what the exact flow must do.
 
         Parameters
         ----------
@@ -341,8 +375,8 @@ class Simulation:
         callback
             A function that is called with the `Level` of every time, t = 0 included.
         snapshots
-            Times at which to keep the flow. Each gets its nearest level. Before its checkpoint, a
-            resumed run has only the snapshots of a stored result.
+            Times at which to keep the flow. With equal steps each gets its nearest level. Before
+            its checkpoint, a resumed run has only the snapshots of a stored result.
         guess
             Where Newton's method starts at t = 0: a snapshot, perhaps from another mesh, or a
             formula for ψ. By default it finds its own start.
@@ -358,54 +392,130 @@ class Simulation:
             If `alpha0` or a snapshot's time is not valid, or `out` holds another run.
         ConvergenceError
             If some level has no solution. The last checkpoint stays.
+        AccuracyError
+            If the accuracy is out of reach. It has the run up to the time until which that holds.
         """
         try:
             with together(self.stepper.comm):
-                return self._run(alpha0, callback, self._steps_at(snapshots), guess)
+                return self._refine_and_run(alpha0, callback, self._times(snapshots), guess)
         finally:
             if self._recorder:
                 self._recorder.release()
 
-    def _run(
+    def _refine_and_run(
         self,
         alpha0: fd.Function | None,
         callback: Callable[[Level], object] | None,
-        wanted: set[int],
+        snapshots: list[float],
         guess: Snapshot | str | None,
     ) -> Result:
-        stepper = self.stepper
-        recorder = self._recorder
         started = time.perf_counter()
-        kept: list[Snapshot] = []
-        self._prepare(alpha0)
-        rows = recorder.begin(stepper, self.describe(), self._watch) if recorder else []
-        if not rows:
-            self._first_solve(guess)
-
-        def observe() -> None:
-            with stepper.timing("diagnostics"):
-                row = self._diagnostics.measure()
-            # A checkpoint's own row stays as it is, and gains any columns that it lacks.
-            rows[stepper.step :] = [row | rows[-1] if len(rows) > stepper.step else row]
-            if stepper.step in wanted:
-                kept.append(stepper.snapshot(self._gather))
-            if callback:
-                with together(stepper.comm):
-                    level = Level(stepper)
-                    callback(level)
-                    level.refuse_edits()
+        recorder = self._recorder
+        t_end = self.problem.t_end
+        frames = recorder.frame_times(t_end) if recorder else []
+        if self._is_settled:
+            self._begin(alpha0)
             if recorder:
-                with stepper.timing("output"):
-                    recorder.record(stepper, rows)
+                recorder.claim(self.describe())
+            return self._observed(callback, snapshots, frames, guess, started)
 
-        observe()
-        stepper.seconds.clear()
-        setup = time.perf_counter() - started
-        bar = {"desc": self.problem.name, "initial": stepper.step, "total": self.settings.steps}
-        for _ in progress_bar(stepper.levels(), self._progress, unit="step", **bar):
-            observe()
-        result = self._result(rows, kept, setup, time.perf_counter() - started - setup)
+        if recorder:
+            recorder.claim(self.describe())
+        outcome = self._refine(t_end, snapshots, frames, guess)
+        if outcome.refusal:
+            callback = None
+        if recorder or callback or (annotate_tape() and not outcome.refusal):
+            self._begin(alpha0)
+            until = outcome.until
+            result = self._observed(callback, snapshots, frames, guess, started, until)
+        else:
+            self._repeat(self._run.watch.warnings.values())
+            result = self._result(started, until=outcome.until)
+        if outcome.refusal:
+            raise AccuracyError(outcome.refusal, outcome.until, result)
+        return result
+
+    def _observed(
+        self,
+        callback: Callable[[Level], object] | None,
+        snapshots: list[float],
+        frames: list[float],
+        guess: Snapshot | str | None,
+        started: float,
+        until: float | None = None,
+    ) -> Result:
+        """Run for the callback, the files and the tape to see."""
+        run = self._run
+        stepper = run.stepper
+        recorder = self._recorder
+        until = self.problem.t_end if until is None else until
+        if recorder:
+            run.rows = recorder.begin(stepper, self._described(until), run.watch)
+        if not run.rows:
+            run.first_solve(guess)
+        if self._estimate and self._estimate.until < until * (1 - 1e-9):
+            known = self.problem.time_text(self._estimate.until)
+            run.watch.warn(
+                "until", f"the error was estimated only up to {known}, and is unknown now"
+            )
+
+        stops = [*frames, *(self._estimate.checks if self._estimate else ())]
+        stepping = None
+        with time_bar(run.progress, self.problem.name, until, stepper.t) as show:
+            for t in run.levels(snapshots, stops):
+                if callback:
+                    with together(stepper.comm):
+                        level = Level(stepper)
+                        callback(level)
+                        level.refuse_edits()
+                if recorder:
+                    with stepper.timing("output"):
+                        recorder.record(stepper, run.rows)
+                stepping = stepping or time.perf_counter()
+                show(t)
+                if stepper.is_at(until):
+                    break
+        result = self._result(started, stepping, until)
         return recorder.finish(result) if recorder else result
+
+    def _refine(
+        self,
+        t_end: float,
+        snapshots: Collection[float] = (),
+        frames: Collection[float] = (),
+        guess: Snapshot | str | None = None,
+    ) -> Outcome:
+        """Go on with the run that refinement chooses."""
+        self._told = list(self._first_rung.stepper.warnings)
+        refinement = Refinement(self._first_rung, t_end, snapshots, frames, guess)
+        outcome = refinement()
+        self._run = outcome.run
+        self._start = {}
+        found = outcome.error, outcome.wind_error, outcome.until, refinement.checks
+        self._estimate = Record(*found, self._parameters())
+        self._repeat(self.stepper.warnings)
+        return outcome
+
+    def _repeat(self, messages: Iterable[str]) -> None:
+        """Give the warnings that the chosen run gave while it was tried."""
+        for message in messages:
+            if message not in self._told:
+                self._told.append(message)
+                warnings.warn(message, ResolutionWarning, stacklevel=5)
+
+    def _settled(self) -> Stepper:
+        """The stepper whose resolution all later runs will have."""
+        if not (self._is_settled or self._estimate):
+            started = time.perf_counter()
+            with together(self.stepper.comm):
+                outcome = self._refine(self.problem.t_end)
+            if outcome.refusal:
+                result = self._result(started, until=outcome.until)
+                self._estimate = None
+                raise AccuracyError(outcome.refusal, outcome.until, result)
+            self._unreported_setup += time.perf_counter() - started
+        self._is_settled = True
+        return self.stepper
 
     def residual(self) -> float:
         """The Euclidean norm of the potential's discrete residual, at the last level solved."""
@@ -414,52 +524,81 @@ class Simulation:
 
     def errors(self) -> dict[str, float] | None:
         """The errors at the last level solved, if the solution is known. A callback may ask."""
-        return self._diagnostics.errors()
+        return self._run.diagnostics.errors()
 
     def describe(self) -> dict[str, Any]:
-        """The resolved problem and settings, as plain data."""
+        """The resolved problem and settings, and what sglib chose, as plain data."""
+        return self._described(self.problem.t_end)
+
+    def _parameters(self) -> list[float]:
+        """ε and the forcing's strengths, as they now are."""
+        return [self.stepper.users_eps, *self.stepper.drive.numbers().values()]
+
+    def _described(self, until: float) -> dict[str, Any]:
+        """The description of the run, if it ends at this time."""
         problem = self.problem.describe() | {"eps": self.stepper.users_eps} | self._start
         terms = self.problem.terms
         if terms:
             problem["forcing"] = terms.describe(self.stepper.drive.numbers())
-        return {"problem": problem, "settings": self.settings.describe()}
+        settings = self.settings.describe()
+        if 0 < until < self.problem.t_end:
+            problem["t_end"] = until
+            settings["steps"] = settings["steps"] and round(
+                settings["steps"] * until / self.problem.t_end
+            )
+        control = {"step_tolerance": self.settings.step_tolerance}
+        if self._estimate:
+            is_own = not self._start and self._estimate.parameters == self._parameters()
+            control |= self._estimate.describe(is_own, until)
+        return {"problem": problem, "settings": settings, "control": control}
 
-    def _prepare(self, alpha0: fd.Function | None) -> None:
-        self.stepper.set_density(alpha0)
-        self._diagnostics.begin()
+    def _begin(self, alpha0: fd.Function | None) -> None:
+        stepper = self.stepper
+        if self._tightens and annotate_tape():
+            stepper.first.tighten()
+        self._run.begin(alpha0)
         self._start = {}
-        if alpha0 is not None:
-            values = self._first.fingerprint(self.stepper.arrays[0])
+        if alpha0 is not None and not (self._estimate and self._is_own(alpha0)):
+            values = stepper.first.fingerprint(stepper.arrays[0])
             found = on_first_rank(values.comm, lambda: digest(values.chunks), [values])
             self._start["fingerprint"] = values.comm.bcast(found)
 
-    def _first_solve(self, guess: Snapshot | str | None) -> None:
-        potential = self.stepper.potential
-        with iteration_counter(self._progress, f"{self.problem.name}, first solve") as count:
-            potential.report = count
-            try:
-                self.stepper.start(guess)
-            finally:
-                potential.report = None
+    @no_annotations
+    def _is_own(self, alpha0: fd.Function) -> bool:
+        """Whether this is the problem's own start, which is what the estimate holds for."""
+        on_parcels = bool(self.settings.parcels)
+        own = self.initial_parcels() if on_parcels else self.initial_density()
+        same = own.function_space() == alpha0.function_space()
+        same = same and np.array_equal(own.dat.data_ro, alpha0.dat.data_ro)
+        return self.stepper.comm.allreduce(same, MPI.LAND)
 
-    def _steps_at(self, times: Iterable[float | str]) -> set[int]:
-        fractions = np.array(self.problem.times(times)) / self.problem.t_end
-        if (np.abs(fractions - 0.5) > 0.5 + 1e-9).any():
-            raise InputError(f"a snapshot's time must be from 0 to {self.problem.t_end:g}")
-        return {round(fraction * self.settings.steps) for fraction in fractions}
+    def _times(self, given: Iterable[float | str]) -> list[float]:
+        t_end = self.problem.t_end
+        times = np.array(self.problem.times(given))
+        if (np.abs(times / t_end - 0.5) > 0.5 + 1e-9).any():
+            raise InputError(f"a snapshot's time must be from 0 to {t_end:g}")
+        return np.clip(times, 0, t_end).tolist()
 
-    def _result(self, rows: list, kept: list[Snapshot], setup: float, stepping: float) -> Result:
+    def _result(self, started: float, stepping: float | None = None, until: float = 0.0) -> Result:
+        """The present level's. It has taken since `started`, and stepped since `stepping`."""
         self._options.warn_of_unused()
-        functions = self.stepper.functions
-        seconds = {"setup": setup + self._unreported_setup, "stepping": stepping}
+        run = self._run
+        stepper = run.stepper
+        now = time.perf_counter()
+        stepping = stepping or (started if stepper.step else now)
+        seconds = {"setup": stepping - started + self._unreported_setup, "stepping": now - stepping}
         self._unreported_setup = 0.0
+        parameters = self._described(until)
+        if parameters["settings"]["steps"] is None:
+            parameters["settings"]["steps"] = max(stepper.step, 1)
+        functions = stepper.functions
         return Result(
-            parameters=self.describe(),
-            diagnostics=pd.DataFrame(rows),
-            errors=self._diagnostics.errors(),
+            parameters=parameters,
+            diagnostics=pd.DataFrame(run.rows),
+            errors=run.diagnostics.errors(),
             seconds=seconds,
-            final=self.stepper.snapshot(self._gather),
-            snapshots=kept,
-            warnings=list(self._watch.warnings.values()),
-            functions={name: functions.get(name, self.stepper) for name in functions.names},
+            final=stepper.snapshot(run.gather),
+            snapshots=run.snapshots,
+            warnings=list(run.watch.warnings.values()),
+            functions={name: functions.get(name, stepper) for name in functions.names},
         )

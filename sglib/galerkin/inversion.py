@@ -18,8 +18,8 @@ from ..model.exact import ExactSolution
 from ..model.methods import CARRIERS, load
 from ..model.problem import Problem
 from ..model.scaling import Scaling
-from ..model.settings import Settings
-from ..numerics.parallel import dot, together, total
+from ..model.settings import TOLERANCE, Settings
+from ..numerics.parallel import dot, extremes, together, total
 from ..numerics.shards import Holders, Shards, holds
 from ..numerics.spaces import Spaces
 from ..potential.adjoint import PotentialAdjoint
@@ -30,10 +30,10 @@ from ..results.snapshot import Parcels, Snapshot, along_slope
 from ..transport.carrier import Coupling, Sample
 from .accuracy import ErrorNorms
 from .functions import MeshFunctions
-from .wind import WindCheck
 
 _LEAST_ROOM = 0.03  # between the density and the box's edge, over its width: with less, it grows
 _NEW_ROOM = 0.15  # the room that it then leaves
+_INSTANT = 0.02  # a time to difference over, and the share of the nodes' spacing that it may cross
 _OUTWARD = np.array([-1, 1])  # from the lower and the upper wall
 
 
@@ -41,7 +41,6 @@ class MeshInversion(Inversion):
     """The regularised potential, by finite elements on a uniform mesh of the box."""
 
     potential: Potential
-    wind_check = WindCheck
 
     @no_annotations
     def __init__(
@@ -119,6 +118,20 @@ class MeshInversion(Inversion):
             values = formula.evaluate([formula.psi, *chain(*formula.hessian)], X, 0.0, 0.0)
         return self.potential.state_of(values[:, 0], values[:, 1:].reshape(-1, dim, dim))
 
+    def response(
+        self, rows: np.ndarray, state: np.ndarray, moves: np.ndarray, t: float, eps: float
+    ) -> np.ndarray:
+        """By a central difference, over a small part of a cell."""
+        potential = self.potential
+        cells = extremes(self.comm, np.abs(moves / self.nodes.lattice.spacing).ravel())[1]
+        instant = _INSTANT / max(cells, 1)
+        change = instant * np.pad(moves, [(0, 0), (0, 2)])
+        multiplier = potential.multiplier
+        ahead, behind = (potential.solve(rows + side * change, t, eps, state) for side in (1, -1))
+        potential.set_data(rows, t, eps)  # as `measure` expects to find them
+        potential.multiplier = multiplier
+        return (ahead - behind) / (2 * instant)
+
     @cached_property
     def _norms(self) -> ErrorNorms | None:
         exact = self.problem.exact
@@ -127,6 +140,10 @@ class MeshInversion(Inversion):
     @no_annotations
     def errors(self, alpha: np.ndarray, state: np.ndarray, t: float, eps: float) -> dict | None:
         return self._norms(self.coupling.to_mesh(alpha), state, t, eps) if self._norms else None
+
+    def tighten(self) -> None:
+        self.settings = replace(self.settings, tolerance=min(self.settings.tolerance, TOLERANCE))
+        self.potential.settings = self.settings
 
     def residual(self, alpha: np.ndarray, state: np.ndarray, t: float, eps: float) -> float:
         self.potential.set_data(alpha, t, eps)

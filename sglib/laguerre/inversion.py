@@ -27,15 +27,11 @@ from .functions import ParcelFunctions
 from .kernel import Kernel
 from .newton import Weights
 from .placement import in_basin, in_dual_space
-from .potential import CELL, CellAdjoint, CellPotential, U
-from .wind import WindCheck
+from .potential import CELL, CellAdjoint, CellPotential, U, failures
+from .stretching import stretching
 
 _FIRST_TOLERANCE = 1e-8
-
-
-def _hessians(weights: Weights, state: np.ndarray) -> np.ndarray:
-    """∂x/∂X at each parcel of a state that the `weights` hold."""
-    return weights.diagram.hessians(weights.places)[state[:, CELL].astype(int)]
+_TIGHT = 1e-12
 
 
 class CellInversion(Inversion):
@@ -43,7 +39,6 @@ class CellInversion(Inversion):
 
     potential: CellPotential
     functions: ParcelFunctions
-    wind_check = WindCheck
 
     def __init__(
         self,
@@ -65,7 +60,8 @@ class CellInversion(Inversion):
         self._axes = self.problem.moving_axes
         given = self.kernel, self.comm, self.settings.tolerance, self.options
         self.potential = CellPotential(Weights(*given))
-        self.adjoint = CellAdjoint(self.potential, Weights(*given, covariances=True))
+        self._adjoint_weights = Weights(*given, covariances=True)
+        self.adjoint = CellAdjoint(self.potential, self._adjoint_weights)
         self.motion = ParcelMotion(self.problem, self.settings, self)
         self.functions = ParcelFunctions(self)
 
@@ -98,16 +94,14 @@ class CellInversion(Inversion):
         return block_of(self.comm, rows)
 
     def _with_volumes(self, rows: np.ndarray) -> np.ndarray:
-        """This rank's rows of parcels whose α is not given. It is det ∂x/∂X, after a solve.
+        """This rank's rows of parcels whose α is not given. It is found after a solve.
 
         That solve is the same on any ranks and at any tolerance, so a restart finds the same rows.
         """
         alone = CellPotential(Weights(self.kernel, MPI.COMM_SELF, _FIRST_TOLERANCE, Options()))
         state = alone.solve(rows, 0.0, 0.0)
         self.potential.first_guess = state[:, U]
-        alpha = np.linalg.det(_hessians(alone.weights, state))
-        typical = np.median(np.abs(alpha)) or 1.0
-        rows[:, VOLUME] /= np.maximum(alpha, 1e-3 * typical)
+        rows[:, VOLUME] *= stretching(alone.weights)[state[:, CELL].astype(int)]
         return block_of(self.comm, rows)
 
     def places(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
@@ -117,11 +111,27 @@ class CellInversion(Inversion):
         return np.zeros_like(rows), np.pad(seed, [(0, 0), (0, state.shape[1] - self._axes)])
 
     def hessians(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
-        return _hessians(self._solved(rows, state), state)
+        weights = self._solved(rows, state)
+        return weights.diagram.hessians(weights.places)[state[:, CELL].astype(int)]
 
     def _solved(self, rows: np.ndarray, state: np.ndarray) -> Weights:
         self.potential.return_to(state, joined(self.comm, rows))
         return self.potential.weights
+
+    def response(
+        self, rows: np.ndarray, state: np.ndarray, moves: np.ndarray, t: float, eps: float
+    ) -> np.ndarray:
+        """The cells' own linear response, in which the weights keep their volumes."""
+        whole = joined(self.comm, rows)
+        with failures(t, whole):
+            weights = self._solved(rows, state)
+            leaders, _ = self.potential.cells_of(whole, self.potential.numbers)
+            places = weights.velocities(joined(self.comm, moves)[leaders])
+        return np.pad(np.hstack([places[state[:, CELL].astype(int)], moves]), [(0, 0), (0, 2)])
+
+    def tighten(self) -> None:
+        for weights in self.potential.weights, self._adjoint_weights:
+            weights.tolerance = min(weights.tolerance, _TIGHT)
 
     def residual(self, rows: np.ndarray, state: np.ndarray, t: float, eps: float) -> float:
         return self._solved(rows, state).residual()
@@ -159,7 +169,8 @@ class CellInversion(Inversion):
         return Image.of(part)
 
     def fingerprint(self, rows: np.ndarray, version: int | None = None) -> Shards:
-        return Shards.of_blocks(self.comm, rows)
+        """Given labels leave out their volumes, which are only estimated."""
+        return Shards.of_blocks(self.comm, rows[:, :VOLUME] if self.problem.parcels else rows)
 
     def save(self, states: list[np.ndarray]) -> dict[str, Any]:
         return {"cells": Shards.stacked([Shards.of_blocks(self.comm, state) for state in states])}

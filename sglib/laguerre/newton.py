@@ -29,7 +29,7 @@ _ACCURACY = 0.03  # of a linear solve
 
 
 class _Curvature:
-    """The second-order change in the volumes. It remembers the last, for a move of length 1."""
+    """The second-order change in the weights. It remembers the last, for a move of length 1."""
 
     def __init__(self, count: int):
         self._last = np.zeros(count)
@@ -114,12 +114,11 @@ class Weights:
         move = X - last.X
         own = self.u - last.u + np.einsum("pi,pi->p", move, self.places)
         square = np.vdot(move, move)
-        foreseen = self._curvature.foreseen(square)
-        excess = last.volumes + last.respond(move, own)[0] + foreseen - self.mass
+        excess = last.volumes + last.respond(move, own)[0] - self.mass
         u = last.u + own + self.linear.solve(last, excess, _ACCURACY) - self.box.background(move)
-        first = self._fed(X, u, last)
-        self._iterate(first, _WARM)
-        self._curvature.learn(square, first.volumes - self.mass + foreseen)
+        self._iterate(self._fed(X, u + self._curvature.foreseen(square), last), _WARM)
+        change = self.u - u
+        self._curvature.learn(square, change - change.mean())
 
     def _cut(self, X: np.ndarray, u: np.ndarray, near: Diagram | None) -> Diagram:
         if not np.isfinite(u).all():
@@ -186,6 +185,14 @@ class Weights:
                 if np.linalg.norm(trial.volumes - self.mass) <= (1 - 0.5**halvings / 4) * size:
                     return trial, halvings
         return None
+
+    def velocities(self, moves: np.ndarray) -> np.ndarray:
+        """The rates of the `places`, as the labels change at the rate `moves`."""
+        diagram = Diagram(self.kernel, self.comm, self.diagram.X, self.u, self.diagram, True)
+        own = np.einsum("pi,pi->p", moves, self.places)
+        linear = Laplacian(self.comm, moves.shape, self._options)  # the run's own stays as it is
+        rise = linear.solve(diagram, diagram.respond(moves, own)[0], 1e-6)
+        return diagram.respond(moves, own + rise)[1] / self.mass[:, None]
 
     def residual(self) -> float:
         """How far the volumes are from the masses, after the last step."""

@@ -90,7 +90,7 @@ def elliptical_patch(
         density=Formula(f"{height} * {inside}", "xy"),
         basin=Ellipse((0, 0), basin),
         name="ellipse",
-        defaults={"n": 48, "dt": 0.05, "cells": {}},
+        defaults={"usual": {"n": 48}},
     )
 
 

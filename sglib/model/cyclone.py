@@ -37,9 +37,10 @@ _UPSTREAM = 1.0  # the shift of the anomaly at the lid
 _MODES = 28, 14  # along x and y, to the wavenumber 24: the anomaly's spectrum falls as exp(−k/2)
 _NODES = 128, 64, 12  # of the spline that stands for P
 _ROOM = 0.04  # round the labels in the first box, over their width
-_SETTINGS = {"transfer": "parcels", "scheme": "rk4", "n": (28, 20, 10), "parcels": 100_000}
-_SETTINGS |= {"dt": UNITS.day / 4, "tolerance": 1e-4}
-_SETTINGS |= {"cells": {"parcels": 64_000, "dt": UNITS.day / 24}}
+_USUAL = {"transfer": "parcels", "scheme": "rk4", "n": (28, 20, 10), "parcels": 100_000}
+_USUAL |= {"dt": UNITS.day / 4, "tolerance": 1e-4, "accuracy": 0.25}  # these are for a positive ε
+# Its fronts are thin, and 5% is far out of reach.
+_USUAL |= {"cells": {"parcels": 64_000, "dt": UNITS.day / 24, "accuracy": 0.25}}
 
 
 def anomaly(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -140,14 +141,12 @@ def cyclone(shear: float = 0.0, days: float = 4.0, strength: float = 1.0) -> Pro
         If `days` or `strength` is not positive.
     """
     problem = Problem(
-        None,  # type: ignore[arg-type]
-        eps=1e-3,
         t_end=positive("days", days) * UNITS.day,
         basin=BASIN,
         geopotential=_State(finite("shear", shear), positive("strength", strength)),
         units=UNITS,
         name="cyclone",
-        defaults=_SETTINGS,
+        defaults={"usual": _USUAL},
     )
     labels = problem.support
     sides = labels.sides + np.outer(labels.lengths, [-_ROOM, _ROOM])

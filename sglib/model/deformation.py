@@ -175,8 +175,6 @@ class DeformationFront:
         """
         heating = f"{self.heating!r} * sin(exp({self.deformation!r} * t) * X)"
         return Problem(
-            None,  # type: ignore[arg-type]
-            eps=0,
             t_end=t_end,
             basin=Box([(-math.pi / 2, math.pi / 2), (0, 1)]),
             geopotential=self.geopotential,
@@ -186,7 +184,7 @@ class DeformationFront:
                 heating if self.heating else None, deformation=self.deformation or None
             ),
             name="deformation",
-            defaults={"parcels": 4096, "dt": 0.05},
+            defaults={"usual": {"cells": {"parcels": 4096}}},
         )
 
 

@@ -14,8 +14,9 @@ from .problem import Problem
 from .units import DAY, Units
 
 _NEUTRAL = 1.19967864  # κ = coth κ: a wave in a deeper channel is stable
-_SETTINGS = {"transfer": "parcels", "scheme": "rk4", "formulation": "argyris", "parcels": 4000}
-_SETTINGS |= {"n": (12, 48), "dt": 0.1728, "tolerance": 1e-6, "cells": {}}
+_USUAL = {"transfer": "parcels", "scheme": "rk4", "formulation": "argyris", "parcels": 4000}
+_USUAL |= {"n": (12, 48), "dt": 0.1728, "tolerance": 1e-6}  # these are for a positive ε
+_USUAL |= {"cells": {"parcels": 4000, "dt": 0.1728}}
 
 
 @dataclass(frozen=True)
@@ -135,12 +136,11 @@ def eady_slice(
     top = max(4.0, 2 * b)  # a front's filaments reach 3.5
     return Problem(
         Box([(-1, 1), (-top, top)]),
-        eps=1e-4,
         t_end=days * DAY / units.time,
         basin=Box([(-1, 1), (-b, b)], periodic=["x"]),
         geopotential=Formula(wave, "xy"),
         model="slice",
         units=units,
         name="eady",
-        defaults=_SETTINGS,
+        defaults={"usual": _USUAL},
     )

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from scipy.interpolate import NdBSpline
 
 _STEP = 1e-3  # of the differences, over the basin's length along their axis
+_MEAN = 0.02  # the mean wind across a periodic axis that is let pass, over the rms about it
+_CALM = 1e-5  # and over the basin's least side
 _SEAM = 1e-2  # how far ∇P may be from periodic, over its departure from x
 
 
@@ -149,4 +151,17 @@ class Geopotential:
             f"the geopotential is not convex in {len(bad) / len(self.points):.1%} of the basin, "
             f"within {', '.join(ranges)}, so the state is unstable there. The first solve "
             "rearranges the air into a stable one"
+        )
+
+    @property
+    def flaw(self) -> str:
+        """Why no flow can start with this wind, if none can."""
+        shift = self.labels - self.points
+        mean = np.linalg.norm(shift[:, self.box.wraps].mean(axis=0))
+        least = _MEAN * np.sqrt(shift[:, self.box.wraps].var(axis=0).sum())
+        if mean <= least + _CALM * self.box.lengths.min():
+            return self.instability
+        return self.instability or (
+            "P has a mean wind across the periodic axis, which no periodic flow can. The run "
+            "starts without it: take it out"
         )

@@ -23,7 +23,8 @@ from .units import Units, duration
 MODELS = ("standard", "slice")
 MASS_TOLERANCE = 0.01  # how far the mass may be from the basin's area, as a fraction of it
 
-_FILLED_IN = ("domain", "grows", "masses")
+_LEFT_OUT: Any = None  # for a field that is never None once the problem is made
+_FILLED_IN = ("domain", "eps", "grows", "masses")
 _START = {"density", "geopotential", "labels", "masses", "exact", "basin"}  # the initial state
 _FROM_THE_START = ("initial", "parcels", "_survey", "fingerprint")  # are cached, and slow to find
 
@@ -67,9 +68,10 @@ class Problem:
     Parameters
     ----------
     domain
-        The box U in dual space. With None, one is chosen round the density, and grows with it.
+        The box U in dual space. With a basin it may be left out. One is then chosen round the
+        density, and grows with it.
     eps
-        The regularisation ε, in length². It may be 0 if there is a basin.
+        The regularisation ε, in length². With a basin it is 0 by default: the model itself.
     t_end
         The final time, in units of 1/f. With `units` it may be a text such as "2 days".
     density
@@ -113,6 +115,9 @@ class Problem:
         A factor on the rate at which a slice's own shear moves a parcel, 1 by default.
     balance
         How much balancing changed a weather field. `from_weather` sets it, for the summary.
+    accuracy_of
+        The field whose error `accuracy` bounds: "wind", the default, or "height" less its mean, as
+        for a field from a weather archive.
 
     Raises
     ------
@@ -133,9 +138,9 @@ class Problem:
     1.571
     """
 
-    domain: Box
-    eps: float
-    t_end: float
+    domain: Box = _LEFT_OUT
+    eps: float = _LEFT_OUT
+    t_end: float = _LEFT_OUT
     density: Density | None = None
     basin: Basin | None = None
     exact: ExactSolution | None = None
@@ -154,11 +159,17 @@ class Problem:
     forcing: Forcing | ParcelFunction | None = None
     shear: float = 1.0
     balance: Mapping[str, float] | None = None  # how much balancing changed a weather field
+    accuracy_of: str = "wind"
 
     def __post_init__(self) -> None:
         self._as_given: dict[str, Any]  # the fields that sglib may fill in, before it has
         self._set("_as_given", {name: getattr(self, name) for name in _FILLED_IN})
-        self._set("eps", checked_eps(self.eps, self.basin is not None))
+        if self.t_end is None:
+            raise InputError("a problem needs t_end, its final time")
+        if self.eps is None and self.basin is None:
+            raise InputError("a problem with no basin needs a positive eps")
+        self._set("eps", checked_eps(0 if self.eps is None else self.eps, self.basin is not None))
+        choice("accuracy_of", self.accuracy_of, ("wind", "height"))
         self._set("t_end", positive("t_end", duration("t_end", self.t_end, self.units)))
         self._check_kind_of_data()
         choice("model", self.model, MODELS)
@@ -361,6 +372,26 @@ class Problem:
         """
         what = "a snapshot's time"
         return [finite(what, duration(what, t, self.units)) for t in given]
+
+    @property
+    def chose_eps(self) -> bool:
+        """Whether `eps` was left out."""
+        return self._as_given["eps"] is None
+
+    def time_text(self, t: float) -> str:
+        """Write a time for a message.
+
+        Parameters
+        ----------
+        t
+            The time, in units of 1/f.
+
+        Returns
+        -------
+        str
+            It has the day too, if the problem has units.
+        """
+        return f"t = {t:.4g}" + (f" (day {t / self.units.day:.3g})" if self.units else "")
 
     def sample(self, points: np.ndarray) -> np.ndarray:
         """Evaluate the density as it was given, before any scaling.

@@ -30,9 +30,16 @@ TOLERANCE = 1e-10  # of Newton's method: on the error that remains, relative to 
 _LARGE = 15_000
 _LARGE_TOLERANCE = 1e-6
 QUADRATURE_DEGREE = 6  # the default for α's projection. Settings hold None in its place
-_CELL_TOLERANCE = 1e-3  # on each cell's volume: a centroid then errs by that share of its cell
+CELL_TOLERANCE = 1e-3  # on each cell's volume: a centroid then errs by that share of its cell
 # A problem's defaults that need no mesh.
-_AT_ANY_EPS = ("steps", "dt", "parcels", "viscosity", "threads")
+_AT_ANY_EPS = ("steps", "dt", "parcels", "viscosity", "threads", "accuracy")
+ACCURACY = 0.05
+RESOLUTION = ("n", "parcels", "steps", "dt")  # a run is refined only if all these are left out
+_STEP_SHARE = 0.08  # of the accuracy: the error of one step of its own length, on the first rung
+_PARCELS = {2: 2000, 3: 8000}  # at ε = 0, if only the steps are given
+_FIRST_PARCELS = {2: 1000, 3: 8000}  # where refinement starts
+_CELLS = {2: 32, 3: 8}  # likewise, on a mesh
+_FIRST_CELLS = {2: 16, 3: 8}
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,7 @@ class Settings:
     """The discretisation. `Simulation` explains each field."""
 
     n: int | tuple[int, ...]
-    steps: int
+    steps: int | None  # None for steps of their own length
     formulation: str
     degree: int
     density_degree: int
@@ -52,20 +59,29 @@ class Settings:
     linear_solver: str = "direct"
     quadrature_degree: int | None = None
     stabilisation: float = 0.0
+    accuracy: float | None = None  # None if the run is not refined
     threads: int | None = None  # None for the free cores. It changes no result
+    step_tolerance: float | None = None  # of steps of their own length. It is no user's to set
 
     @classmethod
     def resolve(cls, problem: Problem, **given: Any) -> "Settings":
-        """Check the given settings, and fill in the rest from the problem's defaults."""
+        """Check the given settings, and fill in the rest from the problem's defaults.
+
+        Those may have a table `usual`, of values that a case takes but that do not fix its
+        resolution. For a run that is to be refined, these are the settings of its first rung.
+        """
         for name in given:
             choice("setting", name, NAMES)
         given = {name: value for name, value in given.items() if value is not None}
         _check_defaults(problem.defaults)
         if Ability.MESH not in abilities(potential_for(problem.eps)):
             return MeshFree.of(problem, given)
-        defaults = dict(problem.defaults)
-        usual = defaults.get("formulation", "mixed")
-        if given.get("formulation", usual) != usual:
+        asked = {**problem.defaults, **given}
+        defaults = {**problem.defaults.get("usual", {}), **problem.defaults}
+        if problem.grows:
+            defaults.setdefault("transfer", "parcels")
+        own = defaults.get("formulation", "mixed")
+        if given.get("formulation", own) != own:
             defaults.pop("degree", None)  # it belongs to the formulation that was overridden
         able = abilities(CARRIERS[choice("transfer", given.get("transfer", "parcels"), CARRIERS)])
         if Ability.PARCELS not in able:  # likewise
@@ -96,14 +112,19 @@ class Settings:
             stabilisation = get("stabilisation", 1)
         stabilisation = not_negative("stabilisation", stabilisation)
         highest = 2 if Ability.INTERPOLATION in carrier and stabilisation else 3
+        has_steps = "steps" in asked or "dt" in asked
+        is_free = Ability.PARCELS in carrier and not has_steps
+        scheme = choice("scheme", get("scheme", "rk4" if is_free else "second-order"), SCHEMES)
+        accuracy = _accuracy(asked, defaults)
+        steps = None if is_free and scheme == "rk4" else _steps(get, problem.t_end)
         solver = get("linear_solver", "multigrid" if problem.dim == 3 else "direct")
         settings = cls(
-            n=_cells(get("n", 32 if problem.dim == 2 else 8), problem.dim),
-            steps=_steps(get, problem.t_end),
+            n=_cells(get("n", (_FIRST_CELLS if accuracy else _CELLS)[problem.dim]), problem.dim),
+            steps=steps,
             formulation=name,
             degree=degree,
             density_degree=integer("density_degree", get("density_degree", highest), 1, 3),
-            scheme=choice("scheme", get("scheme", "second-order"), SCHEMES),
+            scheme=scheme,
             transfer=transfer,
             viscosity=not_negative("viscosity", get("viscosity", 0.0)),
             parcels=get("parcels"),
@@ -111,6 +132,8 @@ class Settings:
             linear_solver=choice("linear_solver", solver, LINEAR_SOLVERS),
             quadrature_degree=get("quadrature_degree"),
             stabilisation=stabilisation,
+            accuracy=accuracy,
+            step_tolerance=None if steps else _STEP_SHARE * (accuracy or ACCURACY),
         )
         if settings.density_degree > highest:
             raise InputError(
@@ -119,7 +142,8 @@ class Settings:
             )
         if settings.linear_solver == "multigrid" and not settings.mixed:
             raise InputError(f"linear_solver 'multigrid' needs the mixed formulation, not {name}")
-        if get("tolerance") is None and problem.basin and settings.unknowns(problem.dim) > _LARGE:
+        is_large = accuracy or settings.unknowns(problem.dim) > _LARGE
+        if get("tolerance") is None and problem.basin and is_large:
             settings = replace(settings, tolerance=_LARGE_TOLERANCE)
         if (settings.cells(problem.dim)[problem.domain.wraps] < 3).any():
             raise InputError("n must be at least 3 along a periodic axis")
@@ -160,6 +184,25 @@ class Settings:
         count = max(nodes, 2000) if self.parcels is None else self.parcels
         return replace(self, parcels=integer("parcels", count, 64, MAX_UNKNOWNS * 100))
 
+    def refined(self, problem: Problem, fineness: float) -> "Settings":
+        """The settings whose spacing, and whose steps or their error, are 1/`fineness` of these."""
+        dim = problem.dim
+        steps = self.steps and max(math.ceil(self.steps * fineness), 1)
+        if problem.parcels:  # they are given, so the steps must do it all
+            tolerance = self.step_tolerance and self.step_tolerance / fineness**3
+            return replace(self, steps=steps, step_tolerance=tolerance)
+        n = self.n
+        if n:
+            least = np.where(problem.domain.wraps, 3, 1)
+            n = _cells(np.maximum(np.rint(fineness * self.cells(dim)), least).astype(int), dim)
+        return replace(
+            self,
+            n=n,
+            parcels=self.parcels and max(round(self.parcels * fineness**dim), 16),
+            steps=steps,
+            step_tolerance=self.step_tolerance and self.step_tolerance / fineness,
+        )
+
     def has(self, ability: Ability) -> bool:
         """Whether the transfer's entry in `CARRIERS` has it."""
         return ability in abilities(CARRIERS[self.transfer])
@@ -179,7 +222,7 @@ class Settings:
     def describe(self) -> dict[str, Any]:
         """The settings as plain data, for the record of a run."""
         described = asdict(self) | {"n": np.array(self.n).tolist()}
-        del described["threads"]
+        del described["threads"], described["step_tolerance"]
         return described
 
     def unknowns(self, dim: int) -> int:
@@ -201,7 +244,9 @@ class Settings:
         direct = self.linear_solver == "direct"
         base = 3.5e8 + 1200 * (self.parcels or 0)
         if dim == 3:
-            base += (0 if self.parcels else (96e3 if self.stabilisation else 62e3) * cubes) + 900 * density * unknowns
+            base += (
+                0 if self.parcels else (96e3 if self.stabilisation else 62e3) * cubes
+            ) + 900 * density * unknowns
             return base + direct * 110 * unknowns ** (4 / 3)
         base += (35e3 + 150 * (self.quadrature_degree or 0) ** 2) * cubes
         return base + density * unknowns * (260 * math.log2(unknowns) if direct else 900)
@@ -242,7 +287,13 @@ class MeshFree(Settings):
                     warn_unused(f"the problem's {name} = {quote(value)}", "eps = 0 has no mesh")
         if "dt" in own and "steps" not in own:
             shared.pop("steps", None)
-        get = ({"scheme": "rk4", "transfer": "parcels"} | shared | own | given).get
+        asked = (
+            shared | own | given | ({"parcels": len(problem.parcels.X)} if problem.parcels else {})
+        )
+        usual = problem.defaults.get("usual", {}).get("cells", {})
+        accuracy = _accuracy(asked, usual)
+        first = {"scheme": "rk4", "transfer": "parcels"} | ({} if accuracy else usual)
+        get = (first | shared | own | given).get
         scheme = choice("scheme", get("scheme"), SCHEMES)
         for refused, what in (
             *((name in given, f"no mesh, so no {name}") for name in cls._OF_A_MESH),
@@ -261,24 +312,32 @@ class MeshFree(Settings):
             if get("parcels", count) != count:
                 raise InputError(f"the problem's labels are its {count} parcels: leave parcels out")
         else:
-            count = integer("parcels", get("parcels", 2000 * (problem.dim - 1) ** 2), 16, MAX_CELLS)
+            count = (_FIRST_PARCELS if accuracy else _PARCELS)[problem.dim]
+            count = integer("parcels", get("parcels", count), 16, MAX_CELLS)
+        is_free = scheme == "rk4" and not ("steps" in asked or "dt" in asked)
+        fineness = max(count / _FIRST_PARCELS[problem.dim], 1) ** (1 / problem.dim)
         settings = cls(
-            steps=_steps(get, problem.t_end),
+            steps=None if is_free else _steps(get, problem.t_end),
+            accuracy=accuracy,
+            step_tolerance=_STEP_SHARE * (accuracy or ACCURACY) / fineness if is_free else None,
             scheme=scheme,
             transfer="parcels",
             viscosity=0.0,
             parcels=count,
-            tolerance=_tolerance(get("tolerance", _CELL_TOLERANCE)),
+            tolerance=_tolerance(get("tolerance", CELL_TOLERANCE)),
             threads=_threads(get("threads")),
             **cls._OF_A_MESH,
         )
-        needed = settings.memory(problem.dim)
+        settings.check_size(problem.dim)
+        return settings
+
+    def check_size(self, dim: int, why: str = "") -> None:
+        needed = self.memory(dim)
         if needed > machine_memory():
             raise InputError(
                 f"this run needs about {needed / 1e9:,.0f} GB of memory and the machine has "
                 f"{machine_memory() / 1e9:.0f} GB: use fewer parcels"
             )
-        return settings
 
     @classmethod
     def _is_for_a_mesh(cls, name: str, value: object) -> bool:
@@ -309,7 +368,7 @@ def defaults_for_cells(problem: Problem) -> Mapping[str, Any]:
 def taken_to_zero(problem: Problem) -> Problem:
     """The `problem` at ε = 0, where its own ε is positive. Its mesh stays behind with that ε."""
     own = problem.defaults
-    usual = {"scheme": "rk4", "tolerance": _CELL_TOLERANCE}
+    usual = {"scheme": "rk4", "tolerance": CELL_TOLERANCE}
     for name, value in usual.items():
         if "cells" not in own and own.get(name, value) != value:
             why = f"it is for eps = {problem.eps:g}. Those for eps = 0 go in the table cells"
@@ -327,9 +386,24 @@ def _check_deformation(problem: Problem) -> None:
 
 
 def _check_defaults(defaults: Mapping[str, Any]) -> None:
-    known = (*NAMES, "dt", "cells")
+    known = (*NAMES, "dt", "cells", "usual")
     for name in [*defaults, *defaults.get("cells", ())]:
         choice("default", name, known)
+
+
+def _accuracy(asked: Mapping[str, Any], usual: Mapping[str, Any]) -> float | None:
+    """The accuracy that is asked for, or the usual one if the resolution is left to sglib."""
+    if "accuracy" not in asked and any(name in asked for name in RESOLUTION):
+        return None
+    accuracy = positive("accuracy", asked.get("accuracy", usual.get("accuracy", ACCURACY)))
+    if not 1e-8 <= accuracy <= 1:
+        raise InputError(f"accuracy is a share, from 1e-8 to 1, and not {accuracy:g}: 5% is 0.05")
+    return accuracy
+
+
+def equal_steps(problem: Problem) -> int:
+    """The number of equal steps that the problem takes at ε > 0, unless it is told otherwise."""
+    return _steps({**problem.defaults.get("usual", {}), **problem.defaults}.get, problem.t_end)
 
 
 def _steps(get: Callable, t_end: float) -> int:
@@ -348,7 +422,7 @@ def _tolerance(value: object) -> float:
     return tolerance
 
 
-NAMES = tuple(field.name for field in fields(Settings))
+NAMES = tuple(field.name for field in fields(Settings) if field.name != "step_tolerance")
 
 
 def falling(eps: Any) -> list[float]:

@@ -53,7 +53,7 @@ _KEYS: dict[str, Sequence[str]] = {
     "exact": ("psi",),
     "forcing": forcing.NAMES,
     "solver": (*settings.NAMES, "dt", "cells"),
-    "solver.cells": ("steps", "dt", "parcels", "scheme", "tolerance", "threads"),
+    "solver.cells": ("steps", "dt", "parcels", "scheme", "tolerance", "threads", "accuracy"),
 }
 _TEXT_KEYS = ["density.formula", "density.file", "density.variable", "density.axes", "exact.psi"]
 _TEXT_KEYS += [f"initial.{name}" for name in ("geopotential", "file", "variable", "axes")]
@@ -261,10 +261,7 @@ class _ProblemFile:
         with self.at("initial"):
             given |= self.table("initial") | {"file": self.beside(self.need("initial.file"))}
             problem = from_weather(given.pop("file"), **given)
-        own = self.solver(problem.units)
-        # The reader's own defaults are for a mesh. At eps = 0 the file's must be told from them.
-        defaults = {name: value for name, value in problem.defaults.items() if name != "cells"}
-        defaults |= ({"cells": own} if problem.eps == 0 else {}) | own
+        defaults = {**problem.defaults, **self.solver(problem.units)}
         t_end = self.time("t_end", problem.units)
         return problem.changed(t_end=t_end, name=self.path.stem, defaults=defaults)
 
@@ -277,10 +274,10 @@ class _ProblemFile:
         if {"domain", "exact"} & set(self.values) or not _FLOW & set(self.values):
             with self.at("domain.box"):
                 domain = Box(self.need("domain.box"))
-        with self.at("eps"):
-            data: dict[str, Any] = {
-                "eps": checked_eps(self.need("eps"), "exact" not in self.values)
-            }
+        data: dict[str, Any] = {}
+        if {"eps", "exact"} & set(self.values):
+            with self.at("eps"):
+                data["eps"] = checked_eps(self.need("eps"), "exact" not in self.values)
         data["t_end"] = self.time("t_end")
         with self.at("model"):
             data["model"] = choice("model", self.values.get("model", "standard"), MODELS)

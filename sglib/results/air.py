@@ -25,8 +25,7 @@ def state_at(snapshot: Snapshot, x: np.ndarray, in_fluid: bool | None) -> tuple:
 
 
 def _or_usual(snapshot: Snapshot, in_fluid: bool | None) -> bool:
-    usual = snapshot.parcels is not None or snapshot.model == "slice"
-    return usual if in_fluid is None else in_fluid
+    return snapshot.basin is not None if in_fluid is None else in_fluid
 
 
 def geostrophic_flow(snapshot: Snapshot, X: np.ndarray, x: np.ndarray) -> np.ndarray:

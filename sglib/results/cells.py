@@ -72,11 +72,6 @@ class CellSnapshot(Snapshot):
         P, X, _, logarithm = self._geopotential(x, np.log(self.parcels.alpha)[:, None])
         return X, P, np.exp(logarithm[:, 0])
 
-    def roughness(self, x: np.ndarray) -> np.ndarray:
-        """How far the fitted labels' slopes are from giving the parcels' own α, as a share."""
-        _, _, slopes, logarithm = self._geopotential(x, np.log(self.parcels.alpha)[:, None])
-        return np.abs(np.linalg.det(slopes) * np.exp(logarithm[:, 0]) - 1)
-
     def owners(self, x: np.ndarray) -> np.ndarray:
         """The parcel whose cell holds each of these points of the basin."""
         return self._geopotential.best(x, 1)[1][:, 0] % len(self.parcels.X)

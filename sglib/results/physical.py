@@ -79,14 +79,14 @@ def physical_fields(
         Gravity in m/s², 9.81 by default. With `theta0` it scales the temperature, which exists in
         3-D. A slice has no use for the three constants.
     in_fluid
-        Whether a point at the rim gets the fields of the fluid's edge. By default it does for
-        parcels and in a slice.
+        Whether a point at the rim gets the fields of the fluid's edge. By default it does if
+        there is a basin.
 
     Returns
     -------
     dict[str, numpy.ndarray]
-        Each field by its name, with a row for each point. The `velocity` and the
-        `ageostrophic_wind` need an earlier step, so t = 0 has none.
+        Each field by its name, with a row for each point. With a density on a mesh, the
+        `velocity` and the `ageostrophic_wind` need an earlier step, so t = 0 has none.
 
     Raises
     ------

@@ -411,6 +411,8 @@ def summary(result: Result | Snapshot, f: float = 1.0) -> Figure:
     final = result.final
     final.require_whole()
     title = f"{result.parameters['problem']['name']} at {when(final)}"
+    if result.accuracy is not None:
+        title += f", estimated error {100 * result.accuracy:.2g}%"
     if final.model == "slice":
         return _slice_summary(result, title)
     if final.units and final.basin:

@@ -37,7 +37,7 @@ class Result:
     Attributes
     ----------
     parameters
-        The resolved `problem` and `settings`, as plain data.
+        The resolved `problem` and `settings`, and in `control` what sglib chose, as plain data.
     diagnostics
         A row for each time level, from t = 0.
     errors
@@ -72,6 +72,11 @@ class Result:
     def t(self) -> float:
         """The final time."""
         return self.final.t
+
+    @property
+    def accuracy(self) -> float | None:
+        """The estimate of the run's error, as a share, or None if the run was not refined."""
+        return self.parameters.get("control", {}).get("error")
 
     @property
     def psi(self) -> "Expr":
@@ -145,8 +150,11 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The figures of the final time, as `sglib solve --json` prints them."""
         balance = self.parameters["problem"].get("balance")
+        wind = self.parameters.get("control", {}).get("wind_error")
         return {
             **figures(self.diagnostics.iloc[-1], self.final.units),
+            "accuracy": self.accuracy,
+            **({"wind_accuracy": wind} if wind != self.accuracy else {}),
             **({"balance": balance} if balance else {}),
             "seconds": self.seconds,
             "warnings": self.warnings,

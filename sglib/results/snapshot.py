@@ -120,7 +120,7 @@ class Snapshot:
     hessian
         D²ψ.
     gradient_rate
-        ∂∇ψ/∂t. It is a backward difference, so it is None at t = 0.
+        ∂∇ψ/∂t. With no parcels it is a backward difference, and so None at t = 0.
     parcels
         The `Parcels`, if the run had any.
     model

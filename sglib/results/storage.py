@@ -12,7 +12,9 @@ Each version of a format adds the following to the one before it.
   the first parcels is blurred axis by axis.
 - 4: the problem's `forcing`, `shear` and `balance`. The units' `map_scale` and `y0`. A snapshot's
   `deformation`, and on a mesh its parcels' `force`. A checkpoint's marks of a forcing's function.
-- 5: the setting `stabilisation`, which is 0 in every earlier run.
+- 5: the setting `stabilisation`, which is 0 in every earlier run. The setting `accuracy`, and the
+  section `control`. A checkpoint's `t` and `step_size`, and its null `steps` if they have lengths
+  of their own.
 
 `diagnostics.csv`:
 
@@ -74,7 +76,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "problem": {"boundary": "neumann", "grows": False, "model": "standard", "shear": 1.0}
     | dict.fromkeys(("fingerprint", "geopotential", "units", "forcing", "balance")),
     "settings": {"parcels": None, "tolerance": 1e-10, "linear_solver": "direct"}
-    | {"quadrature_degree": None, "stabilisation": 0.0},
+    | {"quadrature_degree": None, "stabilisation": 0.0, "accuracy": None},
 }
 PARTIAL = ".partial"
 PREVIOUS = (

@@ -21,7 +21,9 @@ from .verdicts import listed
 
 # What a sweep may refine: the parameter that sets each, and the column that then falls.
 _REFINED = {"h": ("n", "h"), "n": ("n", "h"), "dt": ("steps", "dt"), "steps": ("steps", "dt")}
-_REFINED |= {name: (name, name) for name in ("eps", "viscosity", "tolerance", "stabilisation")}
+_REFINED |= {
+    name: (name, name) for name in ("eps", "viscosity", "tolerance", "stabilisation", "accuracy")
+}
 _RISING = ("parcels", "degree", "density_degree", "quadrature_degree")  # or rises
 _REFINED |= {name: (name, name) for name in _RISING}
 
@@ -105,10 +107,12 @@ def _element_name(settings: Mapping[str, Any]) -> str:
 
 
 def _all_but(swept: str, result: Result) -> str:
-    """Everything else that defines a run. A problem's name does not."""
+    """Everything else that defines a run. A problem's name does not, nor what sglib chose."""
     parameters = result.parameters["problem"] | result.parameters["settings"] | {"t": result.t}
     followers = ("parcels",) if swept == "n" else ()  # by default their number goes with n
-    blank = dict.fromkeys((swept, "name", "tolerance", *followers))
+    chosen = ["steps"] if result.parameters.get("control", {}).get("step_tolerance") else []
+    chosen += ["n", "parcels", "steps"] if parameters["accuracy"] else []
+    blank = dict.fromkeys((swept, "name", "tolerance", *followers, *chosen))
     return json.dumps(parameters | blank, sort_keys=True)
 
 

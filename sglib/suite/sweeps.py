@@ -17,7 +17,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import ConvergenceError, InputError, ResolutionWarning, integer, quote
+from ..errors import AccuracyError, ConvergenceError, InputError, ResolutionWarning, integer, quote
 from ..flow.progress import progress_bar
 from ..model.cases import CASES
 from ..model.machine import free_cores
@@ -28,7 +28,8 @@ from ..results.result import Result, load_result
 from .store import cache_folder
 
 _OVERRIDES = ("eps", "t_end", "boundary")
-FAILURES = (InputError, ConvergenceError, MemoryError)  # a worker replies with these, and goes on
+# A worker replies with these, and goes on.
+FAILURES = (InputError, AccuracyError, ConvergenceError, MemoryError)
 REPLY = "sglib reply: "  # marks a worker's answer among whatever else it prints
 # Importing Firedrake and compiling make millions of objects, so garbage is searched for less often.
 GC_THRESHOLD = 100_000
@@ -51,6 +52,11 @@ def child_environment() -> dict[str, str]:
         paths = [str(provenance.PACKAGE.parent), os.environ.get("PYTHONPATH", "")]
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     return {"OMP_NUM_THREADS": "1"} | environment
+
+
+def refused_file(path: Path) -> Path:
+    """Where a worker leaves the result of an AccuracyError, in place of the run's own `path`."""
+    return path.with_suffix(".refused")
 
 
 def ending(code: int) -> str:
@@ -82,7 +88,7 @@ class _Job:
         stationary = bool(given.pop("stationary", False))
         settings = Settings.resolve(problem, **given)
         self.memory = settings.memory(problem.dim)
-        self.work = settings.unknowns(problem.dim) * (1 if stationary else settings.steps)
+        self.work = settings.unknowns(problem.dim) * (1 if stationary else settings.steps or 100)
 
         request = {
             "settings": settings.describe(),
@@ -137,9 +143,13 @@ class _Worker:
         for line in self.process.stdout:
             if line.startswith(REPLY):
                 failure = json.loads(line.removeprefix(REPLY))
-                if failure:
-                    raise FAILURES[failure[0]](*failure[1:])
-                return
+                if not failure:
+                    return
+                error = FAILURES[failure[0]](*failure[1:])
+                if isinstance(error, AccuracyError):
+                    error.result = load_result(refused_file(job.path))
+                    refused_file(job.path).unlink()
+                raise error
         code = self.process.wait()
         self.log.seek(0)
         raise RuntimeError(f"its process {ending(code)}\n{self.log.read()[-3000:]}".strip())

@@ -17,13 +17,13 @@ from typing import Any
 
 from firedrake import COMM_WORLD
 
-from ..errors import ConvergenceError, InputError
+from ..errors import AccuracyError, ConvergenceError, InputError
 from ..flow.simulation import Simulation
 from ..model.problem import Problem
 from ..numerics.parallel import together
 from ..reading.problem_file import load_problem
 from ..results import provenance
-from .sweeps import FAILURES, REPLY
+from .sweeps import FAILURES, REPLY, refused_file
 
 _CODE = provenance.code_hash()  # of the source that this process has just imported
 
@@ -60,10 +60,17 @@ def do(job: dict[str, Any]) -> None:
     with _first_of_its_kind(problem, job["settings"]) as release:
         settings = job["settings"] | {"threads": job["threads"]}
         simulation = Simulation(problem, progress=False, gather="first", **settings)
-        if job["stationary"]:
-            result = simulation.solve_initial()
-        else:
-            result = simulation.run(None, lambda level: level.step and release(), job["snapshots"])
+        # A callback would make a refined run be done twice.
+        callback = None if settings["accuracy"] else lambda level: level.step and release()
+        try:
+            if job["stationary"]:
+                result = simulation.solve_initial()
+            else:
+                result = simulation.run(None, callback, job["snapshots"])
+        except AccuracyError as error:
+            if COMM_WORLD.rank == 0:
+                error.result.save(refused_file(Path(job["path"])))
+            raise
     if COMM_WORLD.rank == 0:
         result.save(Path(job["path"]))
 

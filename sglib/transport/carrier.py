@@ -46,7 +46,7 @@ class Motion(ABC):
 
     def __init__(self, problem: Problem, settings: Settings):
         self.problem = problem
-        self.dt = problem.t_end / settings.steps
+        self.dt = problem.t_end / (settings.steps or 1)  # steps of their own length each set it
         self.second_order = settings.scheme == "second-order"
 
     @abstractmethod
@@ -129,10 +129,6 @@ class Coupling(ABC):
     @abstractmethod
     def sample(self, alpha: np.ndarray, state: np.ndarray) -> Sample:
         """What the moments and the energy are summed over."""
-
-    def aliasing(self, alpha: np.ndarray) -> np.ndarray | float:
-        """An estimate of the part of the load that is not the density's, but due to its points."""
-        return 0.0
 
     def to_mesh(self, alpha: np.ndarray) -> np.ndarray:
         """The density's nodal values."""

@@ -22,7 +22,6 @@ from .parcels import MASS, VOLUME, ParcelMotion
 from .placement import gauss_parcels, place, spacing
 from .smoothing import Smoothing
 
-_SMEAR = 8  # places that stand for a smeared parcel
 _WIDTH = 0.9  # of a parcel on the mesh, in spacings of the parcels
 
 
@@ -106,14 +105,6 @@ class ParcelCoupling(Coupling):
     @cached_property
     def _spacing(self) -> np.ndarray:
         return spacing(self.problem, self.count, self.cell)
-
-    def aliasing(self, rows: np.ndarray) -> np.ndarray | float:
-        """The load, less that of parcels which are smeared over a bin along a periodic axis."""
-        if not self.box.periodic:
-            return 0.0
-        bins = np.append(2 * self._spacing * self.box.wraps, [0, 0])
-        shifts = (np.arange(_SMEAR) + 0.5) / _SMEAR - 0.5
-        return sum(self.load(rows + shift * bins) for shift in shifts) / -_SMEAR + self.load(rows)
 
     def initial_on_mesh(self) -> tuple[np.ndarray, np.ndarray]:
         values = projected_density(self.problem, self.spaces)

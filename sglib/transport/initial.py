@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import InputError, ResolutionWarning
+from ..errors import ResolutionWarning, TooCoarse
 from ..fem.projection import Projector
 from ..fem.quadrature import symmetric_rule
 from ..model.problem import Problem
@@ -52,7 +52,7 @@ def initial_density(problem: Problem, transport: MeshTransport) -> tuple[np.ndar
     mass = transport.mass(values)
     held = f"the mesh holds {mass / problem.mass:.0%} of the density's mass: raise n"
     if not 0.5 < mass / problem.mass < 2:
-        raise InputError(f"the density is too narrow for the mesh; {held}")
+        raise TooCoarse(f"the density is too narrow for the mesh; {held}")
     if abs(mass / problem.mass - 1) > 0.05:
         warnings.warn(held, ResolutionWarning, stacklevel=2)
     if problem.basin:

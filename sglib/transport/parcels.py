@@ -24,6 +24,7 @@ from .forced import Forced
 MASS = -2  # the column of a parcel's row that has its mass
 VOLUME = -1  # and that which has its volume in dual space
 _MOST_DIVERGENCE = 0.9  # times the step
+_MOST_RESCALING = 25  # of a fitted determinant
 
 
 class Places(Protocol):
@@ -74,19 +75,51 @@ class ParcelMotion(Motion):
     def force(self, forced: Forced) -> None:
         self._forced = forced
 
+    def label_rate(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """X′ = J(X − x) + F."""
+        rate = self._unforced_rate(rows, self.potential.places(rows, state))
+        return rate + self._forced.rate(*self.positions(rows, state)) if self._forced else rate
+
+    def _unforced_rate(self, rows: np.ndarray, places: np.ndarray) -> np.ndarray:
+        rate = np.zeros_like(rows[:, :MASS])
+        rate[:, :2] = (self._inertial * rows[:, :2] - places[:, :2]) @ self._turn.T
+        return rate
+
+    def wind(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """X − x along the horizontal axes."""
+        gaps = self._inertial * rows[:, :2] - self.potential.places(rows, state)[:, :2]
+        return gaps[:, : self.problem.horizontal]
+
+    def positions(self, rows: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A forced flow's labels X and places x."""
+        return self._whole(rows, self.potential.places(rows, state))
+
     def velocity(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
         places = self.potential.places(rows, state)
         rate = np.zeros_like(rows)
-        rate[:, :2] = (self._inertial * rows[:, :2] - places[:, :2]) @ self._turn.T
+        rate[:, :MASS] = self._unforced_rate(rows, places)
         if self._forced:
             X, x = self._whole(rows, places)
             force = self._forced.rate(X, x)
             rate[:, :MASS] += force
             # The volume only tells α, and has no part in the flow. No step may empty it.
-            divergence = self._forced.divergence(X, x, self.potential.hessians(rows, state), force)
+            divergence = self._forced.divergence(X, x, self._hessians(rows, state), force)
             most = _MOST_DIVERGENCE / self.dt
             rate[:, VOLUME] = rows[:, VOLUME] * np.clip(divergence, -most, most)
         return rate
+
+    def _hessians(self, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """∂x/∂X, scaled so that its determinant is the α that the parcel carries.
+
+        The fit's own determinant is noisy, and its errors would add up in α for ever. With this
+        one, an α that is too large makes friction lower it.
+        """
+        hessians = self.potential.hessians(rows, state)
+        dim = hessians.shape[1]
+        alpha = np.abs(rows[:, MASS] / rows[:, VOLUME])
+        fitted = np.linalg.det(hessians)
+        ratio = np.divide(alpha, fitted, out=np.ones_like(alpha), where=fitted > 0)
+        return hessians * np.minimum(ratio, _MOST_RESCALING)[:, None, None] ** (1 / dim)
 
     def velocity_adjoint(self, seed: np.ndarray, rows: np.ndarray, state: np.ndarray) -> tuple:
         by_places = -seed[:, :2] @ self._turn

@@ -63,7 +63,7 @@ class Experiment:
         assert self.by_eps == pytest.approx((values[0] - values[1]) / (0.0002 * eps), rel=1e-4)
 
 
-FRONT = {"case": EXAMPLES / "front.toml", "n": 10, "t_end": 0.6, "eps": 0.03}
+FRONT = {"case": EXAMPLES / "front.toml", "transfer": "project", "n": 10, "t_end": 0.6, "eps": 0.03}
 
 
 @pytest.mark.parametrize(

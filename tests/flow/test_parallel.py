@@ -24,7 +24,14 @@ RUNS = [
     {"case": "test2", "n": 12, "steps": 8, "formulation": "argyris", "quadrature_degree": 12},
     {"case": "test2", "n": 8, "steps": 4, "transfer": "interpolate"},
     {"case": "ellipse", "n": 12, "steps": 4, "t_end": 0.4, "eps": 0.01, "transfer": "bounded"},
-    {"case": EXAMPLES / "triangle.toml", "n": 12, "steps": 4, "t_end": 0.4, "eps": 0.02},
+    {
+        "case": EXAMPLES / "triangle.toml",
+        "transfer": "project",
+        "n": 12,
+        "steps": 4,
+        "t_end": 0.4,
+        "eps": 0.02,
+    },
     {"case": "vortex3d", "n": 3, "steps": 2, "scheme": "second-order"},
     {"case": "test3-paper", "n": 12, "steps": 4, "boundary": "dirichlet"},
     {"case": "test2", "n": 6, "steps": 4, "boundary": "dirichlet", "formulation": "argyris"},
@@ -143,6 +150,7 @@ def test_a_file_that_one_rank_cannot_see_is_named(tmp_path):
 
 
 HOLDING = """
+from sglib.flow.diagnostics import Diagnostics
 import sys, json
 import sglib
 from sglib.numerics import lattice, shards
@@ -168,6 +176,14 @@ def result_of(*given):
     return result(*given)
 
 
+def first_wind(self):  # before the first step, it gathers what the result will
+    global finished
+    finished = True
+    check(self)
+    finished = False
+
+
+check, Diagnostics._check_first_wind = Diagnostics._check_first_wind, first_wind
 result, sglib.Simulation._result = sglib.Simulation._result, result_of
 finished, shards.Shards.gather, lattice.Lattice.points = False, own_rows, property(own_nodes)
 run = sglib.Simulation(sglib.load_problem(case), out=folder, gather="first", **json.loads(options))

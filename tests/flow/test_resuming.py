@@ -57,7 +57,8 @@ def test_a_finished_run_stays_as_it_is(tmp_path, lost):
 )
 def test_a_finished_run_goes_on_to_a_later_time(tmp_path, case, name, options, dt):
     def run(steps, **more):
-        return simulation(case, name, t_end=steps * dt, steps=steps, frames=3, **options, **more)
+        more |= {"frames": 3} if more else {}
+        return simulation(case, name, t_end=steps * dt, steps=steps, **options, **more)
 
     first = run(3, out=tmp_path).run(snapshots=[dt])
     frames = contents(tmp_path / "frames")

@@ -156,5 +156,5 @@ def test_a_sweep_compiles_nothing_new(monkeypatch):
 def test_progress_goes_to_stderr(capsys):
     simulation("vortex", n=4, steps=2, progress=True).run()
     output = capsys.readouterr()
-    assert "0/2" in output.err
+    assert "t = 0 of 0.5" in output.err
     assert not output.out

@@ -15,7 +15,7 @@ DAY = 1.728
 def channel(b, amplitude, days, top=0.75):
     """The Eady problem with half-depth b, in a box that is tall enough for its first days."""
     problem = sglib.eady_slice(depth=4e4 * b, amplitude=amplitude, days=days)
-    return replace(problem, domain=sglib.Box([(-1, 1), (-top, top)]))
+    return replace(problem, eps=1e-4, domain=sglib.Box([(-1, 1), (-top, top)]))
 
 
 def growth(table):

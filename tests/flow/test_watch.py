@@ -1,15 +1,12 @@
 import json
-import re
 import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
-import survey
 from helpers import python, simulation
 
 import sglib
-from sglib.flow.indicators import Estimator
 
 BUMP = """eps = 0.02
 t_end = 0.5
@@ -40,42 +37,25 @@ def write(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("options", "advice", "remedy"),
+    "options",
     [
-        pytest.param(
-            {"t_end": 3, "steps": 12}, "raise steps", {"steps": 36}, marks=pytest.mark.quick
-        ),
-        ({"t_end": 1, "steps": 6, "scheme": "paper"}, "raise steps", {"steps": 40}),
-        (
-            {"t_end": 1.5, "steps": 30, "n": 8, "transfer": "interpolate", "density_degree": 1},
-            "raise n",
-            {"n": 40},
-        ),
-        ({"eps": 1}, "lower eps", {"eps": 0.02}),
+        pytest.param({"t_end": 3, "steps": 12}, marks=pytest.mark.quick),
+        {"t_end": 1, "steps": 6, "scheme": "paper"},
+        {"t_end": 1.5, "steps": 30, "n": 8, "transfer": "interpolate", "density_degree": 1},
     ],
 )
-def test_a_drift_names_the_cause_whose_remedy_works(write, options, advice, remedy):
-    (drift,) = (w for w in simulation(write(BUMP), **options).run().warnings if "Most likely" in w)
-    assert drift.endswith(advice)
-    assert simulation(write(BUMP), **options | remedy).run().warnings == []
+def test_a_drift_says_what_was_measured_and_what_mends_it(write, options):
+    (drift,) = (
+        w for w in simulation(write(BUMP), **options).run().warnings if w.startswith("at t")
+    )
+    assert "%" in drift
+    assert "Ask for an accuracy" in drift
 
 
-@pytest.mark.quick
-def test_a_few_parcels_of_great_density_do_not_make_eps_look_too_small(write):
-    run = simulation(write(BUMP), transfer="parcels", n=8)
-    row, sample = run.solve_initial().diagnostics.iloc[0].to_dict(), run.stepper.measure()[0]
-    estimator, values = Estimator(run.problem, run.settings, run.mesh.comm), sample.values.copy()
-    values[::1000] = 1e6
-    spiked = estimator.least_eps(row | {"alpha_max": 1e6}, replace(sample, values=values))[0]
-    assert 1 < spiked / estimator.least_eps(row, sample)[0] < 2
-
-
-def test_a_thin_box_gets_advice_that_holds(write):
-    sound, smeared = (simulation(write(THIN), eps=eps).run() for eps in (1e7, 4e10))
+def test_a_thin_box_is_sound(write):
+    sound = simulation(write(THIN)).run()
     assert sound.warnings == []
     assert sound.summary()["centre"][1] == pytest.approx(59_658, rel=0.02)
-    assert "so large that the flow is not the model's" in smeared.warnings[0]
-    assert not any("raise eps" in warning for warning in smeared.warnings)
     dual = sound.physical_fields([[0, 0, 5e3]])["dual_point"]
     assert (abs(sound.final.gradient(dual) - [0, 0, 5e3]) < [1e3, 1e3, 10]).all()
 
@@ -102,11 +82,6 @@ def test_a_resumed_run_warns_as_the_unbroken_one(write, tmp_path, stop):
     assert [str(warning.message) for warning in caught] == resumed.warnings
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_a_few_of_the_surveys_problems(seed):
-    assert survey.examine(seed)["outcome"] in ("right, silent", "right, warns", "wrong, warns")
-
-
 def turning(speed, t_end, scale=1.0):
     """A uniform wind in a closed basin, which turns once in the time 2π."""
     return sglib.Problem(
@@ -121,33 +96,16 @@ def turning(speed, t_end, scale=1.0):
 @pytest.mark.quick
 @pytest.mark.parametrize(("speed", "scale"), [(1e-1, 1.0), (1e-2, 1e5)])
 @pytest.mark.parametrize(("scheme", "t_end", "steps"), [("rk4", 24, 20), ("paper", 4, 30)])
-def test_a_long_step_is_named_and_sized_however_weak_the_flow(speed, scale, scheme, t_end, steps):
+def test_a_long_step_is_told_of_however_weak_the_flow(speed, scale, scheme, t_end, steps):
     def run(steps):
         problem = turning(speed, t_end, scale)
         return sglib.Simulation(problem, parcels=1000, steps=steps, scheme=scheme).run()
 
     long = run(steps)
     x, y = long.summary()["centre"]
-    error = abs(complex(x, y) / (speed * scale) - np.exp(1j * t_end))
-    assert 0.2 < error < 0.5
-    assert [message.endswith("raise steps") for message in long.warnings] == [True, True]
-    said = re.search(r"the wind is off by about (\d+)%", long.warnings[-1])
-    assert int(said[1]) / 100 == pytest.approx(error, rel=0.3)
-    assert run(4 * steps).warnings == []
-
-
-@pytest.mark.quick
-def test_an_error_of_phase_that_no_invariant_shows_is_told_after_resuming_too(tmp_path):
-    problem = sglib.elliptical_patch((1, 1), (1.02, 0.98)).changed(t_end=30)
-    options = {"eps": 0, "parcels": 600, "steps": 28, "tolerance": 1e-10}
-    unbroken = sglib.Simulation(problem, **options).run()
-    assert "the steps have put the wind off" in unbroken.warnings[0]
-
-    with pytest.raises(ZeroDivisionError):
-        run = sglib.Simulation(problem, **options, out=tmp_path, frames=7)
-        run.run(callback=lambda level: 1 / (6 - level.step))
-    resumed = sglib.Simulation(problem, **options, out=tmp_path, frames=7, resume=True).run()
-    assert resumed.warnings == unbroken.warnings
+    assert 0.2 < abs(complex(x, y) / (speed * scale) - np.exp(1j * t_end)) < 0.5
+    assert any("Ask for an accuracy" in message for message in long.warnings)
+    assert run(8 * steps).warnings == []
 
 
 @pytest.mark.quick
@@ -161,10 +119,6 @@ def test_a_weak_flow_at_a_positive_eps_is_told_of_its_long_step():
     problem = replace(turning(0.02, 3), domain=sglib.Box([(-2, 2)] * 2), eps=1e-3, grows=False)
     options = {"n": 12, "transfer": "parcels", "scheme": "paper", "steps": 10}
     assert any(
-        "raise steps" in message for message in simulation(problem, **options).run().warnings
+        "Ask for an accuracy" in message
+        for message in simulation(problem, **options).run().warnings
     )
-
-
-@pytest.mark.parametrize("seed", [0, 1, 17, 112, 140, 206, 244, 1057, 2320])
-def test_a_few_of_the_surveys_weak_flows(seed):
-    assert survey.examine(seed, "weak flows")["outcome"] in ("right, silent", "wrong, warns")

@@ -144,8 +144,9 @@ def test_a_forced_flow_with_too_long_a_step_is_told_so():
     problem = sglib.Problem(
         None, 0, 4, basin=DISC, labels=sunflower(500, 1.6), forcing=Forcing(friction=2.5)
     )
-    with pytest.warns(sglib.ResolutionWarning, match="raise steps"):
-        Simulation(problem, steps=4).run()
+    with pytest.warns(sglib.ResolutionWarning, match="puts its own error|invariant has changed"):
+        step, _ = Simulation(problem, steps=4).run().warnings
+    assert "puts its own error at" in step
 
 
 def test_a_pushed_flow_that_leaves_its_orbit_is_silent():

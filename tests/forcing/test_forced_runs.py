@@ -243,7 +243,7 @@ def test_labels_resume_at_another_tolerance_and_other_labels_do_not(tmp_path):
 @pytest.mark.filterwarnings("error::sglib.ResolutionWarning")
 @pytest.mark.parametrize("labels", [[[0.5, 0]], [[0.5, 0], [0.5, 0]], [[0.25, 0], [0.75, 0]]])
 def test_even_one_parcel_is_a_flow(labels):
-    result = Simulation(sglib.Problem(None, 0, 1, basin=DISC, labels=labels)).run()
+    result = Simulation(sglib.Problem(None, 0, 1, basin=DISC, labels=labels), steps=20).run()
     centre = result.final.parcels.X.mean(axis=0)
     np.testing.assert_allclose(centre, [np.cos(1) / 2, np.sin(1) / 2], atol=1e-5)
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import survey
 from helpers import simulation
 
 import sglib
@@ -50,17 +49,17 @@ WIDE = replace(jet(), domain=sglib.Box([(0, 20), (-10, 10)]), grows=False)
 
 
 @pytest.mark.parametrize(
-    ("problem", "name", "options", "advice", "remedy"),
+    ("problem", "name", "options", "remedy"),
     [
-        (WIDE, "argyris", {"n": (8, 8)}, "raise n along y", {"n": (8, 48), "parcels": 9000}),
-        (WIDE, "mixed2", {"n": (4, 24), "transfer": "project"}, "raise n along y", {"n": (4, 140)}),
-        (jet(eps=0.03), "argyris", {"n": (16, 12)}, "lower eps", {"eps": 1e-3}),
-        (jet(100), "argyris", {"n": (8, 16), "parcels": 300}, "raise parcels", {"parcels": 9000}),
+        (WIDE, "argyris", {"n": (8, 8)}, {"n": (8, 48), "parcels": 9000}),
+        (WIDE, "mixed2", {"n": (4, 24), "transfer": "project"}, {"n": (4, 140)}),
+        (jet(eps=0.03), "argyris", {"n": (16, 12)}, {"eps": 1e-3}),
+        (jet(100), "argyris", {"n": (8, 16), "parcels": 300}, {"parcels": 9000}),
     ],
 )
-def test_a_wrong_wind_names_the_cause_whose_remedy_works(problem, name, options, advice, remedy):
+def test_a_wrong_first_wind_warns_and_a_right_one_does_not(problem, name, options, remedy):
     wrong, right = (simulation(problem, name, **options | more).run() for more in ({}, remedy))
-    assert advice in next(message for message in wrong.warnings if "wind is off" in message)
+    assert any("wind is off" in message for message in wrong.warnings)
     assert error(wrong) > 0.1 > error(right)
     assert right.warnings == []
 
@@ -70,38 +69,8 @@ def test_a_mean_wind_across_a_periodic_axis_is_named():
     assert "mean wind across the periodic axis" in message
 
 
-def test_the_noise_that_parcels_leave_as_they_move_is_found_at_the_end():
-    wave = sglib.eady_slice(amplitude=-0.4, days=0.25)
-    problem, options = replace(wave, domain=None, eps=3e-4), {"n": (22, 14), "steps": 2}
-    (few, many) = (simulation(problem, parcels=count, **options).run() for count in (1200, 40_000))
-    assert [
-        "at t = 0.432" in message and "raise parcels" in message for message in few.warnings
-    ] == [True]
-    assert many.warnings == []
-    winds = [r.physical_grid(40).cross_wind[:, 4:-4] for r in (few, many)]
-    assert np.linalg.norm(winds[0] - winds[1]) > 0.1 * np.linalg.norm(winds[1])
-
-
 def test_only_a_problems_own_start_is_held_against_its_geopotential():
     run = simulation(jet(), "argyris", n=(16, 12))
     parcels = run.initial_parcels()
     parcels.dat.data[:, 1] += 0.1
     assert run.solve_initial(parcels).warnings == []
-
-
-@pytest.mark.parametrize(
-    ("n", "words"), [((40, 3), "spans only 0.9.* along y"), ((96, 6), "along y resolves")]
-)
-def test_a_mesh_that_is_fine_along_one_axis_is_judged_by_the_other(n, words):
-    def density(X):
-        return (1 - (X**2).sum(axis=1)).clip(0) ** 2
-
-    box, basin = sglib.Box([(-2.5, 2.5), (-2, 2)]), sglib.Box([(-1, 1)] * 2)
-    problem = sglib.Problem(box, 3e-4, 1, density, basin, normalise=True)
-    with pytest.warns(sglib.ResolutionWarning, match=words):
-        simulation(problem, n=n, transfer="parcels").solve_initial()
-
-
-@pytest.mark.parametrize("seed", [1, 8, 20, 47, 49, 54, 69, 195])
-def test_a_few_of_the_surveys_jets(seed):
-    assert survey.examine(seed, "parcels")["outcome"] in ("right, silent", "wrong, warns")

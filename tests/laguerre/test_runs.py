@@ -63,13 +63,12 @@ def test_the_last_moves_curvature_saves_diagrams_and_leaves_the_flow(monkeypatch
 
 def test_the_eady_wave_peaks_as_it_should_and_keeps_its_invariant_for_25_days():
     problem = sglib.eady_slice(days=25)
-    with pytest.warns(sglib.ResolutionWarning, match="false eddies"):
-        result = run(problem, parcels=2000, steps=250)
+    result = run(problem, parcels=2000, steps=250)
     table, units = result.diagnostics, problem.units
     day, peak = analysis.peaks(table.t / units.day, table.rms_v * units.wind).iloc[0]
     assert (day, peak) == pytest.approx((7.57, 47.66), rel=3e-3)
     assert np.ptp(table.invariant) < 1e-4 * table.mass[0] * table.rms_v.max() ** 2 / 2
-    assert len(result.warnings) == 1
+    assert result.warnings == []
 
 
 def test_the_kelvin_wave_has_its_speed():
@@ -283,8 +282,8 @@ def test_long_steps_and_few_parcels_draw_their_warnings():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sglib.ResolutionWarning)
         long, few = run("ellipse", parcels=500, steps=2), run(jet, parcels=64)
-    assert any("raise steps" in message for message in long.warnings)
-    assert any("raise parcels" in message for message in few.warnings)
+    assert any("puts its own error at" in message for message in long.warnings)
+    assert any("first solve's wind is off" in message for message in few.warnings)
 
 
 @pytest.mark.quick

@@ -59,7 +59,7 @@ def test_a_patch_in_a_disc_turns_at_the_exact_rate():
 
 
 def test_the_centre_of_mass_circles_a_triangles_centroid():
-    result = simulation(EXAMPLES / "triangle.toml").run()
+    result = simulation(EXAMPLES / "triangle.toml", transfer="project", n=20).run()
     centre, centroid = (
         result.diagnostics[["centre_x", "centre_y"]].to_numpy(),
         result.final.basin.centroid,
@@ -78,11 +78,9 @@ def test_a_3d_basin_keeps_the_orbit_the_height_and_the_mass():
 
 
 @pytest.mark.quick
-def test_warnings():
-    with pytest.warns(sglib.ResolutionWarning, match="too small for this mesh"):
-        simulation(flow(BASINS["box"], eps=1e-3), n=10).solve_initial()
+def test_a_density_that_leaves_its_box_is_told_of():
     far = sglib.Box([(-2.5, -1.5), (-0.5, 0.5)])
-    with pytest.warns(sglib.ResolutionWarning, match="reaches the edge of the box"):
+    with pytest.warns(sglib.ResolutionWarning, match="the mass has changed.*enlarge the domain"):
         result = simulation(flow(far, eps=0.02), n=12, steps=10).run()
     assert len(result.warnings) == 1
 

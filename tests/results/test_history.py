@@ -35,7 +35,7 @@ def test_it_starts_with_the_given_weather_in_its_units(tmp_path, levels, south):
         wanted |= {"theta": (theta, 0.3), "geopotential": (phi - (phi - G * z).mean(), 30)}
     for name, (values, ceiling) in wanted.items():
         assert np.sqrt(((first[name].values - values) ** 2).mean()) < ceiling, name
-    assert first.u_full.isnull().all()
+    assert np.corrcoef(first.v_full.values.ravel(), first.v.values.ravel())[0, 1] > 0.7
     last = found.isel(time=-1)
     assert np.corrcoef(last.v_full.values.ravel(), last.v.values.ravel())[0, 1] > 0.7
 

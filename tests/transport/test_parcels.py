@@ -196,7 +196,9 @@ def test_parcels_that_leave_a_given_box_are_kept_and_reported():
 
 def test_a_long_step_shows_in_the_invariant():
     problem = replace(BUMP, density=Formula("max(0, 1 - x^2 - y^2 / 2)^2", "xy"))  # it has no orbit
-    with pytest.warns(sglib.ResolutionWarning, match="the invariant has changed.*raise steps"):
+    with pytest.warns(
+        sglib.ResolutionWarning, match="the invariant has changed.*Ask for an accuracy"
+    ):
         simulation(problem, n=12, t_end=3, steps=6, transfer="parcels").run()
 
 

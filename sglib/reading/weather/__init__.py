@@ -7,12 +7,12 @@ refuses. `plane` then puts the field in the model's units, and `air` makes P of 
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, ResolutionWarning, choice, finite, flag, quote
-from ...model.basins import Basin, Box
+from ...model.basins import Basin
 from ...model.forcing import Forcing
 from ...model.problem import MODELS, Problem, horizontal_axes
 from ...model.units import GRAVITY, duration, measure
@@ -135,7 +135,6 @@ def from_weather(
     if not balance:
         messages += weather.false_waves(smooth)
     problem = Problem(
-        domain=cast(Box, None),  # which has the problem choose it
         eps=eps,
         t_end=duration("t_end", t_end, weather.units),
         basin=weather.basin,
@@ -143,7 +142,8 @@ def from_weather(
         name=name_of(field).stem,
         model=model,
         units=weather.units,
-        defaults=_default_settings(weather),
+        defaults={"usual": _usual_settings(weather)},
+        accuracy_of="height",
         forcing=Forcing(beta=atmosphere.beta_in(weather.units)) if beta else None,
         balance=weather.imbalance(smooth) if balance else None,
         warnings=tuple(messages),
@@ -206,16 +206,11 @@ def _unit(
     return unit, messages + doubts(field, heights, pressures)
 
 
-def _default_settings(weather: Weather) -> dict[str, Any]:
+def _usual_settings(weather: Weather) -> dict[str, Any]:
     dim = weather.basin.dim
     lengths = weather.basin.bounds.lengths
     lengths[weather.grid.horizontal :] *= 4  # ψ bends most along the vertical
     cells = np.rint(lengths * (_CELLS[dim] / lengths.prod()) ** (1 / dim)).astype(int)
-    return {
-        "transfer": "parcels",
-        "scheme": "rk4",
-        "n": np.maximum(cells, 6).tolist(),
-        "parcels": _PARCELS[dim],
-        "dt": duration("dt", "1 hour", weather.units),
-        "cells": {},
-    }
+    shared = {"parcels": _PARCELS[dim], "dt": duration("dt", "1 hour", weather.units)}
+    mesh = {"transfer": "parcels", "scheme": "rk4", "n": np.maximum(cells, 6).tolist()}
+    return mesh | shared | {"cells": shared}
