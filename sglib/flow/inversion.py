@@ -186,8 +186,7 @@ class Inversion(ABC):
         """The rate of the state of these parcels, as their labels change at the rate `moves`."""
         return None
 
-    @abstractmethod
-    def tighten(self) -> None:
+    def tighten(self) -> None:  # noqa: B027
         """Solve as exactly as a gradient's check needs, whatever the default tolerance."""
 
     def errors(self, alpha: np.ndarray, state: np.ndarray, t: float, eps: float) -> dict | None:

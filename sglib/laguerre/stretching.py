@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 from .newton import Weights
 
 _NOISE = 0.04  # the share of it that may be left as the labels' own scatter
-_MOST_PASSES = 400
+_PASSES = 12, 400  # the least, which the cells at a wall need, and the most
 
 
 def stretching(weights: Weights) -> np.ndarray:
@@ -16,7 +16,7 @@ def stretching(weights: Weights) -> np.ndarray:
     Across each facet the labels differ by ΔX and the places by Δx. With the Laplacian's weights,
     ∂X/∂x is the sum of ΔX ΔXᵀ over that of ΔX Δxᵀ. That is exact for a linear map, and has no bias
     however the labels were drawn. Random labels leave noise in it. So both sums are averaged over
-    the neighbouring cells, in as many passes as the noise needs, which for a lattice is none.
+    the neighbouring cells, in as many passes as the noise needs.
     """
     box = weights.box
     X = box.wrapped(weights.diagram.X)
@@ -46,4 +46,4 @@ def stretching(weights: Weights) -> np.ndarray:
 
     # The noise falls as the root of the cells averaged, which in a plane grow with the passes.
     noise = 2 * np.median(np.abs(averaged(0) / averaged(4) - 1))
-    return averaged(min(int((noise / _NOISE) ** 2), _MOST_PASSES))
+    return averaged(int(np.clip((noise / _NOISE) ** 2, *_PASSES)))

@@ -73,9 +73,12 @@ def test_faults_name_their_place(tmp_path, old, new, cause):
 def test_the_examples_load_with_their_settings(path):
     problem = sglib.load_problem(path, eps=0.5)
     settings = Settings.resolve(problem)
-    assert (problem.eps, settings.n) == (0.5, problem.defaults["n"])
-    steps = problem.defaults.get("steps") or problem.t_end / problem.defaults["dt"]
-    assert settings.steps == pytest.approx(steps)
+    assert problem.eps == 0.5
+    own = dict(problem.defaults)
+    if "dt" in own:
+        own["steps"] = round(problem.t_end / own.pop("dt"))
+    assert settings.describe().items() >= own.items()
+    assert bool(settings.accuracy) == ("n" not in own)
 
 
 def test_density_outside_the_domain_draws_a_warning(tmp_path):
