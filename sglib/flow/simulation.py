@@ -413,6 +413,8 @@ class Simulation:
         recorder = self._recorder
         t_end = self.problem.t_end
         frames = recorder.frame_times(t_end) if recorder else []
+        if alpha0 is not None:  # it belongs to one resolution
+            self._settled()
         if self._is_settled:
             self._begin(alpha0)
             if recorder:

@@ -261,3 +261,9 @@ def test_a_sweep_keeps_what_is_known_of_a_run_that_is_refused(file):
         sglib.sweep(runs)
     assert caught.value.results[0].accuracy <= 0.1
     assert caught.value.failures[1].result.t == 0
+
+
+def test_another_simulations_start_is_refused_and_not_ignored(wave):
+    parcels = Simulation(wave, parcels=300).initial_parcels()
+    with pytest.raises(sglib.InputError):
+        Simulation(wave).run(parcels)
