@@ -7,7 +7,7 @@ import tempfile
 import pytest
 from hypothesis import settings
 
-from sglib.suite.sweeps import GC_THRESHOLD
+from sglib.suite.processes import GC_THRESHOLD
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -23,9 +23,9 @@ from run import show
 
 import sglib
 from sglib import analysis
-from sglib.laguerre.potential import CellPotential
+from sglib.flow.cells import CellFlow
 from sglib.results import provenance
-from sglib.suite.sweeps import child_environment
+from sglib.suite.processes import child_environment
 
 REGULARISED: dict[str, Any] = {"transfer": "parcels", "scheme": "rk4", "formulation": "argyris"}
 SERIES: dict[str, dict[str, Any]] = {
@@ -46,7 +46,7 @@ def size() -> None:
         for parcels in (10_000, 100_000):
             simulation = _short_run(dim, parcels)
             times = []
-            weights = cast(CellPotential, simulation.stepper.potential).weights
+            weights = cast(CellFlow, simulation.stepper.flow).potential.weights
             simulation.solve_initial()
             for _ in range(3):
                 start = weights.diagrams

@@ -19,7 +19,7 @@ from firedrake.adjoint import (
 
 import sglib
 from sglib import fem
-from sglib.numerics.forms import to_ufl
+from sglib.flow.mesh.problem_form import to_ufl
 
 MESHES: dict[str, Callable[[int], fd.MeshGeometry]] = {
     "square": lambda n: fd.UnitSquareMesh(n, n, diagonal="right"),

@@ -4,6 +4,7 @@ import ctypes
 import json
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -11,7 +12,7 @@ import numpy as np
 import psutil
 
 if TYPE_CHECKING:
-    from sglib.potential.solver import Potential
+    from sglib.flow.mesh.potential import MeshFlow
 
 
 def python_on(ranks: int) -> list[str]:
@@ -35,10 +36,13 @@ def loop(kind: str, steps: int, t_end: float, **flow: Any) -> dict[str, Any]:
     module = {"fem": loops, "plain": plain}[kind]
     coarse = flow | {"n": 2}  # compiles the kernels
     for options, count in (coarse, 1), (flow, steps):
+        started = time.perf_counter()
         one = loops.Flow(dt=t_end / steps, **options)
         stages = {"transport": module.transport(one), "potential": module.potential(one)}
+        stages["potential"]()
+        setup = time.perf_counter() - started
         figures = loops.run(one, count, stages)
-    return figures
+    return figures | {"setup": setup}
 
 
 def loop_gradient(steps: int, t_end: float, **flow: Any) -> dict[str, Any]:
@@ -55,16 +59,16 @@ def tuned(case: str, **options: Any) -> dict[str, Any]:
     build = sglib.Simulation  # this imports Firedrake
     baseline = psutil.Process().memory_info().rss / 1e6
     simulation = build(problem, gather="first", **options)
-    potential = cast("Potential", simulation.stepper.potential)
+    equation = cast("MeshFlow", simulation.stepper.flow).solver.equation
     comm = simulation.mesh.comm
     resident = []
     start: dict[str, Any] = {}
 
     def counts() -> dict[str, int]:
-        krylov = getattr(vars(potential.linear)["factor"], "krylov", None)
+        krylov = getattr(equation.linear.inverse, "krylov", None)
         return {
-            "iterations": potential.newton.iterations,
-            "factorisations": potential.newton.factorisations,
+            "iterations": equation.newton.iterations,
+            "factorisations": equation.newton.factorisations,
             "cycles": krylov.iterations if krylov else 0,
         }
 
@@ -82,7 +86,7 @@ def tuned(case: str, **options: Any) -> dict[str, Any]:
         "final": result.diagnostics.iloc[-1].to_dict(),
         "seconds": dict(simulation.stepper.seconds),
         "setup": result.seconds["setup"],
-        "unknowns": simulation.stepper.spaces.state.dim(),
+        "unknowns": equation.unknowns.state_space.dim(),
         "estimate": simulation.settings.memory(simulation.problem.dim) / 1e6,
         "resident": resident,
         "rank peak": max(comm.allgather(peak() - baseline)),

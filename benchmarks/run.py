@@ -78,6 +78,20 @@ def own_mesh() -> None:
     _side_by_side("The vortex in 3-D", shape="cube", n=6, **vortex)
 
 
+def own_memory() -> None:
+    """A user's own loop in 3-D, beside `Simulation`. A first, small run compiles the kernels."""
+    flow: dict[str, Any] = {"case": "vortex3d", "steps": 2, "t_end": 0.02}
+    rows = []
+    for n in (5, 16):
+        own = measure("loop", kind="fem", shape="cube", formulation="mixed", n=n, **flow)
+        tuned = measure("tuned", n=n, **flow)
+        runs = {"fem": own, "Simulation": tuned}
+        rows = [
+            {"": name, "set-up, s": r["setup"], "peak MB": r["peak"]} for name, r in runs.items()
+        ]
+    show("The vortex at 16³", rows)
+
+
 def own_growth() -> None:
     vortex: dict[str, Any] = {"case": "vortex", "formulation": "mixed", "shape": "square"}
     small, large = (
@@ -330,6 +344,7 @@ if __name__ == "__main__":
         "speed": lambda: speed(args.steps),
         "own-mesh": own_mesh,
         "own-growth": own_growth,
+        "own-memory": own_memory,
         "ranks": ranks,
         "size": size,
         "memory": memory,

@@ -7,7 +7,7 @@ from .errors import UnusedSettingWarning as UnusedSettingWarning
 from .flow.extrapolation import Extrapolation as Extrapolation, extrapolate as extrapolate
 from .flow.level import Level as Level
 from .flow.simulation import Simulation as Simulation
-from .galerkin.branch import folds as folds, follow_branch as follow_branch
+from .flow.branch import folds as folds, follow_branch as follow_branch
 from .model.basins import Box as Box, Ellipse as Ellipse, Polygon as Polygon
 from .model.cases import elliptical_patch as elliptical_patch, orbit as orbit
 from .model.cyclone import cyclone as cyclone
@@ -18,7 +18,7 @@ from .model.forcing import Forcing as Forcing
 from .model.patch import EllipticalPatch as EllipticalPatch
 from .model.problem import Problem as Problem
 from .model.units import Units as Units
-from .numerics.lattice import Field as Field
+from .results.lattice import Field as Field
 from .reading.problem_file import load_problem as load_problem
 from .reading.weather import from_weather as from_weather
 from .results import plots as plots

@@ -7,13 +7,14 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, NoReturn
 
 from .errors import ConvergenceError, InputError, exit_code, integer, positive
+from .model.keywords import IN_TEXT, SETTINGS, listed
 from .model.machine import ranks
 from .version import __version__
 
@@ -30,16 +31,6 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
-
-
-def _listed(kind: type) -> Callable[[str], Any]:
-    """Reads one number, or several with commas between."""
-
-    def read(text: str) -> Any:
-        return [kind(part) for part in text.split(",")] if "," in text else kind(text)
-
-    read.__name__ = kind.__name__  # what argparse calls it in an error
-    return read
 
 
 def _time(text: str) -> float | str:
@@ -61,40 +52,23 @@ def _parser() -> argparse.ArgumentParser:
     solve = commands.add_parser(
         "solve",
         help="run one case or problem file",
-        epilog=f"Options for PETSc's solvers come last, as in {_PETSC}ksp_monitor.",
+        epilog=f"A list is written as 16,48. Options for PETSc's solvers come last, as in {_PETSC}ksp_monitor.",
         allow_abbrev=False,
     )
     solve.set_defaults(action=_solve)
     add = solve.add_argument
-    floats = _listed(float)
+    floats = listed(float)
     cases = (
         "test1, test2, test3, test3-paper, vortex, vortex3d, ellipse, eady, cyclone, deformation"
     )
     add("problem", metavar="CASE|FILE.toml", help=f"{cases}, or a problem file")
-    add("--accuracy", type=float, help="the error that the run may have (default 0.05)")
-    add("--n", type=_listed(int), help="cells per side, or for each axis, as in 16,48")
-    add("--steps", type=int, help="equal time steps")
+    for name in IN_TEXT:
+        explanation = SETTINGS[name].explanation.replace("`", "")
+        add(f"--{name.replace('_', '-')}", type=SETTINGS[name].from_text, help=explanation)
     add("--t-end", type=_time, help='final time; with units also "2 days" or 36h')
     add("--eps", type=float, help="the regularisation ε; 0 solves the limit, in a basin")
     add("--extrapolate", type=floats, metavar="EPS,EPS,EPS", help="run each, and give ε → 0")
     add("--boundary", help="neumann (the default); dirichlet with no basin; natural with one")
-    add("--formulation", help="mixed (the default), argyris, bell or hct")
-    add("--degree", type=int, help="of ψ and σ in the mixed formulation (default 2)")
-    add("--density-degree", type=int, help="of α: 1, 2 or 3 (the default)")
-    add("--scheme", help="paper (Algorithm 1), second-order, or with parcels rk4")
-    add("--transfer", help="project (the default), interpolate, bounded or parcels")
-    add(
-        "--parcels",
-        type=int,
-        metavar="N",
-        help="about how many, with --transfer parcels or --eps 0",
-    )
-    add("--tolerance", type=float, help="of Newton's method in each step")
-    add("--linear-solver", help="direct (the default in 2-D) or multigrid (that in 3-D)")
-    add("--quadrature-degree", type=int, help="of the projection of α, in 2-D (default 6)")
-    add("--stabilisation", type=float, help="a factor on the projection's penalty (default 1)")
-    add("--threads", type=int, help="that cut the cells at ε = 0 (default: the free cores)")
-    add("--viscosity", type=float, help="the coefficient of −Δα in the transport (default 0)")
     add("--out", metavar="DIR", help="write results and checkpoints here")
     add("--resume", action="store_true", help="continue the run in --out")
     add("--overwrite", action="store_true", help="replace the run in --out")
@@ -155,7 +129,7 @@ def _on_all_ranks(argv: Sequence[str]) -> AbstractContextManager[None]:
         return nullcontext()
     from mpi4py import MPI
 
-    from .numerics.parallel import together
+    from .parallel import together
 
     return together(MPI.COMM_WORLD)
 
@@ -172,13 +146,14 @@ def _kept_from_the_collector() -> Iterator[None]:
 
 
 def _solve(args: argparse.Namespace) -> int:
-    from .model.settings import NAMES, Settings, falling
+    from .model.settings import Settings, falling
     from .reading.problem_file import load_problem, override
 
+    sys.argv[1:] = args.petsc  # PETSc would take our flags for its own
     problem = load_problem(args.problem, args.eps, args.t_end, args.boundary)
     if args.extrapolate is not None:
         problem = override(problem, problem.eps or falling(args.extrapolate)[-1], None)
-    given = {name: getattr(args, name) for name in NAMES}
+    given = {name: getattr(args, name) for name in IN_TEXT}
     settings = Settings.resolve(problem, **given)
     if args.extrapolate is not None and falling(args.extrapolate) and args.eps is not None:
         raise InputError("--extrapolate gives the values of eps: leave --eps out")
@@ -199,7 +174,6 @@ def _solve(args: argparse.Namespace) -> int:
             memory = f"{settings.memory(problem.dim) / 1e9:.1f} GB"
             _say(f"{problem.name}: about {size} and {memory}{steps}")
 
-    sys.argv[1:] = args.petsc  # PETSc would take our flags for its own
     with _kept_from_the_collector():
         from .flow.extrapolation import extrapolate
         from .flow.simulation import Simulation

@@ -15,7 +15,7 @@ import psutil
 import sglib
 from sglib.results import provenance
 from sglib.suite.analysis import NORMS, element
-from sglib.suite.sweeps import child_environment
+from sglib.suite.processes import child_environment
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "data" / "examples"

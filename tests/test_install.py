@@ -12,7 +12,7 @@ from helpers import ROOT, python
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from sglib.suite.sweeps import child_environment
+from sglib.suite.processes import child_environment
 
 LOCK = ROOT / "setup" / "requirements.lock"
 CONDA_TOOLS = ["micromamba", "mamba", "conda"]

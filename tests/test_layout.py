@@ -11,21 +11,8 @@ import sglib
 
 pytestmark = pytest.mark.quick
 
-STAGES = [
-    "fem",
-    "model",
-    "reading",
-    "numerics",
-    "potential",
-    "transport",
-    "results",
-    "flow",
-    "galerkin",
-    "laguerre",
-    "suite",
-    "check",
-]
-LAYERS = ["errors", "version", *STAGES, "cli", "__main__"]
+STAGES = ["fem", "model", "laguerre", "reading", "results", "flow", "suite", "check"]
+LAYERS = ["errors", "version", "parallel", "shards", *STAGES, "cli", "__main__"]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "sglib").rglob("*.py")
@@ -69,12 +56,12 @@ def test_each_stage_says_its_job_and_has_its_tests(stage):
     assert list((ROOT / "tests" / stage).glob("test_*.py"))
 
 
-def test_firedrakes_private_parts_are_called_in_two_files():
+def test_firedrakes_private_parts_are_called_in_one_file():
     public = {"firedrake", "firedrake.adjoint", "firedrake.petsc"}
     callers = {
         m for m in FILES for i in imports(m) if i.startswith("firedrake") and i not in public
     }
-    assert callers == {"sglib.fem.kernels", "sglib.numerics.assembly"}
+    assert callers == {"sglib.fem.kernels"}
 
 
 def test_help_and_stored_results_need_no_firedrake():

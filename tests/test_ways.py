@@ -28,11 +28,10 @@ TABLE = {
 SETTINGS = {
     "mesh": {"n": 4},
     "parcels": {"n": 4, "transfer": "parcels", "parcels": 200},
-    "cells": {"eps": 0, "parcels": 200},
+    "cells": {"eps": 0, "parcels": 200, "tolerance": 1e-10},
 }
 # What `fem` would have an argument for, if it had these features.
 ARGUMENTS = {
-    "Viscosity": "viscosity",
     "Restarts": "resume",
     "Forcing": "forcing",
     "Deformation": "deformation",
@@ -53,21 +52,31 @@ def problem_with(feature):
 
 
 def simulate(feature, way, folder=None):
-    """Run the engine, and give a figure that is positive if it has worked."""
+    """Run a `Simulation`, and check what it gives."""
     options = {"steps": 2, **SETTINGS[way]}
+    problem = problem_with(feature)
     if feature == "Viscosity":
         options["viscosity"] = 0.01
+    if feature == "Your own mesh or term":
+        options |= {"n": None, "mesh": fd.RectangleMesh(4, 4, 1, 1, -1, -1)}
+        options["term"] = lambda s: s.eps * fd.tr(s.sigma) * s.w * fd.dx
     if feature == "Restarts":
         options |= {"out": folder, "resume": True}
-        sglib.Simulation(problem_with(feature), **options | {"steps": 1, "t_end": 0.05}).run()
-    simulation = sglib.Simulation(problem_with(feature), **options)
-    if feature != "Gradients":
-        return simulation.run().diagnostics.mass[2]
-    start = simulation.initial_density() if way == "mesh" else simulation.initial_parcels()
-    continue_annotation()
-    result = simulation.run(start)
-    final = result.places if way == "cells" else result.alpha
-    return size_of_gradient(final, start)
+        sglib.Simulation(problem, **options | {"steps": 1, "t_end": 0.05}).run()
+    simulation = sglib.Simulation(problem, **options)
+    if feature == "Gradients":
+        start = simulation.initial_density() if way == "mesh" else simulation.initial_parcels()
+        name = "places" if way == "cells" else "alpha"
+        return check_the_gradient(lambda start: getattr(simulation.run(start), name), start)
+    result = simulation.run()
+    assert result.diagnostics.t.tolist() == [0, 0.05, 0.1]
+    if result.errors:
+        assert result.errors["psi_l2"] < 1e-3
+    else:  # the paper's transport empties the boundary's nodes, at which this density is not zero
+        mass = result.diagnostics.mass
+        assert mass[0] == pytest.approx(problem.basin.area)
+        assert mass[2] == pytest.approx(mass[0], rel=0.15 if way == "mesh" else 1e-12)
+    return None
 
 
 def loop(feature):
@@ -80,20 +89,39 @@ def loop(feature):
     if feature == "No basin":
         walls = {"g": fd.dot(X, fd.FacetNormal(mesh))}
     space = fd.FunctionSpace(mesh, "CG", 2)
-    start = fd.Function(space).interpolate(1 + fd.cos(2 * fd.pi * X[0]) / 4)
-    z = fem.initial_state(fem.potential_space(mesh), fd.dot(X, X) / 2)
-    solver = fem.solver(fem.residual(z, start, eps=0.1, **walls), z)
+    start = fd.Function(space).interpolate(1 + fd.cos(2 * fd.pi * X[0]) * X[1] * (1 - X[1]))
+    transport = fem.SemiLagrangian(space, inflow=1, viscosity=0.01 * (feature == "Viscosity"))
+
+    def step(alpha):
+        z = fem.initial_state(fem.potential_space(mesh), fd.dot(X, X) / 2)
+        fem.solver(fem.residual(z, alpha, eps=0.1, **walls), z).solve()
+        return transport.step(alpha, fem.velocity(fem.split(z)[0]), dt=0.1)
+
     if feature == "Gradients":
-        continue_annotation()
-    solver.solve()
-    final = fem.SemiLagrangian(space, inflow=1).step(start, fem.velocity(fem.split(z)[0]), dt=0.1)
-    return size_of_gradient(final, start) if feature == "Gradients" else fd.norm(final)
+        check_the_gradient(step, start)
+    else:
+        assert fd.assemble(step(start) * fd.dx) == pytest.approx(1, abs=0.05)
 
 
-def size_of_gradient(final, start):
-    reduced = ReducedFunctional(fd.assemble(fd.inner(final, final) * fd.dx), Control(start))
+def check_the_gradient(final, start):
+    """Against a difference, as the start is shaken."""
+
+    def cost(start):
+        found = final(start)
+        return fd.assemble(fd.inner(found, found) * fd.dx)
+
+    values = start.dat.data_ro.copy()
+    direction = values * np.random.default_rng(0).normal(size=values.shape)
+    if values.ndim == 2:
+        direction[:, -1] = 0  # a parcel's volume has no derivative
+    moved = [fd.Function(start.function_space(), val=values + h * direction) for h in (1e-6, -1e-6)]
+    difference = (cost(moved[0]) - cost(moved[1])) / 2e-6
+    continue_annotation()
+    reduced = ReducedFunctional(cost(start), Control(start))
     pause_annotation()
-    return np.abs(reduced.derivative().dat.data_ro).max()
+    assert np.vdot(reduced.derivative().dat.data_ro, direction) == pytest.approx(
+        difference, rel=1e-2
+    )
 
 
 @pytest.fixture(scope="module")
@@ -109,11 +137,10 @@ def test_the_table_is_true(feature, way, tmp_path, request):
     elif way == "fem" and feature in ARGUMENTS:
         calls = fem.residual, fem.solver, fem.velocity, fem.SemiLagrangian, fem.SemiLagrangian.step
         works = any(ARGUMENTS[feature] in inspect.signature(call).parameters for call in calls)
-    elif way == "fem":
-        works = loop(feature) > 0
     else:
         try:
-            works = simulate(feature, way, tmp_path) > 0
+            loop(feature) if way == "fem" else simulate(feature, way, tmp_path)
+            works = True
         except sglib.InputError:
             works = False
     assert TABLE[feature, way] == ("yes" if works else "no")
@@ -121,6 +148,6 @@ def test_the_table_is_true(feature, way, tmp_path, request):
 
 if __name__ == "__main__":
     for way in WAYS:
-        figure = loop("MPI") if way == "fem" else simulate("MPI", way)
-        if figure > 0 and fd.COMM_WORLD.rank == 1:
+        loop("MPI") if way == "fem" else simulate("MPI", way)
+        if fd.COMM_WORLD.rank == 1:
             print(way)

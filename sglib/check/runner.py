@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from ..results import provenance
-from ..suite.sweeps import SHARED_CORES, child_environment
+from ..suite.processes import SHARED_CORES, child_environment
 
 PATIENCE = 300.0  # seconds, after which a trial counts as hung
 FINDING = "sglib finding: "  # marks a trial's own words among whatever else it prints

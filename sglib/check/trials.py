@@ -15,14 +15,14 @@ import numpy as np
 from .. import fem
 from ..fem import compiler as kernel_compiler
 from ..fem.quadrature import symmetric_rule
+from ..fem.values import owned
 from ..flow.simulation import Simulation
 from ..model.basins import Box
+from ..model.placement import MASS
 from ..model.problem import Problem
-from ..numerics.assembly import owned
 from ..reading.layout import Layout
 from ..reading.netcdf import read_netcdf
 from ..results.records import RecordFile
-from ..transport.parcels import MASS
 from .runner import FINDING
 
 ROUNDING = 1e-10

@@ -1,15 +1,15 @@
-"""The method on any Firedrake mesh of simplices: its residual, and a semi-Lagrangian step.
+"""The method on a mesh of triangles or tetrahedra: its residual and solver, and the transport.
 
-You own the mesh, the form and the loop. docs/fem.md shows how. The rest of sglib is built on these
-definitions, and none of it is loaded here.
+You own the mesh, the form and the loop. docs/fem.md shows how. `Simulation` is one such loop.
 
-The mathematics is in `forms`, `potential`, `walls` and `transport`. The other files make it quick,
-and put it on pyadjoint's tape.
+The mathematics is in `forms`, `potential`, `walls`, `transport` and `particles`. The other files
+make it quick, and put it on pyadjoint's tape.
 """
 
 from . import compiler
 from .boundary_values import conditions
 from .cold_start import continuation
+from .particles import ParticleInCell, parcels
 from .potential import initial_state, potential_space, residual, split, velocity
 from .solving import PARAMETERS, solver
 from .transport import SemiLagrangian
@@ -25,6 +25,8 @@ __all__ = [
     "PARAMETERS",
     "velocity",
     "SemiLagrangian",
+    "parcels",
+    "ParticleInCell",
 ]
 
 compiler.prepare()

@@ -15,6 +15,7 @@ import ufl
 from ufl import Form, Measure, det, div, dot, grad, inner
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
+from ufl.classes import Label, Variable
 from ufl.core.expr import Expr
 
 from ..errors import InputError
@@ -22,7 +23,17 @@ from . import geometry
 
 NITSCHE_PENALTY = 200.0
 DIRICHLET_PENALTIES = 1e5, 1e3  # on ψ − g: over h³ for Δ²ψ, and over h for the determinant
-BOUNDARY_VALUE = ufl.classes.Label()  # names the datum in `dirichlet_values`
+# Labels by which a solver finds these parts of a residual again, whatever has been added to it.
+EPS = Label()
+DENSITY = Label()
+BOUNDARY_VALUE = Label()  # the datum in `dirichlet_values`
+WALL = Label()  # a basin's g
+BLEND = Label()  # the Constant that takes a basin from its bounding box, at 0, to its shape, at 1
+
+
+def marked(F: Form) -> dict[Label, Expr]:
+    """The parts of a residual that have those labels."""
+    return {one.label(): one.expression() for one in extract_type(F, Variable)}
 
 
 @dataclass(frozen=True)
@@ -42,7 +53,7 @@ class Symbols:
     background: Expr  # the rest of ψ: ½X² over the periodic axes
 
     @classmethod
-    def of(cls, state: Expr, test: Expr, eps: Expr, dx: Measure, ds: Measure, **more: Any) -> Self:
+    def of(cls, state: Expr, test: Expr, eps: Expr, dx: Measure, ds: Measure) -> Self:
         """Make the symbols from the `state`, which is the unknown less λ, and its `test`."""
         mesh = dx.ufl_domain()
         X = ufl.SpatialCoordinate(mesh)
@@ -51,7 +62,7 @@ class Symbols:
         background = geometry.background(mesh)
         psi, hessian = psi_and_hessian(state, len(X), background)
         w, mu = psi_and_hessian(test, len(X))
-        return cls(psi, hessian, w, mu, eps, dx, ds, X, nu, h, background, **more)
+        return cls(psi, hessian, w, mu, eps, dx, ds, X, nu, h, background)
 
     @property
     def background_hessian(self) -> Expr:
@@ -110,7 +121,7 @@ def dirichlet_values(s: Symbols, g: Expr) -> Form:
     It enters only the equations of the boundary's nodes. `fem.conditions` reads g from it, and
     puts the exact values in those equations' place.
     """
-    value = ufl.classes.Variable(g - s.background, BOUNDARY_VALUE)
+    value = Variable(g - s.background, BOUNDARY_VALUE)
     penalty = s.eps * DIRICHLET_PENALTIES[0] / s.h**3 + DIRICHLET_PENALTIES[1] / s.h
     return -(s.eps * dot(div(s.hessian), s.nu) + penalty * (s.psi - value)) * s.w * s.ds
 

@@ -1,21 +1,25 @@
 """What the method needs to know of a mesh: its cells, how they join, and its periods."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import wraps
+from typing import NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from pyadjoint import no_annotations
 from scipy.spatial import ConvexHull
 from ufl.core.expr import Expr
 
 from ..errors import InputError
+from ..parallel import extremes, total
 
 Space = fd.functionspaceimpl.WithGeometry  # what Firedrake's FunctionSpace gives
 WALL = -1  # in place of the cell across a facet
 _DENT = 1e-3  # a mesh whose volume and surface are so near to its hull's counts as convex
-_PERIODIC: WeakKeyDictionary[fd.MeshGeometry, np.ndarray] = WeakKeyDictionary()
+Found = TypeVar("Found")
 
 
 def dimension(mesh: fd.MeshGeometry) -> int:
@@ -29,13 +33,40 @@ def dimension(mesh: fd.MeshGeometry) -> int:
     return dim
 
 
-@no_annotations
+def while_it_lies(find: Callable[[fd.MeshGeometry], Found]) -> Callable[[fd.MeshGeometry], Found]:
+    """Cache what is found of a mesh until its coordinates change."""
+    known: WeakKeyDictionary[fd.MeshGeometry, tuple[np.ndarray, Found]] = WeakKeyDictionary()
+
+    @wraps(find)
+    @no_annotations
+    def cached(mesh: fd.MeshGeometry) -> Found:
+        X = mesh.coordinates.dat.data_ro
+        if not mesh.comm.allreduce(mesh in known and np.array_equal(known[mesh][0], X), MPI.LAND):
+            known[mesh] = X.copy(), find(mesh)
+        return known[mesh][1]
+
+    return cached
+
+
+@while_it_lies
 def size(mesh: fd.MeshGeometry) -> float:
     """The side of a square or a cube with the mesh's volume."""
     return fd.assemble(1 * fd.dx(mesh)) ** (1 / mesh.geometric_dimension)
 
 
-@no_annotations
+def bounds(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The lower and the upper corner of the least box round the mesh."""
+    return np.transpose([extremes(mesh.comm, along) for along in corners(mesh).T])
+
+
+def cell_widths(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The cells' average width along each axis. It is rounded, to be the same on any ranks."""
+    widths = np.ptp(corners(mesh), axis=1)
+    *sums, count = total(mesh.comm, [*widths.sum(axis=0), len(widths)])
+    return np.array([float(f"{along / count:.9g}") for along in sums])
+
+
+@while_it_lies
 def corners(mesh: fd.MeshGeometry) -> np.ndarray:
     """The coordinates of this rank's cells, indexed by cell, vertex and axis."""
     X = mesh.coordinates
@@ -61,7 +92,7 @@ class Joins(NamedTuple):
     laps: np.ndarray  # what a point's coordinates gain as it crosses: a period at a seam, or zero
 
 
-@no_annotations
+@while_it_lies
 def joins(mesh: fd.MeshGeometry) -> Joins:
     """Each cell adds what it knows to its facets, so the sum less its own part is the other's."""
     X = corners(mesh)
@@ -95,6 +126,7 @@ def joins(mesh: fd.MeshGeometry) -> Joins:
     return Joins(across, laps)
 
 
+@while_it_lies
 def periods(mesh: fd.MeshGeometry) -> np.ndarray:
     """The period along each axis, or zero where there is none."""
     dim = dimension(mesh)
@@ -109,9 +141,7 @@ def periods(mesh: fd.MeshGeometry) -> np.ndarray:
 
 def periodic_axes(mesh: fd.MeshGeometry) -> np.ndarray:
     """Whether the mesh is periodic along each axis."""
-    if mesh not in _PERIODIC:
-        _PERIODIC[mesh] = periods(mesh) > 0
-    return _PERIODIC[mesh]
+    return periods(mesh) > 0
 
 
 def background(mesh: fd.MeshGeometry) -> Expr:
@@ -137,7 +167,7 @@ def require_periodic(expression: Expr, measure: ufl.Measure, what: str) -> None:
         )
 
 
-@no_annotations
+@while_it_lies
 def is_aligned(mesh: fd.MeshGeometry) -> bool:
     """Whether each facet of the boundary is normal to an axis."""
     tilt = sum(abs(part) for part in fd.FacetNormal(mesh)) - 1

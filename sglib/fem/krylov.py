@@ -34,6 +34,11 @@ class Options:
         object.__setattr__(self, "prefix", self.prefix.removesuffix("_") + "_")
         self.unread.update(self.prefix + name for name in self.parameters)
 
+    @classmethod
+    def given(cls, parameters: "Mapping[str, Any] | Options | None") -> "Options":
+        """Take a user's parameters, or options that have been made of them already."""
+        return parameters if isinstance(parameters, Options) else cls(parameters or {})
+
     def of(self, name: str) -> "Options":
         """The options of another solver, which begin with its name."""
         split = (key.partition("_")[::2] + (value,) for key, value in self.parameters.items())

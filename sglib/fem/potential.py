@@ -3,12 +3,14 @@
 On a periodic mesh z holds ψ's periodic part. Everything here takes and gives the whole ψ.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
 import firedrake as fd
 import ufl
 from ufl.algorithms import extract_coefficients
+from ufl.classes import Variable
 from ufl.core.expr import Expr
 
 from ..errors import InputError, choice, integer, positive
@@ -142,7 +144,7 @@ def residual(
         `sglib.Box`, `Ellipse` or `Polygon`: the basin that ∇ψ fills, which sets g.
     weight
         What λ multiplies. It is 1 by default, and α in a basin, so that λ takes mass only from
-        where there is some. `Simulation` has α over its mean there. That scales λ, and not ψ.
+        where there is some.
     natural
         In a basin, take the condition on Δψ that keeps the regularised flow Hamiltonian.
     convex
@@ -166,7 +168,11 @@ def residual(
     if not isinstance(eps, Expr):
         positive("eps", eps)
         eps = fd.Constant(eps)
-    s = forms.Symbols.of(state, test, eps, *measures(mesh, space[0].finat_element.degree, mixed))
+    degree = space[0].finat_element.degree
+    dx, ds = measures(mesh, degree, mixed)
+    # The fourth-order terms are linear, and in 3-D a rule that is just exact for them saves time.
+    linear_dx = ufl.dx(mesh, degree=2 * degree) if mesh.geometric_dimension == 3 else dx
+    s = forms.Symbols.of(state, test, Variable(eps, forms.EPS), linear_dx, ds)
     g = ufl.as_ufl(g)
     phi = ufl.as_ufl(phi)
 
@@ -189,11 +195,11 @@ def residual(
         raise InputError("λ is zero with Dirichlet data or with mean=None: leave weight out")
     if weight is None:
         weight = 1 if isinstance(boundary, str) else alpha
-    load = alpha - multiplier * weight
+    load = Variable(ufl.as_ufl(alpha), forms.DENSITY) - multiplier * weight
     # Each row of the residual is then a pure number times a volume, in any unit of length.
     area = fd.Constant(geometry.size(mesh) ** 2)
     constraint = multiplier if mean is None else (s.psi + s.background - mean) / area
-    return forms.equation(s, load, moment, convex) + constraint * kappa * s.dx
+    return forms.equation(replace(s, dx=dx), load, moment, convex) + constraint * kappa * dx
 
 
 def _in_basin(
@@ -204,8 +210,9 @@ def _in_basin(
         raise InputError("a basin sets g itself: leave g out")
     mesh = s.dx.ufl_domain()
     walls.check(basin, mesh)
-    datum = partial(walls.datum, basin, nu=s.nu, aligned=geometry.is_aligned(mesh))
-    g = datum(ufl.grad(s.psi))
+    blend = Variable(fd.Constant(1), forms.BLEND)
+    datum = partial(walls.datum, basin, nu=s.nu, aligned=geometry.is_aligned(mesh), blend=blend)
+    g = Variable(datum(ufl.grad(s.psi)), forms.WALL)
     oblique = bool(extract_coefficients(g))
     moment = forms.neumann(s, g, phi, mixed, oblique)
     if natural and oblique:

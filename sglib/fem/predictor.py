@@ -19,12 +19,6 @@ class Predictor:
             differences.append(differences[-1] - earlier)
         self.differences = differences
 
-    def continues(self, u: np.ndarray) -> bool:
-        """Whether u is the last solution added."""
-        if not self.differences:
-            return False
-        return self.comm.allreduce(np.array_equal(u, self.differences[0]), MPI.LAND)
-
     def predict(self) -> np.ndarray:
         """Sum Newton's backward series up to its least term, which is then about the error."""
         if not self.differences:

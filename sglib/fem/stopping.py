@@ -1,4 +1,4 @@
-"""When full Newton steps stop. The test is the same in any unit of length, and about any origin.
+"""When SNES stops. The test is the same in any unit of length, and about any origin.
 
 PETSc's own is not. It compares the residual with the first, in which the misfit of ψ's mean grows
 as the square of the distance from the origin. And it compares the step with the solution, which
@@ -13,7 +13,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from . import forms, geometry
-from .kernels import get_assembler
+from .kernels import assembler
 
 _ROUNDING = 1e-5  # a step so small that leaves the residual no lower is rounding error
 _FLAT = 0.01  # D²ψ is a pure number, which the wind sets against 1. It counts as at least this
@@ -42,8 +42,9 @@ class FullNewtonTest:
         _, hessian = forms.psi_and_hessian(fd.split(z)[0], dim, geometry.background(mesh))
         dx = ufl.dx(mesh, degree=2)
         step_squared = ufl.inner(hessian_step, hessian_step) + (psi_step / area) ** 2
-        self._step_squared = get_assembler(step_squared * dx)
-        self._size_squared = get_assembler((ufl.inner(hessian, hessian) + _FLAT**2) * dx)
+        one = fd.TestFunction(z.function_space()[1].collapse())
+        self._step_squared = assembler(step_squared * one * dx)
+        self._size_squared = assembler((ufl.inner(hessian, hessian) + _FLAT**2) * one * dx)
 
     def __call__(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
         residual = norms[2]
@@ -62,6 +63,6 @@ class FullNewtonTest:
         with self._step.dat.vec_wo as vector:
             snes.getSolutionUpdate().copy(vector)
         allowed = stol if has_fallen else max(stol, _ROUNDING)
-        if self._step_squared.assemble() <= allowed**2 * self._size_squared.assemble():
+        if self._step_squared() <= allowed**2 * self._size_squared():
             return _Reason.CONVERGED_SNORM_RELATIVE
         return _Reason.ITERATING

@@ -1,7 +1,6 @@
-"""The one time loop, with its tape, its diagnostics and its folder.
+"""A problem's run: the time loop, with its error control, its diagnostics and its folder.
 
-`loop` is Algorithm 1, with each scheme as a short function. Its lines are methods of
-`operations.Flow`, which pairs a `Motion` of the density with an `Inversion` that finds its
-potential. `Stepper` starts the loop, turns its samples and snapshots into the user's coordinates,
-and shows each level to the diagnostics and the recorder.
+`loop` is Algorithm 1, with each scheme as a short function. Its lines are methods of a `Flow`, which
+is on a `mesh` at ε > 0, and on `cells` at ε = 0. `Stepper` runs the loop, and shows each level in
+the user's coordinates to the diagnostics and the recorder.
 """

@@ -6,8 +6,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ..model.problem import Problem
-from ..numerics.parallel import total
-from ..transport.carrier import Sample
+from ..parallel import total
+from .moments import Sample
 from .stepper import Stepper
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..numerics.shards import on_first_rank
+from ..shards import on_first_rank
 from . import budget
 from .budget import Budget
 from .moments import bounds, moments
@@ -35,7 +35,7 @@ class Diagnostics:
         sums = moments(sample, box, self.comm, self.problem.horizontal)
         rms = sums.pop("rms_v")
         row = {"step": stepper.step, "t": stepper.t, **sums}
-        row |= {"multiplier": stepper.potential.multiplier, **bounds(sample, self.comm)}
+        row |= {"multiplier": sample.multiplier, **bounds(sample, self.comm)}
         row |= {"invariant": invariant, "rms_v": rms}
         if stepper.step == 0:
             self._check_first_wind()
@@ -83,5 +83,4 @@ class Diagnostics:
 
     def errors(self) -> dict[str, float] | None:
         """The errors at the present level, if the solution is known."""
-        stepper = self.stepper
-        return stepper.inversion.errors(*stepper.arrays, stepper.t, stepper.inner_eps)
+        return self.stepper.flow.errors(self.stepper.now.stage)

@@ -13,14 +13,15 @@ import pandas as pd
 from mpi4py import MPI
 
 from ..errors import ConvergenceError, InputError, ResolutionWarning
+from ..model.keywords import ORDERS, SETTINGS
 from ..model.problem import Problem
-from ..model.settings import NAMES, ORDERS, Settings, equal_steps, falling
-from ..numerics.parallel import together
-from ..numerics.shards import on_first_rank
+from ..model.settings import Settings, equal_steps, falling
+from ..parallel import together
 from ..reading.problem_file import override
 from ..results.limit import tables
 from ..results.result import Result, figures
 from ..results.storage import write_text
+from ..shards import on_first_rank
 from .resuming import NO_RUN, as_stored, stored_run
 from .simulation import Simulation, checked
 
@@ -122,8 +123,10 @@ def _extrapolate(problem: Problem, values: list[float], runner: "_Runner") -> Ex
     options["steps"] = options.get("steps") or equal_steps(problem)  # all runs share their levels
     if options.get("tolerance") is None and "tolerance" not in problem.defaults:
         options["tolerance"] = TOLERANCE
-    settings = Settings.resolve(problem, **{name: options.pop(name, None) for name in NAMES})
+    settings = Settings.resolve(problem, **{name: options.pop(name, None) for name in SETTINGS})
 
+    if settings.mesh:
+        raise InputError("extrapolation's uncertainty needs a coarser mesh: give n, and not mesh")
     control = runner.control(problem, settings, values[-1])
     spare = []
     box = runner.comm.bcast(control.final.domain)
@@ -132,7 +135,7 @@ def _extrapolate(problem: Problem, values: list[float], runner: "_Runner") -> Ex
         cells = settings.cells_for(box, problem.domain)
         spare = [control]
         problem = problem.changed(domain=box, grows=False)
-        settings = Settings.resolve(problem, **settings.describe() | {"n": cells})
+        settings = Settings.resolve(problem, **settings.keywords() | {"n": cells})
         control = runner.control(problem, settings, values[-1], "control-grown")
     elif problem.grows:
         problem = problem.changed(grows=False)
@@ -194,7 +197,7 @@ class _Runner:
             }
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ResolutionWarning)  # it is meant to be poor
-                coarse = self._simulation(problem, folder, eps=eps, **settings.describe() | scaled)
+                coarse = self._simulation(problem, folder, eps=eps, **settings.keywords() | scaled)
                 return coarse.run(snapshots=[0])
 
         try:
@@ -210,7 +213,7 @@ class _Runner:
         for value in reversed(eps):
             if self.out or len(runs) == 1:
                 folder = f"eps-{value!r}"
-                simulation = self._simulation(problem, folder, eps=value, **settings.describe())
+                simulation = self._simulation(problem, folder, eps=value, **settings.keywords())
             simulation.eps.assign(value)
             # Only the first rank's is sure to be whole, and a resumed run may have none.
             guess = self.comm.bcast(next(iter(runs[-1].snapshots), None))

@@ -6,7 +6,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from ..errors import InputError
-from ..numerics.assembly import owned
+from ..fem.values import owned
 from ..results.result import made
 from ..results.snapshot import Snapshot
 from .stepper import Stepper
@@ -47,8 +47,7 @@ class Level:
         return self._stepper
 
     def _function(self, name: str) -> Expr:
-        functions = self._current.functions
-        found = made(name, functions.get(name, self._stepper) if name in functions.names else None)
+        found = made(name, self._current.function(name))
         for function in extract_coefficients(found):
             self._given.append((name, function, owned(function)))
         return found

@@ -5,14 +5,16 @@ or saves only looks at the levels that `levels` gives.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 from pyadjoint import annotate_tape, no_annotations
 
 from ..errors import ConvergenceError
-from .operations import Flow, Stage, TimeLevel
+from .operations import Flow, TimeLevel
+from .parcels import ParcelFlow
 from .step_size import StepSize
 
-Scheme = Callable[[Flow, TimeLevel, float], TimeLevel]
+Scheme = Callable[[Any, TimeLevel, float], TimeLevel]
 
 
 def levels(
@@ -26,7 +28,7 @@ def levels(
 
 
 def adaptive_levels(
-    flow: Flow, now: TimeLevel, stops: Iterable[float], size: StepSize
+    flow: ParcelFlow, now: TimeLevel, stops: Iterable[float], size: StepSize
 ) -> Iterator[tuple[Flow, TimeLevel]]:
     """Take RK4 steps of the lengths that `size` finds, and land on each of the `stops`.
 
@@ -34,28 +36,25 @@ def adaptive_levels(
     """
     for stop in stops:
         while now.t < stop:
-            flow.motion.dt = size.end_of_step(now.t, stop) - now.t
+            flow.dt = size.end_of_step(now.t, stop) - now.t
             flow, now = flow.begin_step(now)
-            stages, new = _accepted_step(flow, now, stop, size)
-            now = rk4(flow, now, new.t) if annotate_tape() else flow.adopt(now, stages, new)
+            accepted = _accepted_step(flow, now, stop, size)
+            now = rk4(flow, now, accepted.t) if annotate_tape() else accepted
             yield flow, now
 
 
 @no_annotations
-def _accepted_step(
-    flow: Flow, now: TimeLevel, stop: float, size: StepSize
-) -> tuple[list[Stage], Stage]:
+def _accepted_step(flow: ParcelFlow, now: TimeLevel, stop: float, size: StepSize) -> TimeLevel:
     while True:
         t = size.end_of_step(now.t, stop)
-        flow.motion.dt = t - now.t
-        trial, start = flow.trial(now)
+        flow.dt = t - now.t
         try:
-            new = rk4(trial, start, t).stage
+            new = rk4(flow, now, t)
         except ConvergenceError as failure:
             size.after_a_failure(failure, t - now.t)
             continue
-        if size.accepts(trial, new):
-            return trial.stages, new
+        if size.accepts(flow, new.stage):
+            return new
 
 
 def paper(flow: Flow, now: TimeLevel, t: float) -> TimeLevel:
@@ -70,15 +69,16 @@ def second_order(flow: Flow, now: TimeLevel, t: float) -> TimeLevel:
     return now.then(t, alpha, flow.solve(alpha, t, now.psi))
 
 
-def rk4(flow: Flow, now: TimeLevel, t: float) -> TimeLevel:
+def rk4(flow: ParcelFlow, now: TimeLevel, t: float) -> TimeLevel:
     """The classical Runge–Kutta method. Each stage solves for its own potential."""
     dt = t - now.t
     psi = now.psi
-    k = [flow.velocity(now.alpha, psi)]
+    flow.stages = []
+    k = [flow.velocity(now.alpha, psi, now.t)]
     for stage, c in enumerate((1 / 2, 1 / 2, 1), 1):
         trial = flow.add(now.alpha, [c * dt], k[-1:], trial=True)
         psi = flow.solve(trial, now.t + c * dt, psi, stage)
-        k.append(flow.velocity(trial, psi))
+        k.append(flow.velocity(trial, psi, now.t + c * dt))
     alpha = flow.add(now.alpha, [dt / 6, dt / 3, dt / 3, dt / 6], k)
     return now.then(t, alpha, flow.solve(alpha, t, psi, 4))
 

@@ -1,13 +1,37 @@
 """The sums over the density that fill a row of the diagnostics."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 
 from ..model.basins import Box
-from ..numerics.parallel import extremes, total
-from ..transport.carrier import Sample
+from ..parallel import extremes, total
 
 _BATCH = 8192  # matrices whose temporaries fit in cache
+
+
+@dataclass(frozen=True)
+class Sample:
+    """This rank's share of the density as point masses, with ψ's derivatives at the points.
+
+    A point is a column. `hessian` has a row for each entry of the upper triangle, and `values`
+    holds values of α among which are its extremes. `outside` marks the points that have left the
+    box, if it is carried by parcels.
+    With no mesh there is no `hessian`. A forced flow has the `force` F on each point, and `width`
+    is that of a slice whose walls close in, over its first.
+    """
+
+    X: np.ndarray
+    mass: np.ndarray
+    gradient: np.ndarray
+    hessian: Any
+    values: np.ndarray
+    outside: np.ndarray | None = None
+    force: np.ndarray | None = None
+    width: float = 1.0
+    multiplier: float = 0.0  # the potential's λ
 
 
 def least_eigenvalue(entries: np.ndarray) -> np.ndarray:

@@ -1,21 +1,40 @@
-"""What the time loop's lines do. Each operation is one block of the tape, if that is recording."""
+"""`Flow`: what the time loop's lines call, and what its observers ask of a level.
 
-from collections.abc import Callable, Sequence
+A flow works in the centred, scaled coordinates of `Scaling`. Its density is nodal values or parcels'
+rows, and its potential's state is an array in a layout of its own. Whatever the loop calls goes on
+the tape, if that is recording.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from itertools import cycle, islice
-from typing import NamedTuple
+from functools import partial
+from itertools import cycle
+from typing import Any, NamedTuple
 
+import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 from pyadjoint import annotate_tape
+from ufl.core.expr import Expr
 
 from ..errors import InputError
+from ..fem.geometry import Space
+from ..fem.krylov import Options
 from ..fem.tape.isolation import end_timestep
-from .blocks import CarryBlock, EpsBlock, MapBlock, PotentialBlock, TransportBlock
+from ..model.problem import Problem
+from ..model.scaling import Scaling
+from ..model.settings import Settings
+from ..results.paraview import Image
+from ..results.snapshot import Snapshot
+from ..shards import Holders, Shards
 from .drive import Drive
-from .inversion import Inversion
+from .moments import Sample
 from .value import Value
 
 KEPT = 3  # time levels: two for the second-order scheme, and three for ∂ψ/∂t
+_TO_THE_MIDDLE = {1: [1.0], 2: [1.5, -0.5]}  # extrapolate the last potentials over half a step
 
 
 class Stage(NamedTuple):
@@ -28,7 +47,7 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True)
 class TimeLevel:
-    """The density and the last few potentials' states, newest first. The next step reuses them."""
+    """The density and the last few potentials' states, newest first."""
 
     step: int
     t: float
@@ -47,147 +66,148 @@ class TimeLevel:
         return TimeLevel(self.step + 1, t, alpha, (psi, *self.potentials[: KEPT - 1]))
 
 
-class Flow:
-    """Pairs the density's motion with a potential. `eps` is the user's, and `alpha` the density."""
+def midway_weights(potentials: Sequence[Value]) -> list[float]:
+    """The weights of the last potentials in the one that drives a step."""
+    return _TO_THE_MIDDLE[len(potentials)]
 
-    def __init__(
-        self, inversion: Inversion, alpha: Value, eps: Value, timing: Callable, drive: Drive
-    ):
-        self.inversion = inversion
-        self.motion = inversion.motion
-        self._timing = timing
-        self.drive = drive
-        self._times: dict[Value, float] = {}  # of each potential
-        self._alpha = alpha
-        self._users_eps = eps
-        self.eps = Value(lambda: inversion.real_space)
-        self._adjoint = inversion.adjoint
-        # The tape keeps every Function that it sees, so a few take turns.
-        self._trial_psi, *states = (Value(lambda: inversion.state_space) for _ in range(1 + KEPT))
-        self._trial, *rates = (Value(alpha.space) for _ in range(5))
-        self._states = cycle(states)
-        self._rates = cycle(rates)
+
+@dataclass(frozen=True)
+class Context:
+    """What a flow is made from. `problem` and `settings` are scaled, and `eps` is the user's."""
+
+    problem: Problem
+    settings: Settings
+    scaling: Scaling
+    comm: MPI.Comm
+    options: Options
+    eps: Value
+    drive: Drive
+    timing: Callable[[str], AbstractContextManager]
+
+
+class Flow(ABC):
+    """One way to carry the density, and to find its potential."""
+
+    names: tuple[str, ...]  # of the Functions that `function` gives
+    state_space: Callable[[], Space]  # gives that of the potential's state
+    real_space: Space  # of the user's ε, and of the forcing's strengths
+
+    def __init__(self, context: Context):
+        self.context = context
+        self.problem = context.problem
+        self.settings = context.settings
+        self.scaling = context.scaling
+        self.comm = context.comm
+        self.drive = context.drive
+        self.timing = context.timing
+        self.box = self.problem.domain
+        self.dt = self.problem.t_end / (self.settings.steps or 1)  # or that of the step in hand
         self.stages: list[Stage] = []  # at which the step in hand has read the velocity
+        self._pools: dict[tuple, Iterator[Value]] = {}
 
-    def level(self, step: int, t: float, count: int = 1) -> TimeLevel:
-        """A level with room for so many potentials, which are yet to be solved for."""
-        level = TimeLevel(step, t, self._alpha, (*islice(self._states, count),)[::-1])
-        self._times[level.psi] = t
-        return level
+    def slot(self, name: str, space: Callable[[], Space], count: int = 1) -> Value:
+        """A place for a result. A tape keeps every Function that it sees, so `count` take turns."""
+        if not annotate_tape():
+            return Value(space)
+        if (name, space) not in self._pools:
+            self._pools[name, space] = cycle([Value(space) for _ in range(count)])
+        return next(self._pools[name, space])
 
-    def trial(self, now: TimeLevel) -> tuple["Flow", TimeLevel]:
-        """A copy of the flow and of a level, on which a step may be tried off the tape."""
-        alpha = Value(self._alpha.space, values=now.alpha.get())
-        flow = Flow(self.inversion, alpha, self._users_eps, self._timing, self.drive)
-        flow.eps.set(self.eps.get())
-        level = flow.level(now.step, now.t)
-        level.psi.set(now.psi.get())
-        return flow, level
+    def state_slot(self, stage: int) -> Value:
+        """The place for a solve's result. Only a step's last stage makes a level."""
+        if 0 < stage < 4:
+            return self.slot("trial state", self.state_space)
+        return self.slot("state", self.state_space, KEPT)
 
-    def adopt(self, now: TimeLevel, stages: list[Stage], new: Stage) -> TimeLevel:
-        """Go on to the end of a step that has been tried."""
-        psi = next(self._states)
-        self._times[psi] = new.t
-        self.stages = stages
-        now.alpha.set(new.alpha)
-        psi.set(new.state)
-        return now.then(new.t, now.alpha, psi)
+    # What starts a run
 
-    def read_eps(self) -> None:
-        block = EpsBlock(self.inversion.checked_eps, self.inversion.eps_unit)
-        block.into(self.eps, self._users_eps)
+    @abstractmethod
+    def first_density(self, alpha0: fd.Function | None, problem: Problem) -> Value:
+        """The problem's own density, or else the user's, checked against their `problem`."""
 
-    def start(self, now: TimeLevel, guess: np.ndarray | None) -> None:
-        """Solve for this level's potential, with no earlier level to go by."""
-        block = PotentialBlock(self._adjoint, now.t)
-        block.first = guess
-        block.into(now.psi, self.eps, now.alpha)
+    @abstractmethod
+    def first_potential(
+        self, alpha: Value, guess: Snapshot | str | None, report: Callable[[float], None]
+    ) -> Value:
+        """Solve at t = 0. `report` hears of each iteration, with the ε that it has come to."""
+
+    @abstractmethod
+    def tighten(self) -> None:
+        """Solve as exactly as a gradient's check needs, whatever the default tolerance."""
+
+    # What the schemes call
 
     def begin_step(self, now: TimeLevel) -> tuple["Flow", TimeLevel]:
-        """Read ε, and move to a larger box if the step needs one. Earlier levels stay behind."""
-        if annotate_tape():
-            if now.step:
-                end_timestep()
-            for value in (now.alpha, *now.potentials[: 1 + self.motion.second_order]):
-                CarryBlock().into(value, value)
-        self.read_eps()
+        """Prepare for a step. The flow and the level are replaced if the box must grow."""
+        if annotate_tape() and now.step:
+            end_timestep()
         self.stages = []
-        if not self.inversion.grows:
-            return self, now
-        with self._timing("growth"):
-            alpha = now.alpha.get()
-            state = now.psi.get()
-            self.drive.act_on(self.motion, now.t)
-            grown = self.inversion.grown(alpha, state)
-            if grown is None:
-                self._confine_replays(now)
-                return self, now
-            larger, guess = grown
-            larger.motion.dt = self.motion.dt
-            before = self.inversion.measure(alpha, state)[1]
-            flow = Flow(larger, now.alpha, self._users_eps, self._timing, self.drive)
-            self.drive.act_on(larger.motion, now.t)
-            flow.read_eps()
-            now = flow.level(now.step, now.t)
-            flow.start(now, guess)
-            larger.jumps += larger.measure(alpha, now.psi.get())[1] - before
-            flow._confine_replays(now)
-            return flow, now
+        return self, now
 
-    def _confine_replays(self, now: TimeLevel) -> None:
-        """A replay keeps the recorded box, so it must stop where the density would leave that."""
-        if not annotate_tape() or not self.inversion.holds(now.alpha.get(), now.psi.get()):
-            return
-
-        dt = self.motion.dt
-
-        def confined(alpha: np.ndarray, state: np.ndarray) -> np.ndarray:
-            self.motion.dt = dt
-            if not self.inversion.holds(alpha, state):
-                raise InputError(
-                    f"after t = {now.t:g} the replayed flow leaves the box that was recorded: "
-                    "record it again at these values, or give a domain that holds it"
-                )
-            return alpha
-
-        block = MapBlock(confined, lambda seed, *_: [seed])
-        self.drive.into(block, self.motion, now.t, now.alpha, now.alpha, now.psi)
-
+    @abstractmethod
     def carry(self, alpha: Value, potentials: Sequence[Value], t: float) -> Value:
-        motion = self.motion
-        if self.drive.strengths:
-            self.stages.append(Stage(t - motion.dt, alpha.get(), potentials[0].get()))
-        read_at = t - motion.dt * (0.5 if motion.second_order else 1)
-        with self._timing("transport"):
-            block = TransportBlock(motion, t)
-            return self.drive.into(block, motion, read_at, alpha, self.eps, alpha, *potentials)
+        """The density at the time t, from that a step earlier and the last potentials."""
 
+    @abstractmethod
     def solve(self, alpha: Value, t: float, guess: Value, stage: int = 0) -> Value:
-        """Solve for the potential of α. `stage` counts a Runge–Kutta step's stages from 1."""
-        psi = self._trial_psi if alpha is self._trial else next(self._states)
-        self._times[psi] = t
-        with self._timing("potential"):
-            return PotentialBlock(self._adjoint, t, stage).into(psi, self.eps, alpha, guess)
+        """The potential of α. `stage` counts a Runge–Kutta step's stages from 1."""
 
-    def velocity(self, alpha: Value, psi: Value) -> Value:
-        motion = self.motion
+    # What observes a level
 
-        def adjoint(seed: np.ndarray, alpha: np.ndarray, state: np.ndarray) -> list:
-            by_state = np.zeros_like(state)
-            by_alpha, by_psi = motion.velocity_adjoint(seed, alpha, motion.psi_of(state))
-            motion.psi_of(by_state)[:] = by_psi
-            return [by_alpha, by_state]
+    @abstractmethod
+    def measure(self, level: Stage) -> tuple[Sample, float]:
+        """The level as point masses, and its invariant or NaN.
 
-        self.stages.append(Stage(self._times[psi], alpha.get(), psi.get()))
-        block = MapBlock(lambda alpha, state: motion.velocity(alpha, motion.psi_of(state)), adjoint)
-        with self._timing("transport"):
-            return self.drive.into(block, motion, self._times[psi], next(self._rates), alpha, psi)
+        The invariant is in the user's units, but its heights are not yet the user's.
+        """
 
-    def add(self, alpha: Value, weights: list, rates: list[Value], trial: bool = False) -> Value:
-        """α + Σ weight · rate. It takes α's place, unless it is a stage's `trial`."""
-        block = MapBlock(
-            lambda alpha, *rates: alpha + sum(w * k for w, k in zip(weights, rates, strict=True)),
-            lambda seed, *_: [weight * seed for weight in (1, *weights)],
-        )
-        with self._timing("transport"):
-            return block.into(self._trial if trial else alpha, alpha, *rates)
+    @abstractmethod
+    def state_rate(self, now: TimeLevel) -> np.ndarray | None:
+        """The state's rate of change, if it is known."""
+
+    @abstractmethod
+    def snapshot(self, level: Stage, rate: np.ndarray | None, to: Holders) -> Snapshot:
+        """The level as fields. A rank that is not in `to` may get only its own part."""
+
+    def image(self, part: Snapshot) -> Image:
+        """A frame for ParaView, from what each rank has of the user's snapshot."""
+        return Image.of(part)
+
+    @abstractmethod
+    def function(
+        self, name: str, now: TimeLevel, snapshot: Callable[[], Snapshot]
+    ) -> Expr | partial:
+        """One of `names` in the user's coordinates, or what makes it when it is called."""
+
+    @abstractmethod
+    def residual(self, level: Stage) -> float:
+        """The Euclidean norm of the discrete equation's residual."""
+
+    def errors(self, level: Stage) -> dict[str, float] | None:
+        """The norms of the errors in the user's units, if the solution is known."""
+        return None
+
+    # What a checkpoint needs. Its arrays suit any number of ranks
+
+    @abstractmethod
+    def fingerprint(self, alpha: np.ndarray, version: int | None = None) -> Shards:
+        """The values by which a checkpoint, of today's or that `version`, knows its run's start."""
+
+    def term_marks(self, t: float) -> np.ndarray:
+        """A few numbers that tell the user's `term` from another, up to the time t."""
+        return np.zeros(0)
+
+    @abstractmethod
+    def save(self, densities: list[np.ndarray], states: list[np.ndarray]) -> dict[str, Any]:
+        """The last levels, newest first, and all else that the flow has come to hold."""
+
+    @abstractmethod
+    def restore(
+        self, saved: Mapping[str, np.ndarray], times: Sequence[float]
+    ) -> tuple["Flow", list[np.ndarray], list[np.ndarray]]:
+        """The flow that saved these, with its densities and its states at the `times`."""
+
+
+def refuse_to_record(why: str) -> None:
+    if annotate_tape():
+        raise InputError(f"{why} while pyadjoint is annotating")

@@ -71,13 +71,16 @@ def given_wind(P: Geopotential, model: str) -> float:
     return rms((P.labels - P.points)[:, : horizontal_axes(model)])
 
 
+def is_at_rest(P: Geopotential, model: str) -> bool:
+    return given_wind(P, model) <= CALM * width_of(P.basin, model)
+
+
 def first_wind_error(snapshot: Snapshot, P: Geopotential, count: int = 1000) -> float:
     """How far a run's first wind is from the given one, as a share of that."""
     points = points_in(P.basin, count)
     points = points[P.holds(points)]
     given = given_at(P, points, snapshot.model)[:, :-1]
-    width = width_of(P.basin, snapshot.model)
     size = given_wind(P, snapshot.model)
-    if size <= CALM * width:
-        size = LEAST_WIND * width
+    if is_at_rest(P, snapshot.model):
+        size = LEAST_WIND * width_of(P.basin, snapshot.model)
     return rms(fields_at(snapshot, points)[:, :-1] - given) / size

@@ -16,14 +16,14 @@ import pandas as pd
 from mpi4py import MPI
 
 from ..errors import InputError, integer, positive
-from ..numerics.parallel import together
-from ..numerics.shards import Holders, on_first_rank
+from ..parallel import together
 from ..results import history, paraview, provenance, storage
 from ..results.physical import cf_bytes
 from ..results.result import RESULT_FILE, RUN_FILE, Result, load_result
 from ..results.snapshot import Snapshot
 from ..results.storage import atomic, read_archive, stamp, write_archive, write_text
-from .resuming import CHECKPOINT_FILE, check_folder, check_forcing, check_start, forcing_marks
+from ..shards import Holders, on_first_rank
+from .resuming import CHECKPOINT_FILE, check_folder, check_functions, check_start, function_marks
 from .stepper import Stepper
 from .watch import Watch
 
@@ -80,7 +80,7 @@ class Recorder:
         """Start to record. If there is a checkpoint to resume, restore it and give its rows."""
         self.parameters = parameters
         self._watch = watch
-        self._initial = stepper.inversion.fingerprint(stepper.arrays[0])
+        self._initial = stepper.flow.fingerprint(stepper.now.alpha.get())
         self._saved_at = time.monotonic()
         t_end = stepper.problem.t_end
         self._frame_times = [*self.frame_times(t_end), parameters["problem"]["t_end"]]
@@ -88,8 +88,7 @@ class Recorder:
         saved = self._read_checkpoint(stepper) if resumable else None
         if saved is not None:
             stepper.restore(saved)
-            if "forcing" in saved:
-                check_forcing(self.folder, stepper, saved["forcing"])
+            check_functions(self.folder, stepper, saved)
         self._is_prepared = False
         if not self.overwrite:  # which waits until the new run has a level to show
             self._prepare()
@@ -173,7 +172,7 @@ class Recorder:
         if self._finished:
             return
         if any(map(stepper.is_at, self._frame_times)):
-            image = stepper.inversion.image(stepper.snapshot(to="none", with_velocity=False))
+            image = stepper.flow.image(stepper.snapshot(to="none", with_velocity=False))
             path = self.folder / f"frames/flow_{stepper.step:08d}.vti"
             on_first_rank(self.comm, lambda: image.write(path), image.arrays)
             if stepper.problem.basin:
@@ -183,9 +182,7 @@ class Recorder:
             return
         saved = stepper.shards() | {"initial": copy.copy(self._initial)}  # each is read once
         saved |= {"watch": np.array(self._watch.save())} if self._watch else {}
-        marks = forcing_marks(stepper)
-        if marks.size:
-            saved["forcing"] = marks
+        saved |= function_marks(stepper)
         write = partial(self._write_progress, saved, pd.DataFrame(rows))
         on_first_rank(self.comm, write, saved.values())
         self._saved_at = time.monotonic()

@@ -19,13 +19,14 @@ from pyadjoint import no_annotations
 
 from ..errors import InputError, ResolutionWarning
 from ..model.settings import Settings
-from ..numerics.shards import on_first_rank
 from ..results.snapshot import Snapshot
+from ..shards import on_first_rank
 from . import probes
 from .estimate import BEST_ORDER, Estimate, estimate
 from .progress import time_bar
 from .run import Run
 from .rung import Rung
+from .stepper import SAME_TIME
 
 # The limits on a rung, by its dimension: its parcels or unknowns, and those times its solves.
 MOST_UNKNOWNS = {2: 600_000, 3: 600_000}
@@ -73,7 +74,7 @@ class Record:
 
     def describe(self, is_own: bool, t_end: float) -> dict[str, Any]:
         """As plain data, for a run to `t_end`. Only their own run has the errors."""
-        holds = is_own and t_end <= self.until * (1 + 1e-9)
+        holds = is_own and t_end <= self.until * (1 + SAME_TIME)
         errors = {"error": self.error, "wind_error": self.wind_error}
         return (errors if holds else dict.fromkeys(errors)) | {
             "until": self.until,
@@ -107,7 +108,7 @@ class Refinement:
         if first.settings.steps is None:  # equal steps share only the levels of the intervals
             times += [*snapshots, *frames]
         times = sorted(times)
-        self.checks = np.array(times)[np.diff(times, prepend=-1) > 1e-9 * t_end].tolist()
+        self.checks = np.array(times)[np.diff(times, prepend=-1) > SAME_TIME * t_end].tolist()
         self._rungs: list[Rung] = []
         self._candidates = 0
         self._reach = len(self.checks)  # how many of them are still aimed at
@@ -135,7 +136,11 @@ class Refinement:
                 fineness = min(fineness * float(np.clip(found, _LEAST_CLIMB, _MOST_CLIMB)), finest)
 
     def _settings(self, fineness: float) -> Settings:
-        settings = self._first.settings.refined(self.problem, fineness)
+        settings = self._first.settings
+        if settings.steps and settings.refines_only_the_steps(self.problem):
+            # The coarser runs have a half and a quarter as many, and must differ.
+            settings = replace(settings, steps=max(settings.steps, 4 * self._intervals))
+        settings = settings.refined(self.problem, fineness)
         if settings.steps is None:
             return settings
         return replace(
@@ -168,7 +173,7 @@ class Refinement:
     def _try(self, candidate: Rung) -> Outcome | float:
         """Run a candidate. If it will not do, give how many times finer the next should be."""
         self._candidates += 1
-        title = f"{self.problem.name}, rung {self._candidates}: {_size_of(candidate.run.settings)}"
+        title = f"{self.problem.name}, rung {self._candidates}: {candidate.run.settings.size_text}"
         rungs = [candidate]
         estimates: list[Estimate] = []
         with time_bar(candidate.run.progress, title, self._horizon) as show:
@@ -209,7 +214,7 @@ class Refinement:
             return self._refused(rungs)
         worst = int(np.argmax([one.error for one in found]))
         self._obstacle = (
-            f"With {_size_of(candidate.run.settings)} its error is about {found[worst].error:.0%} "
+            f"With {candidate.run.settings.size_text} its error is about {found[worst].error:.0%} "
             f"at {self.problem.time_text(self.checks[worst])}"
         )
         room = min(self._finest(candidate) / candidate.fineness, _MOST_CLIMB)
@@ -223,7 +228,9 @@ class Refinement:
         """The candidate's error in this field at each check up to the `last`, over its size."""
 
         def on_the_first_rank() -> list[Estimate]:
-            found, sizes = zip(*(self._at(rungs, k, name) for k in range(last + 1)), strict=True)
+            known = rungs[-1].estimates.setdefault(name, [])
+            known += [self._at(rungs, check, name) for check in range(len(known), last + 1)]
+            found, sizes = zip(*known[: last + 1], strict=True)
             size = self._size(rungs, name, np.max(sizes, axis=0))
             return [Estimate(error / size, order) for error, order in found]
 
@@ -245,6 +252,8 @@ class Refinement:
             return Estimate(probes.rms(own - true), BEST_ORDER), [probes.rms(true)] * 2
         sound = [rung for rung in rungs if len(rung.flows) > check]
         fields = [probes.part(name, r.fields(check, points), points, problem.model) for r in sound]
+        known = np.isfinite(np.hstack(fields)).all(axis=1)  # a user's mesh need not fill its box
+        fields = [field[known] for field in fields]
         distances = [probes.rms(a - b) for a, b in combinations(fields, 2)]
         found = estimate([1 / rung.fineness for rung in sound], distances)
         return found, [probes.rms(field) for field in fields[-2:]]
@@ -255,10 +264,8 @@ class Refinement:
         width = probes.width_of(problem.basin or problem.domain, problem.model)
         unit = width if name == "wind" else width**2
         coarser, own = largest
-        given = self._given
-        has_no_wind = given and probes.given_wind(given, problem.model) <= probes.CALM * width
         is_noise = own < _VANISHING * coarser or own < probes.CALM * unit
-        if given and not has_no_wind:
+        if self._given and not probes.is_at_rest(self._given, problem.model):
             return max(own, probes.CALM * unit)
         return max(own, probes.LEAST_WIND * unit) if is_noise else own
 
@@ -277,7 +284,8 @@ class Refinement:
                 settings.check_size(dim)
             except InputError:
                 return False
-            return unknowns <= MOST_UNKNOWNS[dim] and work <= MOST_WORK[dim]
+            fits = unknowns <= MOST_UNKNOWNS[dim] or settings.refines_only_the_steps(self.problem)
+            return fits and work <= MOST_WORK[dim]
 
         fineness = rung.fineness
         while fineness < _FINEST and is_allowed(1.05 * fineness):
@@ -310,7 +318,9 @@ class Refinement:
         when = self.problem.time_text
         known = f"only until {when(until)}" if until else "at no time after the start"
         shorter = f"t_end = {until:.4g}, " if until else ""
-        fixed = "n" if run.settings.n else "steps" if self.problem.parcels else "parcels"
+        fixed = "n" if run.settings.n else "parcels"
+        if run.settings.refines_only_the_steps(self.problem):
+            fixed = "steps"
         on_the_mesh = self.problem.basin and not run.settings.parcels
         other = "transfer 'parcels', " if on_the_mesh else ""
         refusal = (
@@ -330,7 +340,3 @@ def _needed(estimates: list[Estimate], aim: float, least_order: float) -> float:
 def _leading(truths: list[bool]) -> int:
     """How many are true before the first that is not."""
     return [*truths, False].index(False)
-
-
-def _size_of(settings: Settings) -> str:
-    return f"n = {settings.n}" if settings.n else f"{settings.parcels:,} parcels"

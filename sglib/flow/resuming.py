@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,13 +14,13 @@ from mpi4py import MPI
 from ..errors import InputError, quote, warn_unused
 from ..model.basins import described
 from ..model.forcing import PYTHON_FUNCTION, closing
+from ..model.placement import MASS
 from ..model.problem import Problem
 from ..model.settings import Settings, defaults_for_cells
-from ..numerics.parallel import extremes, joined
-from ..numerics.shards import on_first_rank
+from ..parallel import extremes, joined
 from ..results.result import RESULT_FILE, RUN_FILE
 from ..results.storage import read_header, read_record, verify
-from ..transport.parcels import MASS
+from ..shards import on_first_rank
 from .stepper import Stepper
 
 CHECKPOINT_FILE = "checkpoint.npz"
@@ -122,8 +123,9 @@ def check_folder(folder: Path, ours: dict[str, Any]) -> tuple[bool, bool]:
         raise InputError(f"{folder} holds no run that can be resumed")
     terms = (ours["problem"]["forcing"] or {}).values()
     has_function = any(term["times"] == PYTHON_FUNCTION for term in terms)
-    if has_function and result.exists() and not checkpoint.exists():
-        raise InputError(f"{folder} has lost its checkpoint, which alone can tell its forcing")
+    if (has_function or ours["settings"]["term"]) and result.exists() and not checkpoint.exists():
+        which = "forcing" if has_function else "term"
+        raise InputError(f"{folder} has lost its checkpoint, which alone can tell its {which}")
     if not result.exists():
         return checkpoint.exists(), False
     try:
@@ -171,7 +173,7 @@ def check_start(folder: Path, stepper: Stepper, initial: np.ndarray, version: in
     """The values of a checkpoint's `initial` density decide, and not how they are described."""
     problem = stepper.problem
     tolerance = _SAME
-    ours = stepper.inversion.fingerprint(stepper.arrays[0], version)
+    ours = stepper.flow.fingerprint(stepper.now.alpha.get(), version)
     if version < 3 and problem.domain.periodic and hasattr(problem.geopotential, "axes"):
         tolerance = 0.05  # its spline did not wrap, and erred near the seam
     if problem.parcels:  # earlier formats have their volumes too
@@ -182,7 +184,21 @@ def check_start(folder: Path, stepper: Stepper, initial: np.ndarray, version: in
         raise InputError(f"{folder} holds a different problem: its initial density differs")
 
 
-def forcing_marks(stepper: Stepper) -> np.ndarray:
+def function_marks(stepper: Stepper) -> dict[str, np.ndarray]:
+    """What tells the run's Python functions from others, which no description can."""
+    marks = {"forcing": _forcing_marks(stepper), "term": stepper.first.term_marks(stepper.t)}
+    return {name: values for name, values in marks.items() if values.size}
+
+
+def check_functions(folder: Path, stepper: Stepper, saved: Mapping[str, np.ndarray]) -> None:
+    """Hold the `function_marks` of a level that has been restored to those that were saved."""
+    for name, marks in function_marks(stepper).items():
+        stored = saved.get(name, marks)
+        if np.abs(marks - stored).max() > _SAME * np.abs(stored).max():
+            raise InputError(f"{folder} holds a different problem: its {name}'s function differs")
+
+
+def _forcing_marks(stepper: Stepper) -> np.ndarray:
     """What tells a forcing's Python functions apart: a few sums of their values, up to this level.
 
     They get the parcels' own labels, since they may count on having a row for each.
@@ -190,7 +206,7 @@ def forcing_marks(stepper: Stepper) -> np.ndarray:
     problem = stepper.problem
     if not (problem.basin and problem.terms and problem.terms.has_function):
         return np.zeros(0)
-    X = stepper.scaling.labels(joined(stepper.comm, stepper.arrays[0])[:, :MASS])
+    X = stepper.scaling.labels(joined(stepper.comm, stepper.now.alpha.get())[:, :MASS])
     if stepper.deformation:
         X = X * closing(stepper.t, stepper.deformation)[0]
     X = problem.domain.wrapped(X)
@@ -205,9 +221,3 @@ def forcing_marks(stepper: Stepper) -> np.ndarray:
         except InputError:  # these labels need not have a force at these places
             marks.append(np.zeros(_MARKS))
     return np.array(marks)
-
-
-def check_forcing(folder: Path, stepper: Stepper, stored: np.ndarray) -> None:
-    """Hold the `forcing_marks` of a level that has been restored to the `stored` ones."""
-    if np.abs(forcing_marks(stepper) - stored).max() > _SAME * np.abs(stored).max():
-        raise InputError(f"{folder} holds a different problem: its forcing's function differs")

@@ -9,8 +9,8 @@ from pyadjoint import no_annotations
 from ..fem.krylov import Options
 from ..model.problem import Problem
 from ..model.settings import Settings
-from ..numerics.shards import Holders
 from ..results.snapshot import Snapshot
+from ..shards import Holders
 from .diagnostics import Diagnostics
 from .progress import iteration_counter
 from .stepper import Stepper
@@ -47,7 +47,7 @@ class Run:
     def with_settings(self, settings: Settings) -> "Run":
         """A run of the same flow."""
         stepper = self.stepper
-        given = stepper.comm, stepper.first.options, self.progress, self.gather
+        given = stepper.comm, stepper.options, self.progress, self.gather
         return Run(stepper.problem, settings, *given, like=self)
 
     def begin(self, alpha0: fd.Function | None = None) -> None:
@@ -59,13 +59,8 @@ class Run:
 
     def first_solve(self, guess: Snapshot | str | None) -> None:
         stepper = self.stepper
-        potential = stepper.potential
         with iteration_counter(self.progress, f"{stepper.problem.name}, first solve") as count:
-            potential.report = count
-            try:
-                stepper.start(guess)
-            finally:
-                potential.report = None
+            stepper.start(guess, count)
 
     def levels(self, snapshots: Collection[float], stops: Collection[float]) -> Iterator[float]:
         """Measure the present level and each later one, and yield its time.

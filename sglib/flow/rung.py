@@ -29,6 +29,7 @@ class Rung:
         self.fineness = fineness
         self.failure: ConvergenceError | TooCoarse | None = None
         self.flows: list[Snapshot] = []  # at the checks that it has reached
+        self.estimates: dict[str, list] = {}  # of each field's error at those, as a candidate
         self.mark: Mark | None = None  # the last level that is known to be accurate
         self._checks = checks
         self._fields: dict[int, np.ndarray] = {}

@@ -6,17 +6,15 @@ so the miss of Simpson's rule on the forcing alone is added.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..numerics.parallel import total
-from ..transport.parcels import MASS, ParcelMotion
-from .drive import Drive
-from .operations import Flow, Stage
+from ..model.placement import MASS
+from ..parallel import total
+from .operations import Stage
+from .parcels import ParcelFlow
 
 FIRST_STEP = 0.5  # the Earth's turning allows about this
 FIRST_FORCED_STEP = 0.05
@@ -34,38 +32,38 @@ _NOTCH = 2 ** (1 / 8)
 _GAUSS = np.polynomial.legendre.leggauss(8)
 
 
-def _rms(motion: ParcelMotion, rows: np.ndarray, vectors: np.ndarray) -> float:
+def _rms(flow: ParcelFlow, rows: np.ndarray, vectors: np.ndarray) -> float:
     mass = rows[:, MASS]
-    squares, whole = total(motion.comm, [np.abs(mass) @ (vectors**2).sum(axis=1), mass.sum()])
+    squares, whole = total(flow.comm, [np.abs(mass) @ (vectors**2).sum(axis=1), mass.sum()])
     return math.sqrt(squares / whole)
 
 
-def _spread(motion: ParcelMotion, rows: np.ndarray) -> float:
+def _spread(flow: ParcelFlow, rows: np.ndarray) -> float:
     """The rms distance of the labels from their centre."""
     X = rows[:, :MASS]
-    *moment, mass = total(motion.comm, [*rows[:, MASS] @ X, rows[:, MASS].sum()])
-    return _rms(motion, rows, X - np.divide(moment, mass))
+    *moment, mass = total(flow.comm, [*rows[:, MASS] @ X, rows[:, MASS].sum()])
+    return _rms(flow, rows, X - np.divide(moment, mass))
 
 
-def error_of(motion: ParcelMotion, drive: Drive, stages: Sequence[Stage], new: Stage) -> float:
-    """The rms error in the labels of the step that has these four stages and ends at `new`."""
-    first, *_, last = stages
+def error_of(flow: ParcelFlow, new: Stage) -> float:
+    """The rms error in the labels of the flow's last step, which ends at `new`."""
+    drive = flow.drive
+    first, *_, last = flow.stages
     dt = new.t - first.t
-    drive.act_on(motion, new.t)
-    fourth, fifth = (motion.label_rate(stage.alpha, stage.state) for stage in (last, new))
-    error = dt / 6 * _rms(motion, new.alpha, fourth - fifth)
+    fourth, fifth = (flow.label_rate(stage, drive.at(new.t)) for stage in (last, new))
+    error = dt / 6 * _rms(flow, new.alpha, fourth - fifth)
     if not drive.strengths:
         return error
 
-    X, x = motion.positions(new.alpha, new.state)
+    X, x = flow.positions(new)
     points, weights = _GAUSS
     shares = [0, 1 / 2, 1, *(points + 1) / 2]
     miss = np.zeros_like(X)
     for share, weight in zip(shares, [1 / 6, 2 / 3, 1 / 6, *-weights / 2], strict=True):
-        forced = drive.act_on(motion, first.t + share * dt)
+        forced = drive.at(first.t + share * dt)
         assert forced
         miss += weight * forced.rate(X, x)
-    return error + dt * _rms(motion, new.alpha, miss)
+    return error + dt * _rms(flow, new.alpha, miss)
 
 
 @dataclass
@@ -88,22 +86,21 @@ class StepSize:
         count = math.ceil((stop - t) / notched)
         return stop if count == 1 else t + (stop - t) / count
 
-    def accepts(self, flow: Flow, new: Stage) -> bool:
+    def accepts(self, flow: ParcelFlow, new: Stage) -> bool:
         """Whether the flow's step to `new` is good enough. Either way, its error sets `length`."""
-        motion = cast(ParcelMotion, flow.motion)
         stages = flow.stages
-        problem = motion.problem
+        problem = flow.problem
         assert problem.basin
         levels = stages[0], new
-        wind = max(_rms(motion, one.alpha, motion.wind(one.alpha, one.state)) for one in levels)
+        wind = max(_rms(flow, one.alpha, flow.wind(one)) for one in levels)
         calm = _CALM * problem.basin.bounds.lengths[0]
-        error = error_of(motion, flow.drive, stages, new)
+        error = error_of(flow, new)
         self.share = error / max(wind, _STOPPED * self.strongest, calm)
         excess = 0.0
         if self.tolerance:
             dt = new.t - stages[0].t
             # Where the labels crowd together, a small error in them is a large one in the places.
-            crowding = np.clip(2 * wind / (_spread(motion, new.alpha) + calm), 1, _MOST_CROWDING)
+            crowding = np.clip(2 * wind / (_spread(flow, new.alpha) + calm), 1, _MOST_CROWDING)
             allowed = self.tolerance * min(_FEW * dt / self.t_end, 1) ** 0.5
             excess = crowding * self.share / allowed
             wanted = dt * _SAFETY * max(excess, 1e-12) ** -0.25

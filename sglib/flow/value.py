@@ -2,17 +2,22 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Self
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import stop_annotating
+from pyadjoint import annotate_tape, stop_annotating
 
 from ..fem.geometry import Space
-from ..numerics.assembly import fill, owned
+from ..fem.tape.blocks import Operation, apply
+from ..fem.values import fill, owned
 
 
 class Value:
-    """An array that becomes a Function on `space()` only when its `function` is asked for."""
+    """An array that becomes a Function on `space()` only when its `function` is asked for.
+
+    So parcels need no mesh for their rows, unless they are on a tape.
+    """
 
     def __init__(
         self, space: Callable[[], Space], name: str | None = None, values: np.ndarray | float = 0.0
@@ -20,6 +25,12 @@ class Value:
         self.space = space
         self._name = name
         self._values = values
+
+    @classmethod
+    def of(cls, function: fd.Function) -> Self:
+        value = cls(function.function_space)
+        value.function = function
+        return value
 
     @cached_property
     def function(self) -> fd.Function:
@@ -41,3 +52,11 @@ class Value:
             fill(self.function, values)
         else:
             self._values = values
+
+    def compute(self, operation: Operation, *inputs: "Value") -> Self:
+        """Replace the values by an operation's output, and record that if a tape is recording."""
+        if annotate_tape():
+            apply(operation, [value.function for value in inputs], self.function)
+        else:
+            self.set(operation.forward(*(value.get() for value in inputs)))
+        return self

@@ -11,9 +11,9 @@ from mpi4py import MPI
 from ..errors import ResolutionWarning
 from ..model.problem import Problem
 from ..model.settings import ACCURACY, Settings
-from ..numerics.parallel import total
-from ..transport.carrier import Sample
+from ..parallel import total
 from .budget import Budget
+from .moments import Sample
 from .probes import LEAST_WIND, width_of
 
 MASS = 0.01  # the share by which the mass may change

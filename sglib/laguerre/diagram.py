@@ -12,7 +12,7 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from ..numerics.parallel import block_of, joined
+from ..parallel import block_of, joined
 from .kernel import NO_ROOM, Kernel, structure
 
 _EXCESS = 1e-12  # cells that exceed the basin's volume by this share of it are cut again

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from ..fem.kernels import compiled
 from ..model.basins import Basin, Box, Ellipse, Polygon
-from ..numerics.assembly import compiled
 
 SIDES = 128  # of the polygon that stands for an ellipse
 # The failures that the C functions return.

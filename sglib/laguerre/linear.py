@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ..fem.factors import Singular
 from ..fem.krylov import Krylov, Options
-from ..numerics.parallel import block_of, joined
+from ..parallel import block_of, joined
 from .diagram import Diagram
 
 _CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from ..fem.factors import Singular
 from ..fem.krylov import Options
-from ..numerics.newton import NewtonFailure
+from ..fem.newton import NewtonFailure
 from .diagram import Diagram, Uncertified
 from .kernel import Kernel
 from .linear import Laplacian

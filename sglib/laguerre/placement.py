@@ -9,9 +9,8 @@ from scipy.linalg import sqrtm
 from scipy.spatial import KDTree
 
 from ..model.geopotential import Geopotential
+from ..model.placement import MASS, VOLUME, labelled, place
 from ..model.problem import Problem
-from ..transport.parcels import MASS, VOLUME
-from ..transport.placement import labelled, place
 from .diagram import Diagram
 from .kernel import Kernel
 

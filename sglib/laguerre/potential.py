@@ -4,7 +4,7 @@ A state has a row for each of this rank's parcels: its place y as `cells.c` has 
 u, and its cell's number. Parcels with one label share a cell, and so stay together.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..errors import ConvergenceError
-from ..numerics.parallel import block_of, joined
-from ..transport.parcels import MASS
+from ..model.placement import MASS
+from ..parallel import block_of, joined
 from .newton import FAILURES, Weights
 
 U = -2  # the column of a state that has the weights
@@ -22,14 +22,11 @@ CELL = -1  # and that which has each parcel's cell
 # Labels this near, over their distance from the others, are one: rounding hides their facet.
 _SAME = 1e-8
 _LEAP = 1e3  # no sound step takes a label so many times the labels' whole range
-_FLOWN_APART = "the parcels have flown apart: raise steps, or weaken the forcing"
+FLOWN_APART = "the parcels have flown apart: raise steps, or weaken the forcing"
 
 
 class CellPotential:
-    """The `PotentialSolver` at ε = 0: it finds the weights of the parcels' Laguerre cells."""
-
-    multiplier = 0.0
-    report: Callable[[float], None] | None = None
+    """Finds the weights of the parcels' Laguerre cells."""
 
     def __init__(self, weights: Weights):
         self.weights = weights
@@ -61,16 +58,14 @@ class CellPotential:
         leaders[numbers] = np.arange(len(numbers))
         return leaders, mass * (self.weights.volume / mass.sum())
 
-    def solve(
-        self, rows: np.ndarray, t: float, eps: float, guess: np.ndarray | None = None
-    ) -> np.ndarray:
+    def solve(self, rows: np.ndarray, t: float, guess: np.ndarray | None = None) -> np.ndarray:
         own = rows
         rows = joined(self.comm, own)
         u = self.first_guess
         with failures(t, rows):
             numbers = self._numbered(rows[:, :MASS])
             if guess is not None and self._suits(joined(self.comm, guess), rows, numbers):
-                return self.advance(own, t, eps, guess)
+                return self.advance(own, t, guess)
             self.numbers = numbers
             leaders, mass = self.cells_of(rows, self.numbers)
             fits = u is not None and len(u) == len(rows)
@@ -84,9 +79,7 @@ class CellPotential:
         same_labels = np.array_equal(state[:, self.dim : U], rows[:, :MASS])
         return same_labels or np.array_equal(state[:, CELL], numbers)
 
-    def advance(
-        self, rows: np.ndarray, t: float, eps: float, previous: np.ndarray, stage: int = 0
-    ) -> np.ndarray:
+    def advance(self, rows: np.ndarray, t: float, previous: np.ndarray) -> np.ndarray:
         rows = joined(self.comm, rows)
         weights = self.weights
         with failures(t, rows):
@@ -94,11 +87,11 @@ class CellPotential:
             before = weights.diagram.X
             size = np.ptp(before) + weights.box.lengths.max()
             if np.abs(rows[:, :MASS]).max() > np.abs(before).max() + _LEAP * size:
-                raise ConvergenceError(_FLOWN_APART, t)
+                raise ConvergenceError(FLOWN_APART, t)
             leaders, mass = self.cells_of(rows, self.numbers)
             self._last = np.zeros(0)
             if not weights.move(rows[leaders, :MASS], mass):
-                return self.solve(block_of(self.comm, rows), t, eps)
+                return self.solve(block_of(self.comm, rows), t)
         return self._state(rows)
 
     def return_to(self, state: np.ndarray, rows: np.ndarray) -> None:
@@ -125,15 +118,15 @@ class CellAdjoint:
     So their response is symmetric, and serves as its own transpose.
     """
 
-    def __init__(self, potential: CellPotential, weights: Weights):
+    def __init__(self, weights: Weights):
         """`weights` are its own, and have the facets' covariances."""
-        self.potential = potential
         self._own = CellPotential(weights)
-        self.comm = potential.comm
+        self.comm = weights.comm
 
     def __call__(
-        self, seed: np.ndarray, state: np.ndarray, rows: np.ndarray, t: float, *_: object
-    ) -> tuple[float, np.ndarray]:
+        self, seed: np.ndarray, state: np.ndarray, rows: np.ndarray, t: float
+    ) -> np.ndarray:
+        """Pull a derivative with respect to the state back to the rows."""
         own = self._own
         rows = joined(self.comm, rows)
         seed = joined(self.comm, seed)
@@ -155,13 +148,13 @@ class CellAdjoint:
         pulled = np.zeros_like(rows)
         pulled[:, :MASS] = (by_labels / mass[:, None])[numbers] * scale * rows[:, [MASS]]
         pulled[:, MASS] = scale * (by_mass - by_mass @ mass / weights.volume)[numbers]
-        return 0.0, block_of(self.comm, pulled)
+        return block_of(self.comm, pulled)
 
 
 @contextmanager
 def failures(t: float, rows: np.ndarray) -> Iterator[None]:
     if not np.abs(rows).sum() < 1e100:
-        raise ConvergenceError(_FLOWN_APART, t)
+        raise ConvergenceError(FLOWN_APART, t)
     try:
         yield
     except FAILURES as failure:

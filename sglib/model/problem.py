@@ -16,11 +16,12 @@ from .forcing import Forcing, ParcelFunction, Terms, combined
 from .formula import Formula
 from .geopotential import Geopotential
 from .labels import Labels
-from .methods import BOUNDARIES, WALLS
 from .support import box_for, find, survey
 from .units import Units, duration
 
 MODELS = ("standard", "slice")
+BOUNDARIES = ("neumann", "dirichlet")  # of a problem with no basin
+WALLS = ("neumann", "natural")  # and of one with a basin
 MASS_TOLERANCE = 0.01  # how far the mass may be from the basin's area, as a fraction of it
 
 _LEFT_OUT: Any = None  # for a field that is never None once the problem is made
@@ -203,7 +204,7 @@ class Problem:
             self._set("domain", Box(self.domain))
 
     def _check_boundary(self) -> None:
-        choice("boundary", self.boundary, BOUNDARIES | WALLS)
+        choice("boundary", self.boundary, dict.fromkeys(BOUNDARIES + WALLS))
         if self.basin and self.boundary not in WALLS:
             raise InputError(
                 f"boundary {quote(self.boundary)} is for a problem with no basin: "

@@ -8,7 +8,7 @@ in their vertical parts, since the flow turns X − x about the vertical alone. 
 
 The scale is a power of two. Meshes, fields, files and messages are all in the user's coordinates.
 The paper's datum φ = ε is tied to one unit of length, so `test1` and `test3-paper` are solved as
-they stand.
+they stand. So is a run with a user's own mesh or term.
 """
 
 import math
@@ -31,6 +31,10 @@ class Scaling:
     level: float = 0.0
 
     @classmethod
+    def identity(cls, dim: int) -> "Scaling":
+        return cls(np.zeros(dim), np.zeros(dim), 1.0)
+
+    @classmethod
     def around(cls, domain: Box, basin: Basin | None, model: str = "standard") -> "Scaling":
         """The scale is a power of two, so that scaling rounds nothing."""
         size = domain.lengths[:2].max()
@@ -40,7 +44,7 @@ class Scaling:
         far = (np.abs(origin) > NEAR * domain.lengths).any()
         far |= (np.abs(basin_origin) > NEAR * (basin or domain).bounds.lengths)[2:].any()
         if not far and 1 / NEAR <= size <= NEAR:
-            return cls(0 * origin, 0 * origin, 1.0)
+            return cls.identity(domain.dim)
         return cls(origin, basin_origin, 2.0 ** round(math.log2(size / 4)))
 
     @classmethod
@@ -51,7 +55,7 @@ class Scaling:
         if problem.basin:
             return scaling
         if not (exact and exact.regularised):
-            return cls(0 * scaling.origin, 0 * scaling.origin, 1.0)
+            return cls.identity(problem.dim)
         level = exact.evaluate([exact.psi], problem.domain.centroid[None], 0.0, 0.0).item()
         return (
             replace(scaling, level=level) if abs(level) > (NEAR * scaling.scale) ** 2 else scaling

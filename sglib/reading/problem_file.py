@@ -26,6 +26,7 @@ from ..model.basins import Basin, Box, Ellipse, Polygon, pairs
 from ..model.cases import CASES
 from ..model.exact import ExactSolution
 from ..model.formula import Formula
+from ..model.keywords import IN_TEXT, WITHOUT_A_MESH
 from ..model.problem import MODELS, Density, Problem, checked_eps
 from ..model.units import Units, duration
 from .gridded import read_density
@@ -52,11 +53,12 @@ _KEYS: dict[str, Sequence[str]] = {
     "atmosphere": ("latitude", "f", "n", "theta_y", "beta"),
     "exact": ("psi",),
     "forcing": forcing.NAMES,
-    "solver": (*settings.NAMES, "dt", "cells"),
-    "solver.cells": ("steps", "dt", "parcels", "scheme", "tolerance", "threads", "accuracy"),
+    "solver": (*IN_TEXT, "dt", "cells"),
+    "solver.cells": (*WITHOUT_A_MESH, "dt"),
 }
 _TEXT_KEYS = ["density.formula", "density.file", "density.variable", "density.axes", "exact.psi"]
 _TEXT_KEYS += [f"initial.{name}" for name in ("geopotential", "file", "variable", "axes")]
+_TEXT_KEYS += ["solver.mesh"]
 
 
 def load_problem(
@@ -217,6 +219,9 @@ class _ProblemFile:
             given["dt"] = self.time(f"{table}.dt", units)
         if "dt" in given and "steps" in given:
             warn_unused(f"{self.path}'s {table}.dt", f"{table}.steps is given too")
+        if "mesh" in given:
+            with self.at("solver.mesh"):
+                given["mesh"] = self.beside(given["mesh"])
         if "cells" in given:
             given["cells"] = self.solver(units, "solver.cells")
         return given

@@ -11,8 +11,8 @@ from ..model.basins import Basin, Box
 from ..model.forcing import closing
 from ..model.scaling import Scaling
 from ..model.units import Units
-from ..numerics.lattice import Field, Lattice
 from .envelope import Envelope
+from .lattice import Field, Lattice
 from .snapshot import Parcels, Snapshot
 
 _ARRAYS = ("X", "mass", "alpha", "x", "psi", "velocity")

@@ -1,5 +1,6 @@
 """The norms of the difference between two flows."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -27,6 +28,20 @@ class MeshSnapshot(Snapshot):
     """A flow on a user's mesh. Its fields are resampled for plots, but its norms are its mesh's."""
 
     quadrature: Quadrature = field(repr=False)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The arrays that a result's file holds for it, by name."""
+        rule = self.quadrature
+        own = {"points": rule.points, "weights": rule.weights, **rule.values}
+        lattice = {"box": np.array(self.domain.sides), "cells": self.psi.lattice.cells}
+        return super().arrays() | lattice | {f"rule_{name}": array for name, array in own.items()}
+
+    @classmethod
+    def of(cls, resampled: Snapshot, arrays: Mapping[str, np.ndarray]) -> "MeshSnapshot":
+        """Give a stored snapshot its quadrature, from what `arrays` gave."""
+        values = {name: arrays[f"rule_{name}"] for name in _FIELDS}
+        rule = Quadrature(arrays["rule_points"], arrays["rule_weights"], values)
+        return cls(**vars(resampled), quadrature=rule)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

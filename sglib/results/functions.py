@@ -1,4 +1,4 @@
-"""A snapshot of a state on any mesh, sampled on a lattice over the mesh's bounding box."""
+"""From Firedrake's Functions on any mesh to fields on a lattice over its bounding box, and back."""
 
 import firedrake as fd
 import numpy as np
@@ -10,14 +10,19 @@ from ufl.core.expr import Expr
 from .. import fem
 from ..errors import InputError, choice, finite, integer, quote
 from ..fem import geometry
+from ..fem.box import box_mesh
+from ..fem.grid import Grid
 from ..fem.points.cells import Cells
 from ..fem.points.polynomials import polynomials_of
+from ..fem.points.sampling import Points
 from ..fem.points.templates import degree_of
 from ..fem.potential import Datum
-from ..fem.quadrature import point_space, shaped_space, standard_rule
+from ..fem.quadrature import shaped_space, standard_rule
+from ..fem.values import fill
 from ..model.basins import Basin, Box
-from ..numerics.lattice import Field, Lattice
+from ..parallel import joined
 from .distance import MeshSnapshot, Quadrature
+from .lattice import Field, Lattice
 from .snapshot import Snapshot
 
 _CELLS = {2: (120, 400), 3: (16, 40)}  # the least and the most of the lattice's, along an axis
@@ -70,7 +75,7 @@ def snapshot_of(
     t = finite("t", float(t))
     model = choice("model", model, ("standard", "slice"))
 
-    sampler = _Sampler(mesh, n)
+    sampler = Resampling(mesh, n)
     psi, hessian, _ = fem.split(z)
     periodic_part = psi - geometry.background(mesh)
     degree = degree_of(z)
@@ -85,27 +90,19 @@ def snapshot_of(
         model=model,
     )
     snapshot = snapshot.with_background(sampler.lattice.domain)
-    whole = {"psi": psi, "gradient": ufl.grad(psi), "hessian": hessian, "alpha": alpha}
-    return MeshSnapshot(**vars(snapshot), quadrature=_quadrature(whole, mesh, max(degree, 3)))
+    return MeshSnapshot(**vars(snapshot), quadrature=quadrature_of(z, alpha))
 
 
-def _quadrature(fields: dict[str, Expr], mesh: fd.MeshGeometry, degree: int) -> Quadrature:
-    """The fields at the points of a rule that measures errors of an element of this degree."""
-    exact_to = 2 * degree + 2
-    rule = standard_rule(mesh.geometric_dimension, exact_to)
-
-    def integrals(expression: Expr) -> np.ndarray:
-        test = fd.TestFunction(point_space(mesh, rule, exact_to, expression.ufl_shape))
-        own = fd.assemble(ufl.inner(expression, test) * fd.dx(mesh, scheme=rule))
-        return np.concatenate(mesh.comm.allgather(own.dat.data_ro))
-
-    def at_the_points(expression: Expr) -> np.ndarray:
-        """Firedrake cannot interpolate every expression in a C¹ element."""
-        return (integrals(expression).T / weights).T
-
-    weights = integrals(ufl.as_ufl(1.0))
-    values = {name: at_the_points(expression) for name, expression in fields.items()}
-    return Quadrature(at_the_points(fd.SpatialCoordinate(mesh)), weights, values)
+def quadrature_of(z: fd.Function, alpha: Expr) -> Quadrature:
+    """The flow at the points of a rule that measures its element's errors, on every rank."""
+    mesh = z.function_space()[0].mesh()
+    degree = 2 * max(degree_of(z), 3) + 2
+    points = Points.of_rule(mesh, standard_rule(mesh.geometric_dimension, degree), degree)
+    psi, hessian, _ = fem.split(z)
+    fields = {"psi": psi, "gradient": ufl.grad(psi), "hessian": hessian, "alpha": alpha}
+    values = {name: joined(mesh.comm, points.sampler(field)()) for name, field in fields.items()}
+    coordinates = joined(mesh.comm, points.coordinates)
+    return Quadrature(coordinates, joined(mesh.comm, points.weights), values)
 
 
 def _continuous(expression: Expr, mesh: fd.MeshGeometry, degree: int) -> fd.Function:
@@ -115,7 +112,7 @@ def _continuous(expression: Expr, mesh: fd.MeshGeometry, degree: int) -> fd.Func
     return result.project(expression, solver_parameters=options)
 
 
-class _Sampler:
+class Resampling:
     """Reads Functions at the nodes of a lattice. Each is reached from the nearest cell's middle."""
 
     def __init__(self, mesh: fd.MeshGeometry, n: int | None):
@@ -133,12 +130,12 @@ class _Sampler:
         shifts = starts - self.lattice.points[self._nodes]
         self._ends = self._cells.walk(cells[self._nodes], starts, shifts)
 
-        walls = self._ends.walls
-        reach = np.maximum((walls * shifts).sum(axis=1), 1)  # 1 over the share within the mesh
-        self._beyond = (1 / reach - 1)[:, None] * shifts  # from where the walk ends to the node
+        self._beyond = (self._ends.points[:, -1:] - 1) * shifts  # from the walk's end to the node
         # A cell of the lattice that meets the mesh has no node farther beyond a wall than this.
-        cell = self.lattice.domain.lengths / self.lattice.cells
-        self._outside = reach - 1 > np.abs(walls) @ cell
+        normals = self._ends.normals
+        allowed = np.abs(normals) @ (self.lattice.domain.lengths / self.lattice.cells)
+        distances = np.abs(np.vecdot(normals, self._beyond[self._ends.walled]))
+        self._outside = self._ends.walled[distances > allowed]
 
     def __call__(self, function: fd.Function) -> Field:
         """Just outside the mesh, the field goes on along its slope."""
@@ -164,3 +161,24 @@ def _lattice_over(corners: np.ndarray, periodic: np.ndarray, n: int | None) -> L
     small_cell = np.quantile(np.ptp(corners, axis=1), 0.1, axis=0)
     counts = np.clip(np.rint(2 * box.lengths / small_cell), *_CELLS[box.dim])
     return Lattice(box, tuple(counts.astype(int).tolist()), 2)
+
+
+def grid_of(lattice: Lattice) -> Grid:
+    """The grid of the lattice's nodes."""
+    box = lattice.domain
+    return Grid(box.lower, box.lengths, lattice.cells * lattice.degree, box.wraps)
+
+
+def as_functions(fields: dict[str, Field]) -> dict[str, fd.Function]:
+    """Fields of one box and one n as Lagrange Functions on a new mesh."""
+    first = next(iter(fields.values())).lattice
+    box = first.domain.unjoined  # not periodic, since ψ is not
+    mesh = box_mesh(grid_of(Lattice(box, first.n, 1)), fd.COMM_WORLD)
+    functions = {}
+    for name, field in fields.items():
+        nodes = Points.lagrange(mesh, field.lattice.degree)
+        function = fd.Function(nodes.shaped(field.values.shape[1:]), name=name)
+        functions[name] = fill(
+            function, field.values[field.over(box).lattice.index(nodes.coordinates)]
+        )
+    return functions

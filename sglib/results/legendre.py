@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..model.problem import horizontal_axes
-from ..numerics.lattice import Field
+from .lattice import Field
 from .snapshot import Snapshot
 
 _THIN = 0.005  # the share of the mass, where α is least, that does not count as fluid

@@ -10,9 +10,9 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 from mpi4py import MPI
 
-from ..numerics.lattice import Lattice
-from ..numerics.shards import Shards
+from ..shards import Shards
 from .cells import Cells
+from .lattice import Lattice
 from .snapshot import Snapshot
 from .storage import VERSIONS, atomic, chunks_of
 

@@ -17,10 +17,10 @@ from scipy.ndimage import maximum_filter, minimum_filter
 from ..errors import InputError
 from ..model.problem import horizontal_axes
 from ..model.units import Units, shown_axes
-from ..numerics.lattice import Field
 from .cells import CellSnapshot
 from .chart import charts, weather_map
 from .field_maps import ageostrophic_map, trajectory_map, vorticity_map
+from .lattice import Field
 from .physical import physical_grid
 from .result import Result
 from .section import circulation_map, front_map, when, wind_history

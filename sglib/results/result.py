@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..model.basins import described
 from ..model.units import Units
 from .cells import CellSnapshot
+from .distance import MeshSnapshot
 from .physical import physical_fields, physical_grid
 from .snapshot import Snapshot
 from .storage import PREVIOUS, read_archive, read_header, read_record, write_archive
@@ -75,7 +76,10 @@ class Result:
 
     @property
     def accuracy(self) -> float | None:
-        """The estimate of the run's error, as a share, or None if the run was not refined."""
+        """The estimate of the run's error, as a share, or None if the run was not refined.
+
+        On a user's mesh it is that of the time steps alone, as the `summary` then says.
+        """
         return self.parameters.get("control", {}).get("error")
 
     @property
@@ -150,10 +154,12 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The figures of the final time, as `sglib solve --json` prints them."""
         balance = self.parameters["problem"].get("balance")
-        wind = self.parameters.get("control", {}).get("wind_error")
+        control = self.parameters.get("control", {})
+        wind = control.get("wind_error")
         return {
             **figures(self.diagnostics.iloc[-1], self.final.units),
             "accuracy": self.accuracy,
+            **({"accuracy_of": "the time steps alone"} if control.get("only_steps") else {}),
             **({"wind_accuracy": wind} if wind != self.accuracy else {}),
             **({"balance": balance} if balance else {}),
             "seconds": self.seconds,
@@ -260,7 +266,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     def snapshot(held: dict[str, np.ndarray]) -> Snapshot:
         if "parcel_psi" in held:
             return CellSnapshot.of(held, domain, basin, **about)
-        return replace(Snapshot.from_arrays(held, domain, basin, n), **about)
+        flow = replace(Snapshot.from_arrays(held, domain, basin, n), **about)
+        return MeshSnapshot.of(flow, held) if "rule_points" in held else flow
 
     final, *snapshots = (snapshot(group(k)) for k in ["final", *range(header["snapshots"])])
     table = pd.DataFrame(group("diagnostics"))

@@ -12,7 +12,7 @@ from ..errors import InputError, quote
 from ..model.basins import Basin, Box
 from ..model.scaling import Scaling
 from ..model.units import Units
-from ..numerics.lattice import Field, Lattice
+from .lattice import Field, Lattice
 
 _FIELDS = ("alpha", "psi", "gradient", "hessian", "gradient_rate")
 _CARRIED = ("X", "mass", "alpha")
@@ -193,7 +193,7 @@ class Snapshot:
 
     def as_functions(self) -> dict[str, Any]:
         """ψ, α and σ on a new mesh. A stored result needs Firedrake only from here on."""
-        from ..numerics.spaces import as_functions
+        from .functions import as_functions
 
         return as_functions({"psi": self.psi, "alpha": self.alpha, "sigma": self.hessian})
 
@@ -341,7 +341,7 @@ class Snapshot:
         domain, basin
             The problem's box and basin.
         n
-            The mesh's cells per side. With parcels, the arrays hold their own box and mesh.
+            The mesh's cells per side. With parcels or a user's mesh, the arrays hold their own.
 
         Returns
         -------
@@ -349,9 +349,10 @@ class Snapshot:
             The snapshot.
         """
         parcels = None
-        if "parcel_X" in arrays:
+        if "box" in arrays:
             domain = domain.resized(arrays["box"])
             n = arrays["cells"].tolist()
+        if "parcel_X" in arrays:
             X, mass, alpha = (arrays[f"parcel_{name}"] for name in _CARRIED)
             parcels = Parcels(X, mass, alpha, force=arrays.get("parcel_force"))
         cells = n if isinstance(n, int) else tuple(n)

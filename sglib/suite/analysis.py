@@ -13,8 +13,8 @@ from ..errors import InputError
 from ..model.basins import Box
 from ..model.cases import CASES
 from ..model.problem import Problem
-from ..numerics.lattice import Field, Lattice
 from ..results.distance import NORMS, ExactSnapshot, distance, exact_values
+from ..results.lattice import Field, Lattice
 from ..results.snapshot import Snapshot
 from .convergence import fits, local_rates, rate, rates, tabulate
 from .verdicts import listed, matches, reaches, span

@@ -87,13 +87,15 @@ def _row(result: Result) -> dict[str, Any]:
     settings = result.parameters["settings"]
     result.final.require_whole()
     mesh: dict[str, Any] = {"h": np.nan}
+    if settings.get("mesh"):
+        mesh = {"h": settings["mesh"]["h"], "cells": settings["mesh"]["cells"]}
     if settings["n"]:
         lattice = result.final.psi.lattice
         mesh = {"n": lattice.n, "h": (lattice.domain.lengths / lattice.cells).max()}
     return (
         {"case": problem["name"], "eps": problem["eps"], "element": _element_name(settings)}
         | {"boundary": problem["boundary"], "t_end": problem["t_end"]}
-        | settings
+        | {name: value for name, value in settings.items() if name not in ("mesh", "term")}
         | mesh
         | {"dt": problem["t_end"] / settings["steps"]}
         | (result.errors or {})
@@ -109,9 +111,12 @@ def _element_name(settings: Mapping[str, Any]) -> str:
 def _all_but(swept: str, result: Result) -> str:
     """Everything else that defines a run. A problem's name does not, nor what sglib chose."""
     parameters = result.parameters["problem"] | result.parameters["settings"] | {"t": result.t}
-    followers = ("parcels",) if swept == "n" else ()  # by default their number goes with n
+    followers = ("mesh", "parcels") if swept == "n" else ()  # by default their number goes with n
     chosen = ["steps"] if result.parameters.get("control", {}).get("step_tolerance") else []
     chosen += ["n", "parcels", "steps"] if parameters["accuracy"] else []
+    parameters = {"mesh": None, "term": None} | parameters  # earlier releases had neither
+    if swept == "n" and parameters["mesh"]:  # the box round a curved mesh changes with it
+        chosen += ["domain", "fingerprint"]
     blank = dict.fromkeys((swept, "name", "tolerance", *followers, *chosen))
     return json.dumps(parameters | blank, sort_keys=True)
 

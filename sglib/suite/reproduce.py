@@ -15,9 +15,9 @@ from typing import Any
 from ..errors import InputError, choice
 from ..results import provenance
 from ..results.storage import check_stamp, drop_previous, set_aside, stamp, write_text
+from .processes import child_environment, ending
 from .report import write_report
 from .study import RECORD_FILE
-from .sweeps import child_environment, ending
 
 # In reading order. A notebook that is not listed follows them.
 ORDER = (

@@ -20,7 +20,7 @@ from ..results import plots
 from ..results.provenance import shipped
 from ..results.storage import stamp, write_text
 from .parameters import resolve
-from .sweeps import GC_THRESHOLD
+from .processes import GC_THRESHOLD
 from .verdicts import (
     RATE_RULE,
     REGRESSION,

@@ -1,31 +1,31 @@
-"""The process behind a sweep: it reads one job a line, stores the result, and replies."""
+"""Doing one run of a sweep. `python -m sglib.suite.worker REQUEST REPLY` does so on MPI ranks."""
 
 import fcntl
 import gc
 import hashlib
-import json
 import os
-import pickle
-import queue
 import sys
 import tempfile
-import threading
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 from firedrake import COMM_WORLD
 
 from ..errors import AccuracyError, ConvergenceError, InputError
 from ..flow.simulation import Simulation
 from ..model.problem import Problem
-from ..numerics.parallel import together
+from ..parallel import together
 from ..reading.problem_file import load_problem
 from ..results import provenance
-from .sweeps import FAILURES, REPLY, refused_file
+from ..results.result import Result
+from .jobs import Reply, Request
 
 _CODE = provenance.code_hash()  # of the source that this process has just imported
+gc.freeze()  # searching the imported modules for garbage takes longer than a small run
 
 
 @contextmanager
@@ -50,57 +50,51 @@ def _first_of_its_kind(problem: Problem, settings: dict[str, Any]) -> Iterator[C
         yield held.close
 
 
-def do(job: dict[str, Any]) -> None:
-    if job["code"] != _CODE:
-        raise InputError("sglib's source changed while the sweep was starting: run it again")
-    # It is a private temporary file of the sweep's own.
-    pickled = Path(job["problem"]).read_bytes() if COMM_WORLD.rank == 0 else None
-    problem = pickle.loads(COMM_WORLD.bcast(pickled))
-    problem = problem or load_problem(job["case"], job["eps"], job["t_end"], job["boundary"])
-    with _first_of_its_kind(problem, job["settings"]) as release:
-        settings = job["settings"] | {"threads": job["threads"]}
-        simulation = Simulation(problem, progress=False, gather="first", **settings)
-        # A callback would make a refined run be done twice.
-        callback = None if settings["accuracy"] else lambda level: level.step and release()
-        try:
-            if job["stationary"]:
-                result = simulation.solve_initial()
-            else:
-                result = simulation.run(None, callback, job["snapshots"])
-        except AccuracyError as error:
-            if COMM_WORLD.rank == 0:
-                error.result.save(refused_file(Path(job["path"])))
-            raise
-    if COMM_WORLD.rank == 0:
-        result.save(Path(job["path"]))
-
-
-def _listen(lines: queue.SimpleQueue, busy: threading.Event) -> None:
-    """Pass the jobs on. If the input ends during one, the sweep has been killed, so end too."""
-    for line in sys.stdin:
-        busy.set()
-        lines.put(line)
-    if busy.is_set():
-        os._exit(1)
-    lines.put("")
-
-
-def main() -> None:
-    gc.freeze()  # searching the imported modules for garbage takes longer than a small run
-    first = COMM_WORLD.rank == 0
-    lines: queue.SimpleQueue = queue.SimpleQueue()
-    busy = threading.Event()
-    if first:
-        threading.Thread(target=_listen, args=(lines, busy), daemon=True).start()
-    while line := COMM_WORLD.bcast(lines.get() if first else None):
-        failure: list[Any] = []
+def reply_to(request: bytes) -> Reply:
+    """Do the run. The first rank's reply has its result."""
+    gc.collect()  # so that this simulation finds the last one's memory free
+    with tempfile.TemporaryDirectory() as folder:
+        result = None
+        failure: Exception | None = None
         try:
             with together(COMM_WORLD):
-                do(json.loads(line))
-        except FAILURES as error:
-            failure = [[isinstance(error, kind) for kind in FAILURES].index(True), str(error)]
-            failure += [error.t, error.eps_reached] if isinstance(error, ConvergenceError) else []
-        gc.collect()  # so that the next simulation finds this one's memory free
-        busy.clear()
-        if first:
-            print(f"\n{REPLY}{json.dumps(failure)}", flush=True)
+                result = _run(cloudpickle.loads(request), Path(folder))
+        except AccuracyError as error:
+            result = error.result
+            failure = error
+        except (InputError, ConvergenceError, MemoryError) as error:
+            failure = error
+        except Exception:  # a user's function may raise anything, which need not be portable
+            failure = RuntimeError(traceback.format_exc(limit=-3))
+        if result is None or COMM_WORLD.rank:
+            return Reply(None, failure)
+        result.save(Path(folder, "result.npz"))
+        return Reply(Path(folder, "result.npz").read_bytes(), failure)
+
+
+def _run(request: Request, folder: Path) -> Result:
+    if request.code != _CODE:
+        raise InputError(
+            "sglib's source changed while the sweep was starting, or a worker has other versions "
+            "of sglib or its libraries: run it again, in one environment"
+        )
+    problem = request.problem
+    if not isinstance(problem, Problem):
+        problem = load_problem(*problem)
+    keywords = request.keywords
+    if request.mesh:
+        keywords["mesh"] = folder / "mesh.msh"
+        keywords["mesh"].write_bytes(request.mesh)
+    with _first_of_its_kind(problem, keywords) as release:
+        simulation = Simulation(problem, progress=False, gather="first", **keywords)
+        if request.stationary:
+            return simulation.solve_initial()
+        # A callback would make a refined run be done twice.
+        callback = None if keywords["accuracy"] else lambda level: level.step and release()
+        return simulation.run(None, callback, request.snapshots)
+
+
+if __name__ == "__main__":
+    reply = reply_to(COMM_WORLD.bcast(Path(sys.argv[1]).read_bytes()))
+    if COMM_WORLD.rank == 0:
+        Path(sys.argv[2]).write_bytes(cloudpickle.dumps(reply))

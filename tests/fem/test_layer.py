@@ -52,11 +52,11 @@ def test_two_ranks_agree_with_one():
 
 
 @pytest.mark.quick
-def test_it_loads_none_of_the_engine():
+def test_it_loads_nothing_else_of_sglib():
     script = "import sys; from sglib import fem; print(*sys.modules)"
     loaded = python("-c", script, check=True).stdout.split()
     found = {name.split(".")[1] for name in loaded if name.startswith("sglib.")}
-    assert found == {"fem", "errors"}
+    assert found == {"fem", "errors", "parallel"}
 
 
 @pytest.mark.quick

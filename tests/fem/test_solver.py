@@ -46,42 +46,39 @@ def test_old_factors_and_guesses_give_full_newtons_solutions(boundary, formulati
 @pytest.mark.quick
 def test_a_smooth_run_keeps_its_factors_and_needs_few_iterations():
     flow = Flow(pentagon(2))
-    jacobians = []
-    solver = solver_of(flow, pre_jacobian_callback=jacobians.append)
+    solver = solver_of(flow)
     solver.solve()
-    jacobians.clear()
-    iterations = 0
+    newton = solver.equation.newton
+    before = newton.factorisations, newton.iterations
     for step in range(1, 31):
         flow.t.assign(0.005 * step)
         solver.solve()
-        iterations += solver.snes.its
-    assert len(jacobians) <= 1
-    assert iterations <= 2.5 * 30
+    assert newton.factorisations - before[0] <= 1
+    assert newton.iterations - before[1] <= 2.5 * 30
 
 
 @pytest.mark.quick
 def test_a_guess_of_the_users_is_where_the_iteration_starts():
-    mesh = pentagon(1)
+    """With zero Dirichlet data, a convex and a concave ψ both have this determinant."""
+    mesh = disc(2)
     X = fd.SpatialCoordinate(mesh)
     space = fem.potential_space(mesh)
-    z = fem.initial_state(space, fd.dot(X, X) / 2)
+    bowl = (fd.dot(X, X) - 1) / 2
+    z = fem.initial_state(space, bowl)
     alpha = fd.Constant(1)
-    hessian = fem.split(z)[1]
-    F = fem.residual(z, alpha, 0.01, g=fd.dot(X, fd.FacetNormal(mesh)))
-    starts = []
-    solver = fem.solver(F, z, pre_function_callback=lambda v: starts.append(v.array_r.copy()))
-    for value in 1, 1.01, 1.02:
+    sign = fd.Constant(1)
+    F = fem.residual(z, alpha, 0.001, sign * bowl, 2 * sign, boundary="dirichlet")
+    solver = fem.solver(F, z)
+    for value in 1.02, 1.01, 1:
         alpha.assign(value)
         solver.solve()
-    guess = fem.initial_state(space, 0.45 * fd.dot(X, X))
-    z.assign(guess)
-    starts.clear()
+    sign.assign(-1)
+    z.assign(fem.initial_state(space, -0.9 * bowl))
     solver.solve()
-    np.testing.assert_array_equal(starts[0], values(guess))
-    assert fd.norm(hessian - fd.Identity(2)) < 1e-8
+    assert fd.norm(fem.split(z)[1] + fd.Identity(2)) < 1e-8
 
 
-def test_a_step_that_old_factors_cannot_take_falls_back_on_full_newton():
+def test_a_step_that_old_factors_cannot_take_gets_new_ones():
     mesh = pentagon(2)
     X = fd.SpatialCoordinate(mesh)
     stretch = fd.Constant(1)

@@ -10,8 +10,8 @@ from pkgutil import resolve_name
 from mpi4py import MPI
 
 import sglib
+from sglib import parallel
 from sglib.cli import main
-from sglib.numerics import parallel
 
 folder, case, target, count, rank, way = sys.argv[1:]
 del sys.argv[1:]

@@ -267,3 +267,19 @@ def test_another_simulations_start_is_refused_and_not_ignored(wave):
     parcels = Simulation(wave, parcels=300).initial_parcels()
     with pytest.raises(sglib.InputError):
         Simulation(wave).run(parcels)
+
+
+def test_a_first_solve_does_not_fix_the_resolution_of_a_later_run():
+    def run():
+        return sglib.Simulation(sglib.load_problem("ellipse", eps=0.01, t_end=1), accuracy=0.02)
+
+    wanted = run().run()
+    simulation = run()
+    first = simulation.solve_initial()
+    assert simulation.mesh is first.alpha.function_space().mesh()
+    assert simulation.field(first.alpha).values.max() == first.final.alpha.values.max()
+    assert simulation.run().accuracy == pytest.approx(wanted.accuracy, rel=1e-3)
+    simulation = run()
+    simulation.solve_initial()
+    result = simulation.run(simulation.initial_density())
+    assert result.accuracy == pytest.approx(wanted.accuracy, rel=1e-3)

@@ -5,25 +5,25 @@ from functools import cache
 
 import numpy as np
 import pytest
+import ufl
 from helpers import ORBITING, ROOT, SLICE, assert_same_flow, one_core, python, simulation
 
 import sglib
 from sglib.results import plots
-from sglib.suite import sweeps
 
 # The function that raises, at which of its calls, and on which rank.
 STAGES = {
-    "set-up": ("galerkin.inversion:MeshInversion.__init__", 1, 1),
-    "first parcels": ("transport.deposit:place", 1, 0),
-    "first solve": ("potential.solver:Potential.residual", 3, 1),
-    "transport": ("transport.parcels:ParcelMotion.velocity", 7, 0),
-    "potential": ("potential.solver:Potential.advance", 10, 1),
+    "set-up": ("flow.mesh.potential:MeshFlow.__init__", 1, 1),
+    "first parcels": ("flow.mesh.parcels:place", 1, 0),
+    "first solve": ("fem.equation:Equation.residual", 3, 1),
+    "transport": ("flow.parcels:ParcelFlow.velocity", 7, 0),
+    "potential": ("fem.solving:Solver.solve", 10, 1),
     "growth": ("model.settings:Settings.check_size", 2, 1),
     "diagnostics": ("flow.diagnostics:bounds", 3, 0),
-    "callback": ("galerkin.functions:MeshFunctions.alpha", 4, 1),
+    "callback": ("flow.mesh.potential:MeshFlow.function", 4, 1),
     "frame": ("results.paraview:Image.write", 3, 0),
     "checkpoint": ("flow.stepper:Stepper.shards", 3, 1),
-    "gathering": ("flow.simulation:Simulation._result", 1, 1),
+    "gathering": ("flow.driver:Driver._result", 1, 1),
     "physical fields": ("results.result:Result.physical_grid", 1, 0),
     "result": ("results.result:Result.save", 1, 0),
 }
@@ -62,15 +62,19 @@ def test_a_callback_that_fails_on_one_rank_raises_on_both_and_the_program_goes_o
 
 
 def test_a_sweep_hears_of_one_ranks_lack_of_memory(tmp_path, monkeypatch):
-    starved = (
-        "import sglib.galerkin.inversion as p, sglib.numerics.parallel as q, mpi4py.MPI as m\n"
-        "def fail(*_): raise MemoryError('starved')\n"
-        "q.PATIENCE = 2\nif m.COMM_WORLD.rank: p.MeshInversion.measure = fail\n"
-    )
+    def starved(s):
+        from mpi4py import MPI
+
+        from sglib import parallel
+
+        parallel.PATIENCE = 2
+        if MPI.COMM_WORLD.rank:
+            raise MemoryError("starved")
+        return 0 * s.w * ufl.dx
+
     monkeypatch.setenv("SGLIB_CACHE", str(tmp_path))
-    monkeypatch.setattr(sweeps, "_WORKER", starved + sweeps._WORKER)
     with one_core(), pytest.raises(RuntimeError, match="rank 1 failed alone.*starved"):
-        sglib.sweep([{"case": "vortex", "n": 4, "steps": 1}], ranks=2)
+        sglib.sweep([{"case": "vortex", "n": 4, "steps": 1, "term": starved}], ranks=2)
     assert not list(tmp_path.rglob("*.npz"))
 
 

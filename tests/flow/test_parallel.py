@@ -71,7 +71,7 @@ GRADIENT = """
 import sys, json
 options = json.loads(sys.argv.pop())
 sys.path += [sys.argv[1], sys.argv.pop() + "/flow"]
-from test_blocks import Experiment
+from test_run_gradients import Experiment
 experiment = Experiment(**options)
 experiment.record(experiment.alpha0)
 field = experiment.run.field(experiment.reduced.derivative()[0].riesz_representation("l2"))
@@ -135,7 +135,7 @@ def test_bad_input_is_named_though_the_first_rank_starts_late(flag):
 UNSEEN = """
 import os, sys
 from sglib.cli import main
-from sglib.numerics import parallel
+from sglib import parallel
 
 parallel.PATIENCE = 1
 os.chdir(sys.argv[1 + int(os.environ["OMPI_COMM_WORLD_RANK"])])
@@ -153,7 +153,9 @@ HOLDING = """
 from sglib.flow.diagnostics import Diagnostics
 import sys, json
 import sglib
-from sglib.numerics import lattice, shards
+from sglib import shards
+from sglib.flow.driver import Driver
+from sglib.results import lattice
 
 folder, case, options = sys.argv[1:]
 del sys.argv[1:]
@@ -166,7 +168,7 @@ def own_rows(self, to="all"):
 
 
 def own_nodes(self):
-    assert finished or self.size < 0.7 * run.stepper.spaces.alpha_nodes.lattice.size
+    assert finished or self.size < 0.7 * run.stepper.flow.alpha_nodes.lattice.size
     return nodes(self)
 
 
@@ -184,7 +186,7 @@ def first_wind(self):  # before the first step, it gathers what the result will
 
 
 check, Diagnostics._check_first_wind = Diagnostics._check_first_wind, first_wind
-result, sglib.Simulation._result = sglib.Simulation._result, result_of
+result, Driver._result = Driver._result, result_of
 finished, shards.Shards.gather, lattice.Lattice.points = False, own_rows, property(own_nodes)
 run = sglib.Simulation(sglib.load_problem(case), out=folder, gather="first", **json.loads(options))
 final = run.run().final

@@ -5,7 +5,6 @@ from helpers import drift, errors, simulation
 
 import sglib
 from sglib import fem
-from sglib.numerics import newton
 
 # The errors (ψ in L², H¹ and H², α in L²) of an independent Argyris implementation.
 REFERENCE = [
@@ -74,11 +73,11 @@ def test_second_order_is_stable_at_courant_number_5(case):
     assert result.diagnostics.alpha_max.max() < 2.3
 
 
-def test_the_nonlinear_tolerance_does_not_show(monkeypatch):
+def test_the_nonlinear_tolerance_does_not_show():
     options = {"n": 12, "steps": 40, "scheme": "second-order"}
-    usual, solve = errors("test2", "argyris", **options), newton.Newton.solve
-    monkeypatch.setattr(newton.Newton, "solve", lambda *a: a[0].forget() or solve(*a[:4], 1e-13))
-    np.testing.assert_allclose(errors("test2", "argyris", **options), usual, rtol=1e-4)
+    usual = errors("test2", "argyris", **options)
+    tight = errors("test2", "argyris", tolerance=1e-13, **options)
+    np.testing.assert_allclose(tight, usual, rtol=1e-4)
 
 
 def test_three_dimensions_converge_in_h():

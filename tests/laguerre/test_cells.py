@@ -139,7 +139,7 @@ def check_awkward(seed):
     potential = CellPotential(newton.Weights(kernel, MPI.COMM_SELF, 1e-8, Options()))
     state, box, dim = None, kernel.box, kernel.dim
     for rows in levels:
-        state = potential.solve(rows, 0.0, 0.0, state)
+        state = potential.solve(rows, 0.0, state)
         numbers, leaders = np.unique(state[:, -1].astype(int), return_index=True)
         mass = np.bincount(state[:, -1].astype(int), rows[:, -2]) * basin.area / rows[:, -2].sum()
         X, u = potential.weights.diagram.X, state[leaders, -2]
@@ -163,11 +163,11 @@ def test_a_solve_that_fails_says_why(monkeypatch):
     basin, rows, _ = awkward(0)
     potential = CellPotential(newton.Weights(Kernel(basin), MPI.COMM_SELF, 1e-8, Options()))
     with pytest.raises(ConvergenceError, match="flown apart"):
-        potential.solve(rows * np.nan, 0.0, 0.0)
+        potential.solve(rows * np.nan, 0.0)
     monkeypatch.setattr(newton, "_WARM", 1)
     monkeypatch.setattr(newton, "_COLD", 1)
     with pytest.raises(ConvergenceError, match="no cells were found at t = 2: a cell's volume is"):
-        potential.solve(rows, 2.0, 0.0)
+        potential.solve(rows, 2.0)
 
 
 @pytest.mark.quick

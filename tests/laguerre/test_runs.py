@@ -52,7 +52,7 @@ def test_the_last_moves_curvature_saves_diagrams_and_leaves_the_flow(monkeypatch
     def solve():
         patch = sglib.elliptical_patch((1.0, 0.7), (1.3, 0.8))
         simulation = sglib.Simulation(patch, eps=0, parcels=300, steps=10)
-        return simulation.run(), simulation.stepper.potential.weights.diagrams
+        return simulation.run(), simulation.stepper.flow.potential.weights.diagrams
 
     guided, few = solve()
     monkeypatch.setattr(newton._Curvature, "learn", lambda *_: None)

@@ -23,7 +23,7 @@ def test_any_number_of_threads_gives_the_very_same_flow(case):
 def test_the_default_is_the_free_cores(monkeypatch):
     def threads(**options):
         run = sglib.Simulation(sglib.load_problem("ellipse", eps=0), parcels=50, **options)
-        return run.stepper.inversion.kernel.threads
+        return run.stepper.flow.kernel.threads
 
     monkeypatch.setattr(machine, "cores", lambda: 6)
     monkeypatch.setattr(machine, "_limit_files", lambda *_: [])

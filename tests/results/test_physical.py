@@ -5,7 +5,7 @@ from helpers import drift, simulation
 import sglib
 from sglib import plots
 from sglib.model.patch import EllipticalPatch
-from sglib.numerics.lattice import Field, Lattice
+from sglib.results.lattice import Field, Lattice
 from sglib.results.snapshot import Snapshot
 
 

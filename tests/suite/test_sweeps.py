@@ -1,19 +1,24 @@
 import os
 import shutil
+import signal
 import sys
 import time
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import psutil
 import pytest
-from helpers import EXAMPLES, ROOT, SLICE
+import ufl
+from helpers import EXAMPLES, ROOT, SLICE, assert_same_flow
 
 import sglib
 from sglib import analysis
 from sglib.cli import main
 from sglib.results import provenance
 from sglib.suite import sweeps
+from sglib.suite.jobs import Job
+from sglib.suite.processes import child_environment
 
 RUN = {"case": "vortex", "n": 4, "steps": 2}
 
@@ -40,18 +45,16 @@ def test_other_code_settings_or_data_are_stored_apart(tmp_path, monkeypatch):
     for name in ("triangle.toml", "triangle.csv"):
         shutil.copy(EXAMPLES / name, tmp_path)
     run = {"case": tmp_path / "triangle.toml"}
-    paths = [
-        sweeps._Job(run | change).path for change in ({}, {"eps": 0.1}, {"transfer": "bounded"})
-    ]
-    paths += [sweeps._Job(RUN | {"boundary": name}).path for name in ("neumann", "dirichlet")]
-    assert sweeps._Job(run).path == paths[0]
+    paths = [Job(run | change).path for change in ({}, {"eps": 0.1}, {"transfer": "bounded"})]
+    paths += [Job(RUN | {"boundary": name}).path for name in ("neumann", "dirichlet")]
+    assert Job(run).path == paths[0]
     data = tmp_path / "triangle.csv"
     data.write_text(data.read_text().replace(",1\n", ",0.99\n"))
-    paths.append(sweeps._Job(run).path)
+    paths.append(Job(run).path)
     shutil.copytree(provenance.PACKAGE, tmp_path / "sglib")
-    (tmp_path / "sglib" / "numerics" / "forms.py").write_text("# changed")
+    (tmp_path / "sglib" / "fem" / "forms.py").write_text("# changed")
     monkeypatch.setattr(provenance, "PACKAGE", tmp_path / "sglib")
-    paths.append(sweeps._Job(run).path)
+    paths.append(Job(run).path)
     assert len(set(paths)) == len(paths)
 
 
@@ -144,19 +147,15 @@ def test_more_ranks_than_cores_are_refused():
         sglib.sweep([RUN], ranks=provenance.cores() + 1)
 
 
-def test_workers_on_two_ranks_are_not_bound_and_do_not_grow():
-    worker, resident = sweeps._Worker(2), []
-    try:
-        for count in range(14):
-            worker.run(
-                sweeps._Job({"case": "vortex", "n": 24, "steps": 1, "eps": 0.01 + count / 1e3})
-            )
-            ranks = psutil.Process(worker.process.pid).children()
-            resident.append(sum(rank.memory_info().rss for rank in ranks))
-        assert [set(rank.cpu_affinity()) for rank in ranks] == [os.sched_getaffinity(0)] * 2
-    finally:
-        worker.close(at_once=False)
-    assert resident[-1] < 1.1 * resident[3], resident
+def test_ranks_are_not_bound_to_cores():
+    cores = os.sched_getaffinity(0)
+
+    def term(s):
+        assert os.sched_getaffinity(0) == cores
+        return s.eps * s.psi * s.w * ufl.dx
+
+    (one,), (two,) = (sglib.sweep([RUN | {"term": term}], ranks=ranks) for ranks in (1, 2))
+    assert_same_flow(one, two)
 
 
 def test_a_table_takes_cells_for_each_axis(tmp_path, monkeypatch):
@@ -171,14 +170,14 @@ def test_a_table_takes_cells_for_each_axis(tmp_path, monkeypatch):
 @pytest.mark.quick
 def test_petscs_options_are_part_of_a_runs_key(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    paths = [sweeps._Job(RUN, 2).path]
-    assert sweeps._Job(RUN).path == paths[0]
+    paths = [Job(RUN, 2).path]
+    assert Job(RUN).path == paths[0]
     for options in ("-sglib_density_ksp_rtol 0.1", "-options_file mine"):
         monkeypatch.setenv("PETSC_OPTIONS", options)
-        paths += [sweeps._Job(RUN, ranks).path for ranks in (1, 2)]
+        paths += [Job(RUN, ranks).path for ranks in (1, 2)]
     for file in ("mine", ".petscrc", "petscrc"):
         (tmp_path / file).write_text("-sglib_ksp_rtol 0.5\n-options_file mine")
-        paths.append(sweeps._Job(RUN).path)
+        paths.append(Job(RUN).path)
     assert len(set(paths)) == len(paths)
 
 
@@ -209,30 +208,72 @@ def test_each_failed_run_is_named_and_the_others_are_kept():
 ENDLESS = RUN | {"steps": 10**6}
 
 
-def test_a_worker_that_is_killed_names_the_cause():
-    worker = sweeps._Worker(1)
-    worker.process.kill()
-    with pytest.raises(RuntimeError, match="killed by signal 9.*out of memory"):
-        worker.run(sweeps._Job(ENDLESS))
-    worker.close(at_once=True)
+def test_a_run_that_kills_its_worker_is_named_and_the_others_go_on():
+    deadly = RUN | {"n": 6, "term": lambda _: os.kill(os.getpid(), signal.SIGKILL)}
+    with pytest.raises(RuntimeError, match=r"(?s)runs\[1\] .*out of memory.*SIGKILL") as failure:
+        sglib.sweep([RUN, deadly, RUN | {"n": 5}], workers=1)
+    assert list(failure.value.failures) == [1]
+    assert len(failure.value.results) == 2
 
 
-def test_a_sweep_that_is_killed_leaves_no_worker():
+def test_a_users_own_error_comes_back_with_its_place():
+    with pytest.raises(RuntimeError, match="(?s)test_sweeps.py.*ZeroDivisionError"):
+        sglib.sweep([RUN | {"term": lambda _: 1 / 0}])
+
+
+def bump(width):
+    def density(X):
+        return np.exp(-((X - 0.2) ** 2).sum(axis=1) / width)
+
+    basin = sglib.Box([(-1, 1)] * 2)
+    return sglib.Problem(t_end=0.2, density=density, basin=basin, normalise=True)
+
+
+def test_a_run_with_a_function_is_never_taken_for_another(cache):
+    wide, narrow = sglib.sweep({"case": bump(w), "parcels": 200, "steps": 1} for w in (1, 0.25))
+    ratio = wide.diagnostics.covariance_xx[0] / narrow.diagnostics.covariance_xx[0]
+    assert ratio == pytest.approx(4, rel=0.05)
+    assert not list(cache.rglob("*.npz"))
+
+
+def test_dask_gives_what_loky_does_and_goes_on_after_a_worker_is_killed(cache, tmp_path):
+    from distributed import Client, LocalCluster
+
+    def term(s):
+        if not (tmp_path / "has died").exists():
+            (tmp_path / "has died").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return s.eps * s.psi * s.w * ufl.dx
+
+    runs = [RUN, RUN | {"term": term}, {"case": bump(1), "parcels": 200, "steps": 1}]
+    size = {"n_workers": 1, "threads_per_worker": 2, "memory_limit": 0}
+    with (
+        LocalCluster(host="127.0.0.1", dashboard_address=None, **size) as cluster,
+        Client(cluster) as client,
+    ):
+        on_dask = sglib.sweep(runs, executor=client.get_executor())
+        with pytest.raises(sglib.InputError, match="get_executor"):
+            sglib.sweep(runs, executor=client)
+    assert len(sglib.prune_store(True)) == 1
+    for theirs, ours in zip(on_dask, sglib.sweep(runs), strict=True):
+        assert_same_flow(theirs, ours, 1e-12)
+
+
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
+def test_a_sweep_that_is_ended_leaves_no_worker(ending):
     command = [sys.executable, "-c", f"import sglib; sglib.sweep([{ENDLESS}])"]
-    sweep = psutil.Popen(command, env=sweeps.child_environment())
-    while not (workers := [p for p in sweep.children() if "worker" in "".join(p.cmdline())]):
+    sweep = psutil.Popen(command, env=child_environment())
+    while not (workers := [p for p in sweep.children() if "popen_loky" in "".join(p.cmdline())]):
         assert sweep.poll() is None
         time.sleep(0.1)
-    time.sleep(1)  # for the job to be sent
-    sweep.terminate()
-    sweep.wait()
+    time.sleep(3)  # for the run to begin
+    sweep.send_signal(ending)
+    sweep.wait(60)
     (worker,) = workers
-    try:
-        for _ in range(1200):
+    with suppress(psutil.NoSuchProcess):
+        for _ in range(600):
             if not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE:
                 return
             time.sleep(0.1)
-    except psutil.NoSuchProcess:
-        return
-    worker.kill()
-    pytest.fail("the worker went on")
+        worker.kill()
+        pytest.fail("the worker went on")

@@ -1,40 +1,46 @@
-"""The points at which paths arrive: those of a quadrature rule, in every cell."""
+"""The points at which paths arrive: those of a quadrature rule, or a Lagrange space's nodes."""
 
-import firedrake as fd
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 from ..geometry import Space
-from ..quadrature import point_space, symmetric_rule
 from .cells import Cells, Ends
+from .polynomials import is_lagrange, nodes_of
+from .sampling import Points
+
+_INWARD = 1e-9  # of its way to the middle: a walk from a cell's facet starts so far inside
 
 
-class Arrivals:
-    """The points of a rule of this `degree`, on the mesh as it now lies."""
+class Arrivals(Points):
+    """Such points, on the mesh as it now lies. Each has a home, which is a cell that holds it."""
 
-    def __init__(self, mesh: fd.MeshGeometry, degree: int):
-        self.mesh = mesh
-        self._coordinates = mesh.coordinates.dat.data_ro.copy()
-        self._degree = degree
-        self._rule = symmetric_rule(mesh.topological_dimension, degree)
-        self.dx = fd.dx(mesh, degree=degree, scheme=self._rule)
-        self.cells = Cells(mesh)
+    def __init__(self, space: Space, dx: ufl.Measure):
+        super().__init__(space, dx)
+        self._vertices = self.mesh.coordinates.dat.data_ro.copy()
+        self.cells = Cells(self.mesh)
+        nodes = space.cell_node_map().values
+        places = np.empty(space.dof_dset.total_size, np.int32)
+        places[nodes.ravel()] = np.arange(nodes.size)
+        self._homes, within = np.divmod(places[: space.dof_dset.size], nodes.shape[1])
+        self._inward = None
+        if is_lagrange(space):
+            corners = self.cells.corners[self._homes]
+            reference = np.array(nodes_of(space))[within]
+            edges = corners[:, 1:] - corners[:, :1]
+            points = corners[:, 0] + np.einsum("pi,pij->pj", reference, edges)
+            self._inward = _INWARD * (corners.mean(axis=1) - points)
+            self._starts = points + self._inward
+        else:
+            self._starts = self.coordinates
 
-        X = fd.SpatialCoordinate(mesh)
-        self._points = fd.Function(self.space(X.ufl_shape)).interpolate(X).dat.data_ro
-        nodes = self.space(()).cell_node_map().values
-        self._homes = np.empty(nodes.size, np.int64)
-        self._homes[nodes] = np.arange(len(nodes))[:, None]
-
-    def space(self, shape: tuple[int, ...]) -> Space:
-        """The space of a value of this shape at each point."""
-        return point_space(self.mesh, self._rule, self._degree, shape)
-
-    def walk(self, shifts: np.ndarray) -> Ends:
-        """Go back by its shift from each point."""
-        return self.cells.walk(self._homes, self._points, shifts)
+    def walk(self, shifts: np.ndarray, sliding: bool, out: np.ndarray) -> Ends:
+        """Go back by its shift from each point, as `Cells.walk` does."""
+        if self._inward is not None:
+            shifts = shifts + self._inward
+        return self.cells.walk(self._homes, self._starts, shifts, sliding, out)
 
     def has_moved(self) -> bool:
         """Whether the mesh's coordinates have changed since."""
-        same = np.array_equal(self._coordinates, self.mesh.coordinates.dat.data_ro)
+        same = np.array_equal(self._vertices, self.mesh.coordinates.dat.data_ro)
         return not self.mesh.comm.allreduce(same, MPI.LAND)

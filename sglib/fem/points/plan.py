@@ -7,40 +7,37 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.classes import FixedIndex, Grad, Indexed
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import FixedIndex, Grad, Indexed, SpatialCoordinate
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ...errors import InputError
-from ..projection import Projector
-from ..quadrature import nodal_rule, shaped_space
-from ..tape.blocks import Terminal, is_finite, is_number
+from .. import geometry
+from ..geometry import Space
+from ..projection import Averaging, Projection
+from ..quadrature import shaped_space
+from ..tape.blocks import Operation, Slopes
+from ..values import Terminal, fill, is_finite, is_number, owned
 from .arrivals import Arrivals
-from .polynomials import polynomials_of
-from .stages import Interpolation, Projection, Reading, Stage, Walk
+from .polynomials import is_lagrange, lagrange_polynomials, polynomials_of
+from .stages import Interpolation, Projecting, Reading, Stage, Walk
 
 
 @dataclass(frozen=True)
 class Path:
     """The straight path back from each arrival point, cut where it has entered the mesh."""
 
-    walk: Walk
+    start: Expr  # the point that it comes from
     share: Expr  # of it that is left: 1, unless it has entered
-    back: fd.Function  # how far behind the arrival point it then starts
-
-    @property
-    def overshoot(self) -> Expr:
-        """How far it would have gone beyond the wall, along the wall's normal."""
-        wall = self.walk.result
-        beyond = ufl.dot(wall, self.walk.shift) - 1
-        return ufl.max_value(beyond, 0) * wall / ufl.conditional(beyond > 0, ufl.dot(wall, wall), 1)
+    shift: Expr  # its whole length, before any cut
+    walk: Walk | None = None  # which finds the start's cell
 
 
-class Plan:
+class Plan(Operation):
     """The stages that evaluate one transport step at points, in their order.
 
-    Its methods take and give UFL, and add the stages that this needs. The last is the output.
-
+    Its methods take and give UFL, and add the stages that this needs. The last gives the output.
     `inputs` are the Functions and Constants that the step is written in, and `t` is the time's.
     """
 
@@ -49,116 +46,110 @@ class Plan:
         self.mesh = arrivals.mesh
         self.inputs = inputs
         self._t = t
+        self._X = fd.SpatialCoordinate(arrivals.mesh)
         self._stages: list[Stage] = []
 
-    def path(self, shift: Expr) -> Path:
-        """The paths that go back by `shift`."""
-        walk = Walk(self.arrivals, self._at_arrivals(shift))
-        self._stages.append(walk)
-        share = 1 / ufl.max_value(1, ufl.dot(walk.result, walk.shift))
-        return Path(walk, share, self._at_arrivals(share * walk.shift))
+    def path(self, shift: Expr, sliding: bool = False) -> Path:
+        """The paths that go back by `shift`. `Cells.walk` says what `sliding` does."""
+        walk = Walk(self.arrivals, self.at_arrivals(shift), sliding)
+        *start, share = self.add(walk)
+        return Path(ufl.as_vector(start), share, walk.shift, walk)
 
-    def sliding_path(self, shift: Expr) -> Path:
-        """A path whose end is moved onto any wall that it crosses: on a box, the nearest point."""
-        path = self.path(shift)
-        for _ in range(self.mesh.geometric_dimension):  # so many walls meet in a corner
-            path = self.path(path.walk.shift - path.overshoot)
-        return path
+    def part_of(self, path: Path, share: float, to_read: Expr) -> Path:
+        """The last `share` of a path. A formula can be read there without another walk."""
+        shift = share * path.share * path.shift
+        wraps = geometry.periodic_axes(self.mesh).any()
+        if _fields_in(to_read) or (wraps and extract_type(to_read, SpatialCoordinate)):
+            return self.path(shift)
+        return Path(self._X - shift, ufl.as_ufl(1), shift)
 
     def read(self, expression: Expr, path: Path, earlier: Expr | None = None) -> Expr:
         """The expression at the path's start. A formula in the time is read so much `earlier`."""
         expression = expand_derivatives(expression)
-        X = fd.SpatialCoordinate(self.mesh)
-        moved = {X: X - path.back + path.walk.laps}
+        moved = {self._X: path.start}
         fields = _fields_in(expression)
         if earlier is not None and self._t is not None and not fields:
             moved[self._t] = self._t - earlier
         for field, rows in fields.items():
-            if rows is None:
-                moved[field] = self._read_field(field, field, path)
-                continue
-            parts = [ufl.zero(*field.ufl_shape[1:])] * field.ufl_shape[0]
-            for row in sorted(rows):
-                parts[row] = self._read_field(field[row, ...], field, path)
-            moved[field] = ufl.as_tensor(parts)
+            assert path.walk
+            moved[field] = self._read_field(field, rows, path.walk)
         return ufl.replace(expression, moved)
 
-    def averaged(self, expression: Expr, degree: int) -> fd.Function:
-        """The continuous field of that `degree` whose nodes have the average of their cells."""
-        element = fd.FiniteElement("CG", self.mesh.ufl_cell(), degree, variant="equispaced")
-        space = shaped_space(self.mesh, element, expression.ufl_shape)
-        dx = fd.dx(self.mesh, scheme=nodal_rule(self.mesh.topological_dimension, degree))
-        return self._add(Projection(expression, Projector(space, dx, fixed=False)))
+    def averaged(self, expression: Expr, nodes: Space) -> fd.Function:
+        """The field on that Lagrange space whose nodes have the average of their cells."""
+        space = shaped_space(self.mesh, nodes.ufl_element(), expression.ufl_shape)
+        return self.add(Projecting(expression, Averaging(space, fixed=False)))
 
     def project(
-        self, expression: Expr, projector: Projector, edge: Expr, path: Path
+        self,
+        expression: Expr,
+        projection: Projection,
+        edge: fd.Function,
+        path: Path,
+        diffusion: Expr | None,
     ) -> fd.Function:
         """Project what a `path` has brought, with the values of `edge` on the boundary."""
-        on_the_boundary = self._add(Interpolation(edge, projector.space))
-        return self._add(Projection(expression, projector, on_the_boundary, path.walk.shift))
+        return self.add(Projecting(expression, projection, edge, path.shift, diffusion))
 
-    def _add(self, stage: Stage) -> fd.Function:
+    def interpolated(self, expression: Expr, space: Space) -> fd.Function:
+        return self.add(Interpolation(expression, space))
+
+    def at_arrivals(self, expression: Expr) -> fd.Function:
+        return self.interpolated(expression, self.arrivals.shaped(expression.ufl_shape))
+
+    def add(self, stage: Stage) -> fd.Function:
         self._stages.append(stage)
         return stage.result
 
-    def _at_arrivals(self, expression: Expr) -> fd.Function:
-        return self._add(Interpolation(expression, self.arrivals.space(expression.ufl_shape)))
-
-    def _read_field(self, part: Expr, field: Expr, path: Path) -> fd.Function:
-        """Add a stage that evaluates a field at the ends of a `path`.
-
-        `part` is the whole `field` or a row of it, and that is a Function or its derivative.
-        """
+    def _read_field(self, field: Expr, rows: set[int] | None, walk: Walk) -> Expr:
+        """A Function or its derivative at the ends of a walk: all of it, or else these `rows`."""
+        function = field
         derivatives = 0
-        while isinstance(field, Grad):
+        while isinstance(function, Grad):
             derivatives += 1
-            (field,) = field.ufl_operands
-        polynomials = polynomials_of(field, derivatives)
-        samples = self._add(Interpolation(part, polynomials.space(self.mesh, part.ufl_shape)))
-        return self._add(Reading(polynomials, samples, path.walk, path.back))
+            (function,) = function.ufl_operands
+        if not derivatives and is_lagrange(function.function_space()):
+            return self.add(Reading(lagrange_polynomials(field.function_space()), field, walk))
+        polynomials = polynomials_of(function, derivatives)
 
-    # What the tape's block needs
+        def read(part: Expr) -> fd.Function:
+            samples = self.interpolated(part, polynomials.space(self.mesh, part.ufl_shape))
+            return self.add(Reading(polynomials, samples, walk))
 
-    @property
-    def output(self) -> fd.Function:
-        return self._stages[-1].result
+        if rows is None:
+            return read(field)
+        parts = [ufl.zero(*field.ufl_shape[1:])] * field.ufl_shape[0]
+        for row in sorted(rows):
+            parts[row] = read(field[row, ...])
+        return ufl.as_tensor(parts)
 
-    def run(self) -> None:
-        """Compute the output from the inputs."""
-        if not is_finite(self.inputs, self.mesh.comm):
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        for terminal, values in zip(self.inputs, inputs, strict=True):
+            fill(terminal, values)
+        if not is_finite(self.inputs, self.arrivals.cells.comm):
             raise InputError("the density, the velocity, the inflow or the source is not finite")
         for stage in self._stages:
             stage.run()
+        return owned(self._stages[-1].result)
 
-    def linearise(self, output: list[np.ndarray] | None) -> None:
-        """The adjoint needs every stage's result, and not only the `output`."""
-        self.run()
-
-    def pull_back(self, seed: fd.Cofunction, wanted: list) -> list[fd.Cofunction | None]:
-        """Pull a derivative with respect to the output back to the `wanted` inputs."""
-        if any(one is self.mesh for one in wanted):
+    def backward(
+        self, seed: np.ndarray, inputs: list[np.ndarray], output: np.ndarray | None, wanted: list
+    ) -> Slopes:
+        if len(self.inputs) in wanted:
             raise InputError("a transport step has no derivative in the mesh's coordinates")
-        varying = set(wanted)
+        self.forward(*inputs)  # for every stage's result
+        varying = {self.inputs[place] for place in wanted}
         for stage in self._stages:
             if varying.intersection(stage.inputs):
                 varying.add(stage.result)
-        seeds = {self.output: seed}
+        seeds = {self._stages[-1].result: seed}
         for stage in reversed(self._stages):
-            inputs = [one for one in stage.inputs if one in varying]
-            if not (inputs and stage.result in seeds):
-                continue
-            for one, part in zip(inputs, stage.pull_back(seeds[stage.result], inputs), strict=True):
-                seeds[one] = _sum(seeds.get(one), part)
-        return [seeds.get(one) for one in wanted]
-
-
-def _sum(total: fd.Cofunction | None, part: fd.Cofunction) -> fd.Cofunction:
-    """A stage may use its `part` again, so the total is a Cofunction of its own."""
-    if total is None:
-        total = fd.Cofunction(part.function_space())
-    for ours, theirs in zip(total.subfunctions, part.subfunctions, strict=True):
-        ours.dat.data[...] += theirs.dat.data_ro
-    return total
+            needed = [one for one in stage.inputs if one in varying]
+            if needed and stage.result in seeds:
+                found = stage.pull_back(seeds.pop(stage.result), needed)
+                for one, part in zip(needed, found, strict=True):
+                    seeds[one] = seeds.get(one, 0) + part
+        return [seeds.get(one) for one in self.inputs]
 
 
 def _fields_in(expression: Expr) -> dict[Expr, set[int] | None]:

@@ -1,4 +1,6 @@
 /* Polynomials of a DEGREE in D variables, with TERMS monomials whose exponents are POWERS.
+   They are taken about the point whose coordinates are all ORIGIN.
+
 
    Row r of `coefficients` holds, for each monomial, those of `width` polynomials. Point p reads
    the row `rows[p]`. */
@@ -13,7 +15,7 @@ static inline void monomials(const double *point, double *values)
     for (int axis = 0; axis < D; axis++) {
         table[axis][0] = 1;
         for (int k = 1; k <= DEGREE; k++)
-            table[axis][k] = table[axis][k - 1] * point[axis];
+            table[axis][k] = table[axis][k - 1] * (point[axis] - ORIGIN);
     }
     for (int m = 0; m < TERMS; m++) {
         values[m] = 1;

@@ -15,9 +15,9 @@ from ufl.core.expr import Expr
 
 from ...errors import InputError
 from ..geometry import Space
-from ..kernels import derivative_assembler, get_assembler, interpolator
-from ..projection import Projector
-from ..tape.blocks import is_finite
+from ..kernels import Assembler, assembler, derivative_assembler, interpolator
+from ..projection import Projection
+from ..values import fill, is_finite, owned, value_of
 from .arrivals import Arrivals
 from .polynomials import Polynomials
 
@@ -32,15 +32,12 @@ class Stage(ABC):
     def run(self) -> None: ...
 
     @abstractmethod
-    def pull_back(self, seed: fd.Cofunction, wanted: list[fd.Function]) -> list[fd.Cofunction]:
+    def pull_back(self, seed: np.ndarray, wanted: list[fd.Function]) -> list[np.ndarray]:
         """Pull a derivative with respect to the result back to the `wanted` inputs."""
 
 
-def _cofunction(like: fd.Function, values: np.ndarray | None = None) -> fd.Cofunction:
-    cofunction = fd.Cofunction(like.function_space().dual())
-    if values is not None:
-        cofunction.dat.data_wo[...] = values
-    return cofunction
+def _cofunction(like: fd.Function) -> fd.Cofunction:
+    return fd.Cofunction(like.function_space().dual())
 
 
 class Interpolation(Stage):
@@ -60,18 +57,18 @@ class Interpolation(Stage):
     def _seed(self) -> fd.Cofunction:
         return _cofunction(self.result)
 
-    def pull_back(self, seed: fd.Cofunction, wanted: list[fd.Function]) -> list[fd.Cofunction]:
-        self._seed.dat.data_wo[...] = seed.dat.data_ro
+    def pull_back(self, seed: np.ndarray, wanted: list[fd.Function]) -> list[np.ndarray]:
+        fill(self._seed, seed)
         return [self._transpose(function) for function in wanted]
 
-    def _transpose(self, function: fd.Function) -> fd.Cofunction:
+    def _transpose(self, function: fd.Function) -> np.ndarray:
         if function not in self._transposes:
             result = _cofunction(function)
             self._transposes[function] = result, list(self._by_parts(function, result))
         result, runs = self._transposes[function]
         for run in runs:
             run()
-        return result
+        return owned(result)
 
     def _by_parts(self, function: fd.Function, result: fd.Cofunction) -> Iterator[Callable]:
         """Firedrake cannot transpose an interpolation from a mixed space, so each part has one."""
@@ -91,102 +88,102 @@ class Interpolation(Stage):
 
 
 class Walk(Stage):
-    """Walks back by `shift` from each arrival point, and stops at a wall.
+    """Walks back by `shift` from each arrival point. Its result is the `points` of its `ends`."""
 
-    Its results are the `walls` and `laps` of its `ends`. A small change in the shift changes
-    neither, so they have no derivative.
-    """
-
-    def __init__(self, arrivals: Arrivals, shift: fd.Function):
+    def __init__(self, arrivals: Arrivals, shift: fd.Function, sliding: bool):
         self.arrivals = arrivals
         self.shift = shift
-        self.inputs = []
-        self.result = fd.Function(shift.function_space())
-        self.laps = fd.Function(shift.function_space())
+        self._sliding = sliding
+        self.inputs = [shift]
+        self.result = fd.Function(arrivals.shaped((len(shift) + 1,)))
 
     def run(self) -> None:
         if not is_finite([self.shift], self.shift.comm):
             raise InputError("the velocity is not finite")
-        self.ends = self.arrivals.walk(self.shift.dat.data_ro)
-        self.result.dat.data_wo[...] = self.ends.walls
-        self.laps.dat.data_wo[...] = self.ends.laps
+        shifts = self.shift.dat.data_ro
+        self.ends = self.arrivals.walk(shifts, self._sliding, self.result.dat.data_wo)
 
-    def pull_back(self, seed: fd.Cofunction, wanted: list[fd.Function]) -> list[fd.Cofunction]:
-        return []
+    def pull_back(self, seed: np.ndarray, wanted: list[fd.Function]) -> list[np.ndarray]:
+        return [self.ends.pull_back(seed)]
 
 
 class Reading(Stage):
-    """A field where a walk has ended, `back` behind the arrival point, from its `samples`."""
+    """A field where a walk has ended, from its `samples`."""
 
-    def __init__(
-        self, polynomials: Polynomials, samples: fd.Function, walk: Walk, back: fd.Function
-    ):
+    def __init__(self, polynomials: Polynomials, samples: fd.Function, walk: Walk):
         self._polynomials = polynomials
         self._samples = samples
         self._walk = walk
-        self.inputs = [samples, back]
-        self.result = fd.Function(walk.arrivals.space(samples.ufl_shape))
+        self.inputs = [samples, walk.result]
+        self.result = fd.Function(walk.arrivals.shaped(samples.ufl_shape))
 
     def run(self) -> None:
         values = self._polynomials.values(self._samples, self._walk.arrivals.cells, self._walk.ends)
-        self.result.dat.data_wo[...] = values.reshape(self.result.dat.data_ro.shape)
+        fill(self.result, values.reshape(len(values), *self.result.ufl_shape))
 
-    def pull_back(self, seed: fd.Cofunction, wanted: list[fd.Function]) -> list[fd.Cofunction]:
+    def pull_back(self, seed: np.ndarray, wanted: list[fd.Function]) -> list[np.ndarray]:
         where = self._walk.arrivals.cells, self._walk.ends
-        weights = seed.dat.data_ro.reshape(-1, seed.function_space().value_size)
+        weights = seed.reshape(len(seed), self.result.function_space().value_size)
         found = []
         for function in wanted:
             if function is self._samples:
                 found.append(self._polynomials.spread(weights, function.function_space(), *where))
             else:
                 gradients = self._polynomials.gradients(self._samples, *where)
-                found.append(_cofunction(function, -np.einsum("pc,pci->pi", weights, gradients)))
+                found.append(np.pad(np.einsum("pc,pci->pi", weights, gradients), [(0, 0), (0, 1)]))
         return found
 
 
-class Projection(Stage):
-    """An expression's projection. It has the values of `edge` at the projector's fixed nodes.
+class Projecting(Stage):
+    """An expression's projection. It has the values of `edge` at the projection's fixed nodes.
 
-    A stable step's projector is first suited to the `shift` along the step's paths.
+    A stable step's projection is first suited to the `shift` along the step's paths, and to the
+    `diffusion` that the step brings, which is a number in UFL.
     """
 
     def __init__(
         self,
         expression: Expr,
-        projector: Projector,
+        projection: Projection,
         edge: fd.Function | None = None,
         shift: fd.Function | None = None,
+        diffusion: Expr | None = None,
     ):
-        space = projector.space
-        self._expression = expression
-        self._projector = projector
+        space = projection.space
+        self._projection = projection
         self._edge = fd.Function(space) if edge is None else edge
         self._shift = shift
-        self.inputs = [*extract_coefficients(expression), self._edge]
+        self._diffusion = diffusion
         self.result = fd.Function(space)
-        self._load = get_assembler(fd.inner(expression, fd.TestFunction(space)) * projector.dx)
+        self._load = assembler(fd.inner(expression, fd.TestFunction(space)) * projection.dx)
         self._adjoint = fd.Function(space)
-        self._transposes: dict[fd.Function, Callable[[], fd.Cofunction]] = {}
+        work = fd.inner(expression, self._adjoint)
+        if diffusion is not None:
+            work -= diffusion * fd.inner(fd.grad(self.result), fd.grad(self._adjoint))
+        self._work = work * projection.dx
+        own = self.result, self._adjoint
+        self.inputs = [one for one in extract_coefficients(work) if one not in own] + [self._edge]
+        self._transposes: dict[fd.Function, Assembler] = {}
 
     def run(self) -> None:
-        load = self._load.assemble().dat.data_ro
-        edge = self._edge.dat.data_ro[self._projector.fixed]
+        load = self._load()
+        edge = self._edge.dat.data_ro[self._projection.fixed]
         finite = np.isfinite(load).all() and np.isfinite(edge).all()
         if not all(self.result.comm.allgather(finite)):
             raise InputError("the density, the inflow or the source is not finite")
         if self._shift is not None:
-            self._projector.suit(self._shift.dat.data_ro)
-        self.result.dat.data_wo[...] = self._projector.solve(load, edge)
+            diffusion = 0.0 if self._diffusion is None else value_of(self._diffusion)
+            self._projection.suit(self._shift.dat.data_ro, diffusion)
+        fill(self.result, self._projection.solve(load, edge))
 
-    def pull_back(self, seed: fd.Cofunction, wanted: list[fd.Function]) -> list[fd.Cofunction]:
-        by_load, by_boundary_values = self._projector.adjoint(seed.dat.data_ro)
-        self._adjoint.dat.data_wo[...] = by_load
-        by_edge = _cofunction(self._edge)
-        by_edge.dat.data[self._projector.fixed] = by_boundary_values
+    def pull_back(self, seed: np.ndarray, wanted: list[fd.Function]) -> list[np.ndarray]:
+        by_load, by_boundary_values = self._projection.adjoint(seed)
+        fill(self._adjoint, by_load)
+        by_edge = np.zeros_like(seed)
+        by_edge[self._projection.fixed] = by_boundary_values
         return [by_edge if one is self._edge else self._transpose(one) for one in wanted]
 
-    def _transpose(self, function: fd.Function) -> fd.Cofunction:
+    def _transpose(self, function: fd.Function) -> np.ndarray:
         if function not in self._transposes:
-            form = fd.inner(self._expression, self._adjoint) * self._projector.dx
-            self._transposes[function] = derivative_assembler(form, function)
+            self._transposes[function] = derivative_assembler(self._work, function)
         return self._transposes[function]()

@@ -1,5 +1,6 @@
 """Using one plan for all data of the same build, whichever Functions and Constants they hold."""
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from numbers import Real
 from typing import Any
@@ -13,7 +14,7 @@ from ufl.core.expr import Expr
 
 from ...errors import InputError, quote
 from ..geometry import Space
-from ..tape.blocks import Terminal, is_number, terminals_of
+from ..values import Terminal, fill, is_number, terminals_of
 from .plan import Plan
 from .polynomials import elements_of
 
@@ -33,6 +34,7 @@ class Templates:
     def __init__(self, mesh: fd.MeshGeometry):
         self._mesh = mesh
         self._plans: dict[Hashable, Plan] = {}  # the last used is the last here
+        self._numbers: dict[str, fd.Constant] = defaultdict(lambda: fd.Constant(0))
         self._seen: dict[str, tuple[Expr, Hashable, list[Terminal]]] = {}
 
     def find(
@@ -66,7 +68,7 @@ class Templates:
     def _analyse(self, name: str, datum: Any) -> tuple[Expr, Hashable, list[Terminal]]:
         """A datum in UFL, what it is built of, and the Functions and Constants that it holds."""
         if isinstance(datum, Real):  # as a Constant, another number needs no new kernel
-            constant = fd.Constant(datum)
+            constant = fill(self._numbers[name], float(datum))
             return constant, "number", [constant]
         if name in self._seen and self._seen[name][0] is datum:
             return self._seen[name]

@@ -41,17 +41,17 @@ static int way_out(const double *b, const double *fall, double *share)
     return facet;
 }
 
-/* Follow each path of `todo` from `points` towards `points - shifts`, until it ends or meets a wall.
+/* Follow each path of `todo` back by its shift, until it ends or meets a wall.
 
-   `rows` holds each path's cell, and `points` gains the laps on the way. A path that comes to its
-   end has its coordinates in the reference cell in `reference`. If a wall has ended it, `walls`
-   holds the W for which that was at the share 1 / (W . shift), and otherwise zero.
+   `rows` holds each path's cell, and `ends` its first point, which gains the laps on the way. When
+   a path stops, `ends` has the point where it did, and then the share of the path that it went.
+   `reference` has that point in the reference cell, and `facets` the wall's facet, or -1.
 
    `todo` is left with the paths that have stopped short of another rank's cell, and `wanted` with
    what stands for those cells. The result is their count, or -1 if a path is too long. */
 int64_t walk(int64_t count, int64_t *todo, int64_t *wanted, const Cell *cells,
              const int64_t (*across)[D + 1], const double (*shifts)[D], int64_t *rows,
-             double (*points)[D], double (*reference)[D], double (*walls)[D])
+             double (*ends)[D + 1], double (*reference)[D], int8_t *facets)
 {
     int64_t stopped = 0;
     for (int64_t k = 0; k < count; k++) {
@@ -62,12 +62,11 @@ int64_t walk(int64_t count, int64_t *todo, int64_t *wanted, const Cell *cells,
             const Cell *cell = &cells[rows[p]];
             double offset[D], b[D + 1], fall[D + 1], share;
             for (int axis = 0; axis < D; axis++)
-                offset[axis] = points[p][axis] - cell->first[axis];
+                offset[axis] = ends[p][axis] - cell->first[axis];
             for (int i = 0; i <= D; i++) {
                 b[i] = (i == 0) + dot(cell->slopes[i], offset);
                 fall[i] = dot(cell->slopes[i], shifts[p]);
             }
-
             int facet = way_out(b, fall, &share);
             int64_t next = facet < 0 ? WALL : across[rows[p]][facet];
             if (next < WALL) {
@@ -78,12 +77,14 @@ int64_t walk(int64_t count, int64_t *todo, int64_t *wanted, const Cell *cells,
             if (next == WALL) {
                 for (int axis = 0; axis < D; axis++) {
                     reference[p][axis] = b[axis + 1] - share * fall[axis + 1];
-                    walls[p][axis] = facet < 0 ? 0 : cell->slopes[facet][axis] / b[facet];
+                    ends[p][axis] -= share * shifts[p][axis];
                 }
+                ends[p][D] = share;
+                facets[p] = facet;
                 break;
             }
             for (int axis = 0; axis < D; axis++)
-                points[p][axis] += cell->laps[facet][axis];
+                ends[p][axis] += cell->laps[facet][axis];
             rows[p] = next;
         }
     }

@@ -1,115 +1,116 @@
-"""The block that records a transport step or a solve.
+"""The one block by which sglib records anything: a transport step, a solve, or a map of arrays.
 
 Firedrake's own blocks take departure points for constants, forget the values that Constants had,
-and build their forms anew at each step. This one runs the same operation again, on other values.
+and build their forms anew at each step. This one runs the same `Operation` again, on other values.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, Protocol, TypeAlias
+from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from mpi4py import MPI
-from pyadjoint import get_working_tape, stop_annotating
+from pyadjoint import annotate_tape, get_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
-from ufl.algorithms import extract_coefficients
-from ufl.algorithms.analysis import extract_type
 
 from ...errors import InputError
+from ...parallel import together
+from ..values import Terminal, fill, flat, owned, views_of
 from .isolation import FlowBlock, isolate
 
-Terminal: TypeAlias = fd.Function | fd.Constant
-Values = list[np.ndarray]  # those that this rank owns, for each subspace
+Slopes = Sequence[np.ndarray | float | None]  # a functional's derivative in each input, or None
 
 
-class Operation(Protocol):
-    """Computes its `output` from the values that its `inputs` hold."""
+class Operation(ABC):
+    """A map between arrays, with its adjoint. Each array is the `owned` values of a Function."""
 
-    mesh: fd.MeshGeometry
-    inputs: list[Terminal]
+    mesh: fd.MeshGeometry | None = None  # if its coordinates count, as one more input at the end
+    is_linear = False  # if so, its adjoint needs none of its inputs' values
 
-    @property
-    def output(self) -> fd.Function: ...
+    @abstractmethod
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        """Compute the output."""
 
-    def run(self) -> None: ...
+    @abstractmethod
+    def backward(
+        self, seed: np.ndarray, inputs: list[np.ndarray], output: np.ndarray | None, wanted: list
+    ) -> Slopes:
+        """Pull a derivative in the output back to the inputs whose places are `wanted`.
 
-    def linearise(self, output: Values | None) -> None:
-        """Prepare for `pull_back`. `output` is what `run` gave, if the tape still has it."""
-
-    def pull_back(self, seed: fd.Cofunction, wanted: list) -> Sequence[fd.Cofunction | None]:
-        """Pull a derivative with respect to the output back to the `wanted` inputs."""
-
-
-def terminals_of(expression: ufl.core.expr.Expr | ufl.Form) -> list[Terminal]:
-    """The Functions and the Constants in an expression or a form, each kind from its oldest on."""
-    constants = sorted(extract_type(expression, fd.Constant), key=fd.Constant.count)
-    return [*extract_coefficients(expression), *constants]
+        `output` is None if a checkpoint schedule has dropped it. Slopes left off the end are zero.
+        """
 
 
-def is_number(terminal: object) -> bool:
-    """Whether it is a Constant or a Function on R."""
-    if isinstance(terminal, fd.Function):
-        return terminal.ufl_element().family() == "Real"
-    return isinstance(terminal, fd.Constant)
+class Map(Operation):
+    """An operation that is given as two functions. `adjoint` takes the seed, and then the inputs."""
+
+    def __init__(self, forward: Callable, adjoint: Callable[..., Slopes], is_linear: bool = False):
+        self._forward = forward
+        self.adjoint = adjoint
+        self.is_linear = is_linear
+
+    def forward(self, *inputs: np.ndarray) -> np.ndarray:
+        return self._forward(*inputs)
+
+    def backward(
+        self, seed: np.ndarray, inputs: list[np.ndarray], output: np.ndarray | None, wanted: list
+    ) -> Slopes:
+        return self.adjoint(seed, *inputs)
 
 
-def values_of(terminal: Terminal) -> Values:
-    """Views of its values."""
-    return [part.dat.data_ro for part in terminal.subfunctions]
+def combination(weights: Sequence[float]) -> Map:
+    """The sum of the inputs, each times its weight."""
+
+    def forward(*inputs: np.ndarray) -> np.ndarray:
+        return np.asarray(sum(weight * one for weight, one in zip(weights, inputs, strict=True)))
+
+    return Map(forward, lambda seed, *_: [weight * seed for weight in weights], is_linear=True)
 
 
-def copy_of(values: Values) -> Values:
-    return [part.copy() for part in values]
+COPY = Map(lambda values: values, lambda seed, _: [seed], is_linear=True)
 
 
-def set_values(terminal: Terminal, values: Values) -> None:
-    """Off the tape."""
-    for part, own in zip(terminal.subfunctions, values, strict=True):
-        part.dat.data_wo[...] = own
+@contextmanager
+def holding(terminals: Sequence[Terminal], values: Sequence[np.ndarray]) -> Iterator[None]:
+    """Give the user's own Functions these values for a while."""
+    before = [owned(terminal) for terminal in terminals]
+    try:
+        for terminal, own in zip(terminals, values, strict=True):
+            fill(terminal, own)
+        yield
+    finally:
+        for terminal, own in zip(terminals, before, strict=True):
+            fill(terminal, own)
 
 
-def is_finite(terminals: Iterable[Terminal], comm: MPI.Comm) -> bool:
-    """Whether all their values are, on every rank."""
-    here = all(np.isfinite(part).all() for terminal in terminals for part in values_of(terminal))
-    return comm.allreduce(here, MPI.LAND)
-
-
-def apply(
-    operation: Operation, given: list[Terminal], result: fd.Function, record: bool
-) -> fd.Function:
-    """Run an operation on the values of `given`, one for each input, and `record` that if asked."""
-    block = OperationBlock(operation, given) if record else None
+def apply(operation: Operation, given: Sequence[Terminal], result: fd.Function) -> fd.Function:
+    """Run an operation on the values of `given`, and record that if pyadjoint is annotating."""
+    if not annotate_tape():
+        return fill(result, operation.forward(*map(owned, given)))
+    block = OperationBlock(operation, given)
     with stop_annotating():
-        for own, theirs in zip(operation.inputs, given, strict=True):
-            if own is not theirs:
-                set_values(own, values_of(theirs))
-        operation.run()
-        set_values(result, values_of(operation.output))
-    if block:
-        block.finish(result)
+        fill(result, operation.forward(*map(owned, given)))
+    block.finish(result)
     return result
 
 
 class OperationBlock(FlowBlock):
-    """The tape's record of an operation. It depends on the inputs and on the mesh."""
+    """The tape's record of an operation."""
 
-    outlives_its_inputs = True
-
-    def __init__(self, operation: Operation, given: list[Terminal]):
+    def __init__(self, operation: Operation, given: Sequence[Terminal]):
         super().__init__()
         isolate(get_working_tape())
         self._operation = operation
-        _note_a_move(operation.mesh)
-        for one in *given, operation.mesh:
+        self._count = len(given)
+        meshes = [] if operation.mesh is None else [_as_it_lies(operation.mesh)]
+        for one in *given, *meshes:
             self.add_dependency(one)
             one.block_variable.save_output(overwrite=False)
         # Firedrake does not tape the use of a Constant, so only this knows the value that it had.
         self._constants = {
-            place: copy_of(values_of(one))
-            for place, one in enumerate(given)
-            if isinstance(one, fd.Constant)
+            place: [owned(one)] for place, one in enumerate(given) if isinstance(one, fd.Constant)
         }
 
     def finish(self, result: fd.Function) -> None:
@@ -119,70 +120,54 @@ class OperationBlock(FlowBlock):
         result.block_variable.save_output()
         checkpoint = result.block_variable.checkpoint
         if isinstance(checkpoint, fd.Function):  # and not on the disk
-            variables = self.get_dependencies()[:-1]
-            checkpoint.sglib_made_from = self._values([one.saved_output for one in variables])
+            self._keep_with(checkpoint, [one.saved_output for one in self.get_dependencies()])
+
+    def _keep_with(self, output: fd.Function, inputs: list) -> None:
+        """A schedule drops a step's inputs before its adjoint. These last as long as the output."""
+        if not self._operation.is_linear:
+            output.sglib_made_from = self._views(inputs)
 
     def recompute_component(self, inputs: list, variable: BlockVariable, *_: object) -> fd.Function:
         self._refuse_constants([one for one in self.get_dependencies() if one.is_control])
-        values = self._values(inputs[:-1])
-        with self._holding(values):
-            self._operation.run()
-            result = self._operation.output.copy(deepcopy=True)
-        # A schedule drops a step's inputs before its adjoint. These last as long as the output.
-        result.sglib_made_from = values
+        with stop_annotating(), together(variable.output.comm):
+            values = self._operation.forward(*map(flat, self._views(inputs)))
+            result = fill(fd.Function(variable.output.function_space()), values)
+        self._keep_with(result, inputs)
         self.replayed = True
         return result
 
-    def prepare_evaluate_adj(self, inputs: list, seeds: list, wanted: list) -> dict[int, Any]:
+    def prepare_evaluate_adj(self, inputs: list, seeds: list, wanted: list) -> Slopes:
         self.require_a_whole_replay()
         self._refuse_constants([one for _, one in wanted if one.is_control_dependent])
         (output,) = self.get_outputs()
-        values = self._values(inputs[:-1])
-        for place, variable in enumerate(self.get_dependencies()[:-1]):
-            if variable.checkpoint is None and place not in self._constants:
+        views = self._views(inputs)
+        for place, variable in enumerate(self.get_dependencies()[: self._count]):
+            is_dropped = variable.checkpoint is None and place not in self._constants
+            if is_dropped and not self._operation.is_linear:
                 if not hasattr(output.checkpoint, "sglib_made_from"):
                     raise InputError(self.DROPPED)
-                values[place] = output.checkpoint.sglib_made_from[place]
-
-        operation = self._operation
-        operands = [*operation.inputs, operation.mesh]
-        places = [place for place, one in wanted if place not in self._constants]
-        with self._holding(values):
-            lost = output.checkpoint is None
-            operation.linearise(None if lost else values_of(output.saved_output))
-            found = operation.pull_back(seeds[0], [operands[place] for place in places])
-        return dict(zip(places, found, strict=True))
+                views[place] = output.checkpoint.sglib_made_from[place]
+        needs_output = output.checkpoint is not None and not isinstance(self._operation, Map)
+        places = [place for place, _ in wanted if place not in self._constants]
+        with stop_annotating(), together(seeds[0].comm):
+            saved = owned(output.saved_output) if needs_output else None
+            return self._operation.backward(owned(seeds[0]), [*map(flat, views)], saved, places)
 
     def evaluate_adj_component(
-        self,
-        _inputs: list,
-        _seeds: list,
-        _variable: BlockVariable,
-        place: int,
-        found: dict[int, Any],
+        self, inputs: list, _seeds: list, _variable: BlockVariable, place: int, found: Slopes
     ) -> fd.Cofunction | None:
-        return found.get(place)
+        slope = found[place] if place < len(found) else None
+        if slope is None:
+            return None
+        function = inputs[place] if place < self._count else inputs[place].coordinates
+        return fill(fd.Cofunction(function.function_space().dual()), slope)
 
-    def _values(self, inputs: list[Terminal]) -> list[Values]:
-        return [self._constants.get(place) or values_of(one) for place, one in enumerate(inputs)]
-
-    @contextmanager
-    def _holding(self, values: list[Values]) -> Iterator[None]:
-        """A solver's inputs are the user's own Functions, so they get their values back."""
-        inputs = self._operation.inputs
-        before = [copy_of(values_of(one)) for one in inputs]
-        wanted = [copy_of(own) for own in values]  # some may be views of the inputs
-        try:
-            for one, own in zip(inputs, wanted, strict=True):
-                set_values(one, own)
-            with stop_annotating():
-                yield
-        finally:
-            for one, own in zip(inputs, before, strict=True):
-                set_values(one, own)
+    def _views(self, inputs: list) -> list[list[np.ndarray]]:
+        terminals = enumerate(inputs[: self._count])
+        return [self._constants.get(place) or views_of(one) for place, one in terminals]
 
     @staticmethod
-    def _refuse_constants(varying: list) -> None:
+    def _refuse_constants(varying: list[Any]) -> None:
         if any(isinstance(variable.output, fd.Constant) for variable in varying):
             raise InputError(
                 "a Constant or a number cannot be a control, or depend on one: "
@@ -190,9 +175,10 @@ class OperationBlock(FlowBlock):
             )
 
 
-def _note_a_move(mesh: fd.MeshGeometry) -> None:
+def _as_it_lies(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     """The tape would put a mesh that was moved behind its back where it first saw it."""
     known = mesh.block_variable.checkpoint
     same = known is None or np.array_equal(known.dat.data_ro, mesh.coordinates.dat.data_ro)
     if not mesh.comm.allreduce(same, MPI.LAND):
         mesh.create_block_variable()
+    return mesh

@@ -1,7 +1,9 @@
 """Making pyadjoint's tape hold the values that a gradient needs.
 
 pyadjoint keeps a value in its variable, which every tape and every recording shares, and which a
-checkpoint schedule may drop too soon. Either way a block reads a wrong value, and says nothing.
+checkpoint schedule may drop too soon. Either way a block reads a wrong value, and says nothing:
+see https://github.com/dolfin-adjoint/pyadjoint/issues/260.
+
 
 So on a tape that holds a run, no block relies on a variable that others may share. It has its own
 copy of each such input, which only a replay of its own tape can change.
@@ -38,7 +40,6 @@ class FlowBlock(Block):
     """One of sglib's own blocks, of which a run is made."""
 
     DROPPED = "the tape has dropped values that the gradient needs: replay it first"
-    outlives_its_inputs = False  # whether its adjoint can do without those that a schedule drops
     replayed = True  # whether the last replay, if any, got past it
 
     def reset(self) -> None:
@@ -291,11 +292,11 @@ def _keep_inputs(step: Iterable[Block]) -> None:
     """Keep what a time step's blocks take from before that step.
 
     A schedule drops a step's inputs before that step's adjoint, and pyadjoint then reads whatever
-    the function holds now. The flow's own levels are not kept, or a schedule would save nothing.
+    the function holds now. Our own blocks can do without, so the flow's levels are not kept.
     """
     made: set[BlockVariable] = set()
     for block in step:
-        if not (isinstance(block, FlowBlock) and block.outlives_its_inputs):
+        if not isinstance(block, FlowBlock):
             for variable in set(block.get_dependencies()) - made:
                 _keep(variable)
         made.update(block.get_outputs())

@@ -1,1 +1,0 @@
-"""The paper's potential, by finite elements on the box, as an `Inversion` for the time loop."""

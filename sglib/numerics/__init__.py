@@ -1,1 +1,0 @@
-"""The box's spaces and solvers, which know nothing of the flow's stages."""

@@ -1,1 +1,0 @@
-"""From a load to its potential: the regularised Monge–Ampère equation, and its adjoint."""
