@@ -2,7 +2,7 @@
 
     dX/dt = J(X − x) + F(X, x, t)
 
-The terms take complex numbers too, which is how `transport/forced.py` finds their derivatives.
+The terms take complex numbers too, which is how `flow/drive.py` finds their derivatives.
 """
 
 from collections.abc import Callable, Mapping

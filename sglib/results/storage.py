@@ -76,7 +76,8 @@ _ADDED: dict[str, dict[str, Any]] = {
     "problem": {"boundary": "neumann", "grows": False, "model": "standard", "shear": 1.0}
     | dict.fromkeys(("fingerprint", "geopotential", "units", "forcing", "balance")),
     "settings": {"parcels": None, "tolerance": 1e-10, "linear_solver": "direct"}
-    | {"quadrature_degree": None, "stabilisation": 0.0, "accuracy": None},
+    | {"quadrature_degree": None, "stabilisation": 0.0, "accuracy": None}
+    | {"mesh": None, "term": None},
 }
 PARTIAL = ".partial"
 PREVIOUS = (

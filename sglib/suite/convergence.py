@@ -114,7 +114,6 @@ def _all_but(swept: str, result: Result) -> str:
     followers = ("mesh", "parcels") if swept == "n" else ()  # by default their number goes with n
     chosen = ["steps"] if result.parameters.get("control", {}).get("step_tolerance") else []
     chosen += ["n", "parcels", "steps"] if parameters["accuracy"] else []
-    parameters = {"mesh": None, "term": None} | parameters  # earlier releases had neither
     if swept == "n" and parameters["mesh"]:  # the box round a curved mesh changes with it
         chosen += ["domain", "fingerprint"]
     blank = dict.fromkeys((swept, "name", "tolerance", *followers, *chosen))
