@@ -23,20 +23,20 @@ from sglib.reading.sources import opened
 from sglib.reading.weather.field import field_among
 
 WALLS = (21, 75)  # degrees from the equator
-PLANE = 48
+PLANE = sum(WALLS) / 2
 BAND = (33, 63)
 VARIANTS = {
-    "plain": {},
-    "balance": {"balance": True},
-    "balance and beta": {"balance": True, "beta": True},
+    "neither": {"balance": False, "beta": False},
+    "balance alone": {"beta": False},
+    "default": {},
 }
 
 
 def pairs_of_times(file: str, variable: str | None, lead: timedelta) -> Iterator[list[dict]]:
     """The `select` of each analysis, and that of the one which verifies it."""
     with opened(file) as variables:
-        coordinates = field_among(variables, variable).coordinates().values()
-        clocks = {line.name: dates_of(line) for line in coordinates if len(line.dimensions) == 1}
+        coordinates = field_among(variables, variable).coords.values()
+        clocks = {line.name: dates_of(line) for line in coordinates if line.ndim == 1}
     for name, dates in clocks.items():
         if dates:
             for date in dates:
@@ -95,7 +95,6 @@ def scores(
                 file,
                 [(0, 360), sign * np.array(WALLS)],
                 periodic=["x"],
-                latitude=sign * PLANE,
                 variable=variable,
                 select=time | (select or {}),
                 t_end=f"{hours} h",

@@ -52,7 +52,8 @@ def _parser() -> argparse.ArgumentParser:
     solve = commands.add_parser(
         "solve",
         help="run one case or problem file",
-        epilog=f"A list is written as 16,48. Options for PETSc's solvers come last, as in {_PETSC}ksp_monitor.",
+        epilog="A list is written as 16,48. "
+        f"Options for PETSc's solvers come last, as in {_PETSC}ksp_monitor.",
         allow_abbrev=False,
     )
     solve.set_defaults(action=_solve)
@@ -64,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     add("problem", metavar="CASE|FILE.toml", help=f"{cases}, or a problem file")
     for name in IN_TEXT:
         explanation = SETTINGS[name].explanation.replace("`", "")
-        add(f"--{name.replace('_', '-')}", type=SETTINGS[name].from_text, help=explanation)
+        add(f"--{name.replace('_', '-')}", type=SETTINGS[name].from_text or str, help=explanation)
     add("--t-end", type=_time, help='final time; with units also "2 days" or 36h')
     add("--eps", type=float, help="the regularisation ε; 0 solves the limit, in a basin")
     add("--extrapolate", type=floats, metavar="EPS,EPS,EPS", help="run each, and give ε → 0")

@@ -110,7 +110,7 @@ def joined(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
 
 
 class Route:
-    """Sends each row of an array to the rank that `owners` names for it, and brings answers back."""
+    """Sends each row of an array to the rank that `owners` names, and brings answers back."""
 
     def __init__(self, comm: MPI.Comm, owners: np.ndarray):
         self._comm = comm

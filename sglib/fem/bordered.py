@@ -3,9 +3,10 @@
     K δ + λ b = r,    c·δ + d λ = s
 
 b and c are dense, so only K is factored. It is singular when ψ enters only through derivatives. So
-δ is split into a constant m in ψ, and a part that is zero at one pinned node. For that part it makes
-no difference if K's diagonal entry at the pin is changed, which makes K regular. Each solve is then
-one back-solve, and a 2 × 2 system for m and λ. Where ψ has given values there is no need for a pin.
+δ is split into a constant m in ψ, and a part that is zero at one pinned node. For that part it
+makes no difference if K's diagonal entry at the pin is changed, which makes K regular. Each solve
+is then one back-solve, and a 2 × 2 system for m and λ. Where ψ has given values there is no need
+for a pin.
 """
 
 from typing import Protocol

@@ -1,4 +1,4 @@
-"""Meshes of a box: simplices that share each cube's main diagonal, in one subdomain for each rank."""
+"""Meshes of a box: simplices round each cube's main diagonal, in a subdomain for each rank."""
 
 import itertools
 import math

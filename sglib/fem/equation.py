@@ -20,7 +20,8 @@ _STEP = 1e-4  # in ψ's constant, over its unit, for a difference
 class Equation:
     """A residual `F` in the unknown `z`, under the conditions `bcs`. z is its workspace.
 
-    `inverse` makes what stands for the Jacobian's factors, and `parameters` are the form compiler's.
+    `inverse` makes what stands for the Jacobian's factors, and `parameters` are the form
+    compiler's.
     """
 
     def __init__(

@@ -22,7 +22,7 @@ _EVEN = 1.5  # the most by which cells' widths may differ
 
 
 def node_grid(mesh: fd.MeshGeometry, degree: int) -> Grid | None:
-    """A grid as fine as the nodes of this degree, if the mesh is of a box and its cells are even."""
+    """A grid as fine as the nodes of this degree, if the mesh is a box's and its cells are even."""
     lower, upper = geometry.bounds(mesh)
     lengths = upper - lower
     widths = np.ptp(geometry.corners(mesh), axis=1)

@@ -6,9 +6,9 @@ on the correction, not the residual, which makes the tests independent of how eq
 
 With old factors, Newton's step u → u + δ(u) is a fixed-point iteration that converges linearly.
 Anderson's method keeps the last changes in u and in δ, and takes the combination of them that would
-leave the least δ. On a linear problem that is GMRES, so it also makes up for inexact factors. If the
-corrections stop shrinking, the Jacobian is factored anew. If new factors do no better, the step is
-halved until the next correction is smaller than this one.
+leave the least δ. On a linear problem that is GMRES, so it also makes up for inexact factors. If
+the corrections stop shrinking, the Jacobian is factored anew. If new factors do no better, the step
+is halved until the next correction is smaller than this one.
 """
 
 from collections.abc import Callable

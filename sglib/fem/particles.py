@@ -1,8 +1,8 @@
 """The density as parcels, by the particle-in-cell method: they deposit α, and read ∇ψ back.
 
-Parcels are a Function with a row for each: its label X, its mass, and anything else that it carries.
-Each rank has a block of the rows, wherever those parcels are. One that is outside the mesh acts
-from the boundary.
+Parcels are a Function with a row for each: its label X, its mass, and anything else that it
+carries. Each rank has a block of the rows, wherever those parcels are. One that is outside the mesh
+acts from the boundary.
 
 Point masses are no Function. The α that they deposit is the one on ψ's space that has the same
 integrals against the test functions, so the residual takes it as it takes any other.

@@ -67,9 +67,9 @@ class Averaging(Projection):
 class Galerkin(Projection):
     """Solves (u, w) + diffusion (∇u, ∇w) + stabilisation c J(u, w) = load.
 
-    c J is the term of `penalty`. In 2-D on one rank the matrix is factored, as a C¹ element's always
-    is. Anywhere else its factors would be large, or slow to use, so conjugate gradients solve to
-    `tolerance`, with any `options` of the user's.
+    c J is the term of `penalty`. In 2-D on one rank the matrix is factored, as a C¹ element's
+    always is. Anywhere else its factors would be large, or slow to use, so conjugate gradients
+    solve to `tolerance`, with any `options` of the user's.
     """
 
     @no_annotations

@@ -144,8 +144,8 @@ def _approximate_inverse(
     grid = None if name == "direct" else node_grid(space.mesh(), space.finat_element.degree)
     if name == "multigrid" and not (can_reduce and grid):
         raise InputError(
-            "linear_solver 'multigrid' needs the mixed formulation, a mesh of a box whose cells are "
-            "of about one size, and no bcs of your own: use 'direct'"
+            "linear_solver 'multigrid' needs the mixed formulation, a mesh of a box whose cells "
+            "are of about one size, and no bcs of your own: use 'direct'"
         )
     return partial(Schur, z=z, eps=eps, grid=grid, options=Options.given(parameters))
 

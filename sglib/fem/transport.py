@@ -156,9 +156,9 @@ class SemiLagrangian:
             The source F, in UFL. By default there is none.
         midpoint
             False takes Euler's rule, as Algorithm 1 does. True takes the midpoint rule, which has
-            second order if `velocity` is that of the middle of the step. "averaged" is that rule with
-            the velocity first made continuous, so that the step has no jumps. It moves a midpoint
-            beyond a wall onto it, where True cuts its path short.
+            second order if `velocity` is that of the middle of the step. "averaged" is that rule
+            with the velocity first made continuous, so that the step has no jumps. It moves a
+            midpoint beyond a wall onto it, where True cuts its path short.
         out
             A Function on α's space for the result, which may be α itself. By default it is new.
 

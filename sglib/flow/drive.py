@@ -1,4 +1,4 @@
-"""A run's forcing: its terms' strengths, which may be controls, and its term in the parcels' rate."""
+"""A run's forcing: its terms' strengths, which may be controls, and its term in the rate."""
 
 from collections.abc import Callable, Sequence
 from functools import partial

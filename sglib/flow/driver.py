@@ -1,4 +1,4 @@
-"""What a `Simulation` does: it refines its run or takes it as it is, and shows it to the observers."""
+"""What a `Simulation` does: it refines its run if it must, and shows it to the observers."""
 
 import time
 import warnings
@@ -81,7 +81,7 @@ class Driver:
         return self.stepper
 
     def last_solved(self) -> Stepper:
-        """The stepper of the last result. One that does not reach the final time settles nothing."""
+        """The stepper of the last result. One that ends before the final time settles nothing."""
         is_partial = self._estimate and not self._is_estimated_until(self.problem.t_end)
         return self.stepper if is_partial else self.settled()
 

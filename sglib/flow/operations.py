@@ -1,8 +1,8 @@
 """`Flow`: what the time loop's lines call, and what its observers ask of a level.
 
-A flow works in the centred, scaled coordinates of `Scaling`. Its density is nodal values or parcels'
-rows, and its potential's state is an array in a layout of its own. Whatever the loop calls goes on
-the tape, if that is recording.
+A flow works in the centred, scaled coordinates of `Scaling`. Its density is nodal values or
+parcels' rows, and its potential's state is an array in a layout of its own. Whatever the loop calls
+goes on the tape, if that is recording.
 """
 
 from abc import ABC, abstractmethod

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from ..errors import InputError, quote, warn_unused
 from ..model.basins import described
-from ..model.forcing import PYTHON_FUNCTION, closing
+from ..model.forcing import PYTHON_FUNCTION, Forcing, closing
 from ..model.placement import MASS
 from ..model.problem import Problem
 from ..model.settings import Settings, defaults_for_cells
@@ -27,6 +27,7 @@ CHECKPOINT_FILE = "checkpoint.npz"
 # These may change when a run resumes. The initial state is judged by its values, and not by them.
 _FREE = ("name", "tolerance", "linear_solver", "balance")
 _START = ("density", "geopotential", "fingerprint")  # describe what a checkpoint has the values of
+_ONLY_SHOWN = ("level", "on_the_map")  # of the units. They change no flow
 NO_RUN: dict[str, Any] = {"problem": {}, "settings": {}}
 _MARKS = 8  # times, and sums at each
 _SAME = 1e-9  # how far the initial density may have moved, over its peak
@@ -46,10 +47,15 @@ def stored_run(folder: str | os.PathLike[str], comm: MPI.Comm) -> dict[str, Any]
 
 
 def as_stored(problem: Problem, stored: dict[str, Any], with_resolution: bool = True) -> Problem:
-    """The problem with what sglib chose for its `stored_run`, whatever it would choose today."""
+    """The problem with what sglib chose for its `stored_run`, whatever it would choose today.
+
+    With no stored run, it must be one that a new run can have.
+    """
     settings = stored["settings"]
     if not settings:
+        _check_new(problem)
         return problem
+    problem = _as_it_began(problem, stored["problem"])
     eps = stored["problem"]["eps"]
     if problem.chose_eps and eps:
         problem = problem.changed(eps=eps)
@@ -64,6 +70,30 @@ def as_stored(problem: Problem, stored: dict[str, Any], with_resolution: bool = 
     if with_resolution and not (settings["accuracy"] or _has_own_lengths(stored)):
         chosen["dt"] = stored["problem"]["t_end"] / settings["steps"]
     return problem.changed(defaults={**chosen, **problem.defaults})
+
+
+def _check_new(problem: Problem) -> None:
+    """Refuse a problem whose run would be wrong. A stored run of it may still go on."""
+    if problem.assumed.dilemma:
+        raise InputError(problem.assumed.dilemma)
+    if problem.terms:
+        problem.terms.check_beta()
+
+
+def _as_it_began(problem: Problem, stored: dict[str, Any]) -> Problem:
+    """The problem without the balance and the β that sglib has added, if its run had none."""
+    assumed = problem.assumed
+    if assumed.unbalanced and not stored["balance"]:
+        problem = problem.changed(geopotential=assumed.unbalanced, warnings=problem.warnings)
+    if assumed.beta is None or not (problem.units and stored["units"]):
+        return problem
+    problem = problem.changed(units=replace(problem.units, y0=stored["units"]["y0"]))
+    forcing = problem.forcing
+    is_ours = isinstance(forcing, Forcing) and forcing.beta == assumed.beta
+    if is_ours and "beta" not in (stored["forcing"] or {}):
+        assert isinstance(forcing, Forcing)
+        problem = problem.changed(forcing=None).changed(forcing=replace(forcing, beta=None))
+    return problem
 
 
 def as_refined(first: Settings, problem: Problem, stored: dict[str, Any]) -> Settings | None:
@@ -145,8 +175,8 @@ def _check_same(
     for section in "problem", "settings":
         for name, value in ours[section].items():
             theirs = stored[section].get(name)
-            if name == "units" and theirs and value:  # a constant in φ changes no flow
-                theirs = theirs | {"level": value["level"]}
+            if name == "units" and theirs and value:
+                theirs = theirs | {key: value[key] for key in _ONLY_SHOWN}
             if name == "fingerprint" and name not in ignored and theirs != value:
                 raise InputError(f"{refusal} initial state is not known to be this one")
             if name not in (*_FREE, *ignored, "t_end", "steps") and theirs != value:

@@ -248,7 +248,8 @@ class Stepper:
         inner = self.flow.snapshot(self.now.stage, rate, to)
         as_given = inner.domain == self.first.box  # scaling it back could round it
         box = self.problem.domain if as_given else self.scaling.outer_box(inner.domain)
-        snapshot = inner.outward(self.scaling, box, self.problem.basin).sheared(self.problem.shear)
+        snapshot = inner.outward(self.scaling, box, self.problem.basin)
+        snapshot = snapshot.moving_with(self.problem.shear, self.drive.numbers().get("beta", 0.0))
         if isinstance(snapshot, CellSnapshot):
             return snapshot.closed_in(self.deformation) if self.deformation else snapshot
         if snapshot.parcels and self.problem.terms:  # the velocity on a mesh needs the force

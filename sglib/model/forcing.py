@@ -122,6 +122,19 @@ class Terms:
             for name, term in self._terms.items()
         }
 
+    def check_beta(self) -> None:
+        """Refuse a β whose factor 1 − βy would turn the air against its wind in the basin."""
+        if "beta" not in self._terms:
+            return
+        walls = np.array(self.basin.sides[1])
+        least = beta_factor(self.strengths["beta"], walls, self._units).min()
+        if least <= 0:
+            raise InputError(
+                f"beta's factor 1 − βy falls to {least:.2g} at a wall, where the air would move "
+                "against its wind. Take a narrower basin or a smaller beta. For a weather field, "
+                "leave the latitude out, so that y counts from the basin's middle"
+            )
+
     def __call__(self, X: np.ndarray, x: np.ndarray, t: float, strengths: Strengths) -> np.ndarray:
         """F, but for the deformation, which is a change of frame."""
         h = self.horizontal
@@ -230,6 +243,11 @@ def _shaped(what: str, given: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
             f"not {values.shape}"
         )
     return np.broadcast_to(values.astype(float), shape)
+
+
+def beta_factor(beta: float, y: np.ndarray, units: Units | None) -> np.ndarray:
+    """What β's term multiplies the parcels' own rate by. It is f₀/f, to first order."""
+    return 1 - beta * (y - (units.touching_y if units else 0))
 
 
 def closing(t: float, deformation: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -1,9 +1,12 @@
 """Users' formulas. The text is parsed into a postfix list of operations and never run as Python."""
 
+import ast
 import math
 import operator
 import re
-from collections.abc import Callable, Collection, Mapping
+import sys
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import reduce
 from typing import Any, NoReturn
 
@@ -52,9 +55,11 @@ COMPLEX_FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 CONSTANTS = {"pi": math.pi, "e": math.e}
 _ARGUMENTS = {"atan2": (2, 2), "hypot": (2, 2), "min": (2, math.inf), "max": (2, math.inf)}
-_TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|\S")
-# What a formula pasted from a paper or a word processor holds.
-_SPELLINGS = {"**": "^", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi"}
+_NODES: dict[type, str] = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
+_NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_LEADING_ZEROS = re.compile(r"(?<![\w.])(?<![eE][-+])0+(?=[0-9])")
+# What Python spells otherwise, in a formula that was pasted from a paper or a word processor too.
+_SPELLINGS = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "#": "?"}
 
 # A number, a variable's name, or an operation with its count of arguments.
 Instruction = float | str | tuple[str, int]
@@ -70,7 +75,7 @@ class Formula:
         if size > MAX_LENGTH:
             raise InputError(f"the formula has {size:,} characters; the limit is {MAX_LENGTH:,}")
         self.text = text
-        self.program = _Parser(text, variables).parse()
+        self.program = _Reader(text, variables).program()
 
     def fold(self, values: Mapping, functions: Mapping[str, Callable], number: Callable) -> Any:
         """Work the formula out with another library's variables, functions and numbers."""
@@ -91,114 +96,109 @@ class Formula:
         return np.broadcast_to(values, len(points)).astype(float)
 
 
-class _Parser:
-    """Recursive descent, with the usual precedence: -x^2 is -(x^2), and 2^3^2 is 2^9."""
+class _Reader:
+    """Python's parser makes a tree of the text, of which only a formula's nodes are allowed."""
 
     def __init__(self, text: str, variables: Collection[str]):
-        self.tokens = [(_SPELLINGS.get(m[0], m[0]), m.start()) for m in _TOKEN.finditer(text)]
-        self.tokens.append(("", len(text)))
+        text = _LEADING_ZEROS.sub(lambda zeros: " " * len(zeros[0]), re.sub(r"\s", " ", text))
+        start = len(text) - len(text.lstrip())
+        spelt = [_SPELLINGS.get(letter, letter) for letter in text[start:]]
+        self.source = "".join(spelt).encode("ascii", "replace").decode()
+        # The place in the user's text of each character of the source, and of its end.
+        self.places = [place for place, part in enumerate(spelt, start) for _ in part]
+        self.places.append(len(text))
+        self.text = text
         self.variables = list(variables)
-        self.at = 0
-        self.depth = 0
-        self.program: list[Instruction] = []
 
-    def parse(self) -> list[Instruction]:
-        self.sum()
-        if self.token:
-            self.unexpected("an operator such as *")
-        return self.program
+    def program(self) -> list[Instruction]:
+        program: list[Instruction] = []
+        for node, item in reversed(list(self.instructions(self.tree()))):
+            if isinstance(item, tuple) and all(isinstance(a, float) for a in program[-item[1] :]):
+                name, count = item
+                program[-count:] = [self.worked_out(node, name, program[-count:])]
+            else:
+                program.append(item)
+        return program
 
-    @property
-    def token(self) -> str:
-        return self.tokens[self.at][0]
+    def tree(self) -> ast.expr:
+        limit = sys.getrecursionlimit()
+        sys.setrecursionlimit(limit + MAX_LENGTH // 2)  # a sum's tree is as deep as it is long
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return ast.parse(self.source, mode="eval").body
+        except (RecursionError, MemoryError):
+            self.fail(0, f"it nests more than {MAX_DEPTH} levels deep")
+        except (SyntaxError, ValueError) as error:
+            at = (getattr(error, "offset", None) or len(self.places)) - 1
+            cause = getattr(error, "msg", "")
+            self.fail(at, cause if "(" in cause or "parenthes" in cause else self.unexpected(at))
+        finally:
+            sys.setrecursionlimit(limit)
 
-    def take(self, *wanted: str) -> str:
-        token = self.token
-        if token not in wanted:
-            return ""
-        self.at += 1
-        return token
+    def instructions(self, tree: ast.expr) -> Iterator[tuple[ast.expr, Instruction]]:
+        """Each node before its operands, and the last of those first: postfix, backwards."""
+        pending = [(tree, 1)]
+        while pending:
+            node, depth = pending.pop()
+            if depth > MAX_DEPTH:
+                self.fail(node.col_offset, f"it nests more than {MAX_DEPTH} levels deep")
+            match node:
+                case ast.BinOp(left, op, right) if type(op) in _NODES:
+                    yield node, (_NODES[type(op)], 2)
+                    pending += [(left, depth), (right, depth + 1)]
+                case ast.UnaryOp(ast.USub(), operand):
+                    yield node, ("negate", 1)
+                    pending.append((operand, depth + 1))
+                case ast.UnaryOp(ast.UAdd(), operand):
+                    pending.append((operand, depth + 1))
+                case ast.Call(ast.Name(name), arguments, []):
+                    yield node, self.call(node, name, len(arguments))
+                    pending += [(argument, depth + 1) for argument in arguments]
+                case ast.Name(name):
+                    yield node, self.name(node, name)
+                case _:
+                    yield node, self.number(node)
 
-    def fail(self, cause: str, at: int) -> NoReturn:
-        raise InputError(f"at character {self.tokens[at][1] + 1} of the formula: {cause}")
-
-    def unexpected(self, wanted: str) -> NoReturn:
-        found = quote(self.token) if self.token else "the end"
-        self.fail(f"expected {wanted}, found {found}", self.at)
-
-    def emit(self, name: str, count: int, at: int) -> None:
-        """Append an operation. On numbers alone it is done now, in floats, so it cannot hang."""
-        arguments = self.program[-count:]
-        if not all(isinstance(argument, float) for argument in arguments):
-            self.program.append((name, count))
-            return
-        with np.errstate(all="ignore"):
-            value = float((FUNCTIONS.get(name) or OPERATORS[name])(*np.array(arguments)))
-        if not math.isfinite(value):
-            self.fail(f"'{name}' gives no finite number here", at)
-        self.program[-count:] = [value]
-
-    def chain(self, operand: Callable[[], None], *operators: str) -> None:
-        operand()
-        while name := self.take(*operators):
-            at = self.at - 1
-            operand()
-            self.emit(name, 2, at)
-
-    def sum(self) -> None:
-        self.chain(lambda: self.chain(self.factor, "*", "/"), "+", "-")
-
-    def factor(self) -> None:
-        self.depth += 1
-        if self.depth > MAX_DEPTH:
-            self.fail(f"it nests more than {MAX_DEPTH} levels deep", self.at)
-        sign = self.take("+", "-")
-        if sign:
-            self.factor()
-            if sign == "-":
-                self.emit("negate", 1, self.at)
-        else:
-            self.atom()
-            at = self.at
-            if self.take("^"):
-                self.factor()
-                self.emit("^", 2, at)
-        self.depth -= 1
-
-    def atom(self) -> None:
-        at = self.at
-        token = self.token
-        if self.take("("):
-            self.sum()
-            self.close()
-        elif re.match(r"\.?[0-9]", token):
-            if not math.isfinite(float(token)):
-                self.fail(f"the number {quote(token)} is too large", at)
-            self.program.append(float(self.take(token)))
-        elif token in self.variables or token in CONSTANTS:
-            self.program.append(CONSTANTS.get(self.take(token), token))
-        elif token in FUNCTIONS:
-            self.call(self.take(token), at)
-        elif token.isidentifier():
-            known = [*self.variables, *CONSTANTS, *FUNCTIONS]
-            self.fail(f"unknown name {quote(token)}: {nearest(token, known)}", at)
-        else:
-            self.unexpected("a number, a name or '('")
-
-    def call(self, name: str, at: int) -> None:
-        if not self.take("("):
-            self.unexpected(f"'(' after {name}")
-        count = 0
-        while count == 0 or self.take(","):
-            self.sum()
-            count += 1
-        self.close()
+    def call(self, node: ast.expr, name: str, count: int) -> Instruction:
+        if name not in FUNCTIONS:
+            self.name(node, name)
+            self.fail(node.col_offset, f"{name} is no function: write * between the factors")
         least, most = _ARGUMENTS.get(name, (1, 1))
         if not least <= count <= most:
             wanted = f"{least}{' or more' if most > least else ''}"
-            self.fail(f"{name} takes {wanted} argument(s), not {count}", at)
-        self.emit(name, count, at)
+            self.fail(node.col_offset, f"{name} takes {wanted} argument(s), not {count}")
+        return name, count
 
-    def close(self) -> None:
-        if not self.take(")"):
-            self.unexpected("')'")
+    def name(self, node: ast.expr, name: str) -> Instruction:
+        if name in FUNCTIONS:
+            self.fail(node.col_offset, f"expected '(' after {name}")
+        known = [*self.variables, *CONSTANTS, *FUNCTIONS]
+        if name not in known:
+            self.fail(node.col_offset, f"unknown name {quote(name)}: {nearest(name, known)}")
+        return CONSTANTS.get(name, name)
+
+    def number(self, node: ast.expr) -> float:
+        written = self.source[node.col_offset : node.end_col_offset]
+        if not _NUMBER.fullmatch(written):
+            self.fail(node.col_offset, f"{quote(written)} is not one of a formula's operations")
+        if not math.isfinite(float(written)):
+            self.fail(node.col_offset, f"the number {quote(written)} is too large")
+        return float(written)
+
+    def worked_out(self, node: ast.expr, name: str, numbers: list[Instruction]) -> float:
+        """An operation on numbers alone is done now, in floats, so it cannot hang."""
+        with np.errstate(all="ignore"):
+            value = float((FUNCTIONS.get(name) or OPERATORS[name])(*np.array(numbers)))
+        if not math.isfinite(value):
+            self.fail(node.col_offset, f"'{name}' gives no finite number here")
+        return value
+
+    def unexpected(self, at: int) -> str:
+        rest = self.text[self.places[min(at, len(self.source))] :].strip()
+        if not rest:
+            return "expected a number, a name or '(', found the end"
+        return f"expected an operator such as * between two operands, found {quote(rest[:20])}"
+
+    def fail(self, at: int, cause: str) -> NoReturn:
+        place = self.places[min(at, len(self.source))]
+        raise InputError(f"at character {place + 1} of the formula: {cause}") from None

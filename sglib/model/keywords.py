@@ -120,7 +120,7 @@ class Keywords:
         "",
         _one_of("mixed", "argyris", "bell", "hct"),
         str,
-        """It is "mixed", the default, or in 2-D one of the C¹ elements "argyris", "bell" and "hct".""",
+        """It is "mixed", the default, or in 2-D a C¹ element: "argyris", "bell" or "hct".""",
     )
     degree: int = _setting(
         0,
@@ -139,7 +139,8 @@ class Keywords:
         _function,
         None,
         """A function that gives a form to add to the residual of −εΔ²ψ + det D²ψ − α. Its argument
-        has `psi`, `sigma`, the test function `w`, `alpha`, `eps`, `t`, `X` and `nu`. An exact solution stays
+        has `psi`, `sigma`, the test function `w`, `alpha`, `eps`, `t`, `X` and `nu`. An exact
+        solution stays
         one, since the term's value at it is taken off again.""",
     )
     scheme: str = _setting(
@@ -185,7 +186,7 @@ class Keywords:
         "",
         _one_of("direct", "multigrid"),
         str,
-        """It is "direct", the default in 2-D, or "multigrid", the default on a mesh of a box in 3-D.""",
+        """It is "direct", the default in 2-D, or "multigrid", the default on a 3-D box.""",
     )
     quadrature_degree: int | None = _setting(
         None,

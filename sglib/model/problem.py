@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, choice, finite, point_text, positive, quote
+from .assumed import Assumed
 from .basins import Basin, Box, Polygon
 from .exact import ExactSolution
 from .forcing import Forcing, ParcelFunction, Terms, combined
@@ -119,6 +120,8 @@ class Problem:
     accuracy_of
         The field whose error `accuracy` bounds: "wind", the default, or "height" less its mean, as
         for a field from a weather archive.
+    assumed
+        What `from_weather` has chosen for a field, so that a stored run can resume without it.
 
     Raises
     ------
@@ -161,6 +164,7 @@ class Problem:
     shear: float = 1.0
     balance: Mapping[str, float] | None = None  # how much balancing changed a weather field
     accuracy_of: str = "wind"
+    assumed: Assumed = Assumed()
 
     def __post_init__(self) -> None:
         self._as_given: dict[str, Any]  # the fields that sglib may fill in, before it has
@@ -343,6 +347,7 @@ class Problem:
             kept = {name: vars(self)[name] for name in _FROM_THE_START if name in vars(self)}
         else:
             given |= self._as_given | {"warnings": (), "balance": None}
+            given["assumed"] = Assumed(beta=self.assumed.beta)
         if "domain" in changes:
             kept = {name: kept[name] for name in kept.keys() - {"_survey", "fingerprint"}}
 

@@ -38,7 +38,7 @@ _FIRST_CELLS = {2: 16, 3: 8}
 
 
 class _Chosen:
-    """Settings from several sources, of which a later one overrides. Each is checked as it is read."""
+    """Settings from several sources, of which a later one overrides. Each is checked when read."""
 
     def __init__(self, *sources: Mapping[str, Any]):
         self._values = {name: value for source in sources for name, value in source.items()}

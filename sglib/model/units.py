@@ -3,15 +3,15 @@
 import math
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 from unicodedata import normalize
 
-from ..errors import InputError, positive, quote
+import numpy as np
+from numpy.polynomial import legendre
 
-if TYPE_CHECKING:
-    import pint
+from ..errors import InputError, positive, quote
 
 DAY = 86_400.0  # seconds
 EARTH_RADIUS = 6_371_000  # metres
@@ -25,12 +25,11 @@ TOP = GAS / KAPPA * THETA0 / GRAVITY  # the pseudo-height at which the pressure 
 OWN_PLANE = "The model's plane. Its place on the Earth is nominal."  # marks it in our own files
 SURFACE = 1e5  # pascals, at the pseudo-height 0
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)?\s*(.*)", re.S)
-# A name or a bracket, with any slash before it and any power after it, as in "/ s^{-2}".
-_FACTOR = re.compile(
-    r"(/?)\s*(?:([^\W\d]+)|\(([^()]*)\))(?:\s*(?:\^|\*\*)\s*)?(?:[({]?([-+]?\d)[)}]?)?[-\s.*·]*"
-)
+_MAP_DEGREE = 5
+_POWER = re.compile(r"(?<=[^\W\d]|\))(?:\s*(?:\^|\*\*)\s*)?(?:[({]([-+]?\d)[)}]|([-+]?\d))")
 # Names that Pint lacks, or takes for something else.
 _WEATHER = {
+    "geopotential": "",
     "gpm": "m",
     "gpdm": "dam",
     "gpdam": "dam",
@@ -39,7 +38,6 @@ _WEATHER = {
     "pa": "Pa",
     "nmile": "nautical_mile",
 }
-_PREFIXED = ("meter", "second", "gram", "joule", "kelvin", "pascal", "bar")
 
 
 class Axis(NamedTuple):
@@ -83,6 +81,9 @@ class Units:
         The scale factor of the map on which places are shown, in its own km.
     y0
         With no `latitude`, the model's y at which the plane touches the Earth.
+    on_the_map
+        On a map, a fit of the plane's geostrophic wind over that on the sphere. `from_weather`
+        sets it.
     """
 
     time: float
@@ -96,6 +97,7 @@ class Units:
     level: float = 0.0
     map_scale: float = 1.0
     y0: float = 0.0
+    on_the_map: dict[str, list] | None = field(default=None, repr=False, hash=False)
 
     @classmethod
     def of(cls, f: float, length: float, N: float = 0.01) -> "Units":
@@ -135,6 +137,28 @@ class Units:
         return -1 if self.south else 1
 
 
+def fitted_on_the_map(places: np.ndarray, values: np.ndarray) -> dict[str, list]:
+    """A polynomial through smooth `values` at the model's `places`, as plain data."""
+    sides = np.column_stack([places.min(axis=0), places.max(axis=0)])
+    degrees = [min(_MAP_DEGREE, len(np.unique(line)) - 1) for line in places.T]
+    x, y = _within(sides, places)
+    basis = legendre.legvander2d(x, y, degrees)
+    coefficients = np.linalg.lstsq(basis, values)[0].reshape(np.add(degrees, 1))
+    return {"sides": sides.tolist(), "coefficients": coefficients.tolist()}
+
+
+def read_off_the_map(fit: dict[str, list], places: np.ndarray) -> np.ndarray:
+    """The values of what was `fitted_on_the_map`, at other places."""
+    x, y = _within(np.array(fit["sides"]), places)
+    return legendre.legval2d(x, y, fit["coefficients"])
+
+
+def _within(sides: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """x and y, counted from −1 to 1 along the sides."""
+    half_widths = np.maximum(np.ptp(sides, axis=1) / 2, np.finfo(float).tiny)
+    return ((places[:, :2] - sides.mean(axis=1)) / half_widths).T
+
+
 def shown_axes(units: Units | None, dim: int, horizontal: int) -> list[Axis]:
     if units is None:
         return [Axis(name, "", 1.0) for name in [*"xy"[:horizontal], "height"][:dim]]
@@ -157,38 +181,23 @@ def _registry() -> Any:
 
 @lru_cache(1024)
 def measure(text: str, unit: str) -> float | None:
-    """How many of `unit` a text such as "36 h" or "m2 s-2" is, or None if it is no such quantity.
-
-    Pint is given single names only, so it evaluates nothing that a user wrote.
-    """
-    from pint import PintError
-
+    """How many of `unit` a text such as "36 h" or "m2 s-2" is, or None if it is another kind."""
     number, rest = _NUMBER.findall(normalize("NFKC", text[:100]).replace("−", "-"))[0]
+    if not rest or re.search(r"\d", _POWER.sub(" ", rest)):  # Pint would work out 9**9**9
+        return None
     for spelling in (rest, rest.lower()):
-        with suppress(PintError, ValueError, ArithmeticError):
-            return float(_registry().Quantity(float(number or 1), _unit(spelling)).m_as(unit))
+        with suppress(Exception):  # Pint's parser raises many kinds
+            parsed = _registry().parse_units(_in_pints_spelling(spelling))
+            return float(_registry().Quantity(float(number or 1), parsed).m_as(unit))
     return None
 
 
-def _unit(text: str) -> "pint.Unit":
-    """The product of the text's factors. Raises ValueError if it has anything else."""
-    if not text or _FACTOR.sub("", text):
-        raise ValueError(text)
-    product = _registry().Unit("")
-    for slash, name, bracket, power in _FACTOR.findall(text):
-        factor = _named_unit(name) if name else _unit(bracket)
-        if slash or len(_FACTOR.findall(text)) > 1:  # in a rate, a degree is a difference
-            factor = (_registry().Quantity(1, factor) - _registry().Quantity(0, factor)).units
-        product *= factor ** (int(power or 1) * (-1 if slash else 1))
-    return product
-
-
-def _named_unit(name: str) -> "pint.Unit":
-    """Pint puts a prefix on any unit, and so would find a nanomile or a milli-inch in a name."""
-    for prefix, unit, _ in _registry().parse_unit_name(_WEATHER.get(name.lower(), name)):
-        if not prefix or unit in _PREFIXED:
-            return _registry().Unit(_registry().get_name(prefix + unit))
-    raise ValueError(name)
+def _in_pints_spelling(text: str) -> str:
+    """Archives write units as UDUNITS does: "m2 s-2" or "m2.s-2", and "/s"."""
+    text = _POWER.sub(r"^\1\2 ", text)
+    text = re.sub(r"[-.·](?=[^\W\d])|(?<=geopotential)_", " ", text)
+    text = re.sub(r"[^\W\d]+", lambda name: _WEATHER.get(name[0].lower(), name[0]), text)
+    return re.sub("^/", "1/", text.strip())
 
 
 def duration(what: str, value: Any, units: Units | None) -> Any:

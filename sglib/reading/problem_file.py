@@ -32,6 +32,7 @@ from ..model.units import Units, duration
 from .gridded import read_density
 from .initial import read_geopotential
 from .layout import Layout
+from .netcdf import holds_weather
 from .textfile import read_text
 from .weather import from_weather
 from .weather.atmosphere import Atmosphere
@@ -227,7 +228,7 @@ class _ProblemFile:
         return given
 
     def problem(self) -> Problem:
-        problem = self.weather() if "atmosphere" in self.values else self.flow()
+        problem = self.weather() if self.is_weather() else self.flow()
         if "shear" in self.values:
             with self.at("shear"):
                 problem = problem.changed(shear=self.values["shear"])
@@ -241,16 +242,28 @@ class _ProblemFile:
                 problem = problem.changed(boundary=self.values["boundary"])
         return problem
 
+    def is_weather(self) -> bool:
+        if {"atmosphere", "initial.smooth", "initial.balance"} & set(self.values):
+            return True
+        if "initial.file" not in self.values:
+            return False
+        variable = self.layout("initial", "file").variable
+        with self.at("initial.file"):
+            return holds_weather(self.beside(self.values["initial.file"]), variable)
+
     def weather(self) -> Problem:
         for key in ("domain", "density", "exact", "initial.geopotential"):
             with self.at(key):
                 if key in self.values:
                     raise InputError(
-                        f"[atmosphere] is for a weather file, with no {key}: {_EITHER}"
+                        "a weather file, with its [atmosphere], smooth and balance, takes no "
+                        f"{key}: {_EITHER}"
                     )
         given = {"N" if key == "n" else key: v for key, v in self.table("atmosphere").items()}
         with self.at("atmosphere"):
             Atmosphere(**given)
+        if "forcing.beta" in self.values:
+            given.setdefault("beta", False)
         with self.at("eps"):
             given["eps"] = checked_eps(self.values.get("eps", 0), has_basin=True)
         with self.at("model"):
@@ -271,10 +284,6 @@ class _ProblemFile:
         return problem.changed(t_end=t_end, name=self.path.stem, defaults=defaults)
 
     def flow(self) -> Problem:
-        for key in ("initial.smooth", "initial.balance"):
-            with self.at(key):
-                if key in self.values:
-                    raise InputError("it is for a weather field, and so needs [atmosphere]")
         domain: Any = None
         if {"domain", "exact"} & set(self.values) or not _FLOW & set(self.values):
             with self.at("domain.box"):

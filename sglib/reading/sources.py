@@ -4,30 +4,29 @@ A format is known by its content, and not by its name. No field's values are rea
 asked for, so a file may be far larger than the memory.
 """
 
-import logging
 import mmap
 import os
 import shutil
 import tempfile
-import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from importlib import import_module
-from pathlib import Path
-from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeAlias
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING, TypeAlias
 
 from ..errors import InputError, quote
 from . import classic
-from .from_xarray import variables_of
-from .variable import Variable
+from .cf import AS_STORED, Array, decoded
+from .datasets import arrays_of, as_numbers
+from .grib import open_grib
+from .zarr_store import open_zarr
 
 if TYPE_CHECKING:
     import xarray
 
 Source: TypeAlias = "str | os.PathLike[str] | xarray.DataArray | xarray.Dataset"
-Variables = dict[str, Variable]  # by their paths, which begin with any group or member of a zip
+Variables = dict[str, Array]  # by their paths, which begin with any group or member of a zip
+Groups: TypeAlias = "dict[str, xarray.Dataset]"
 
 _HDF5 = b"\x89HDF"
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zmetadata")
@@ -65,23 +64,19 @@ def format_of(path: Path) -> str:
     return ""
 
 
-def extra(module: str, purpose: str) -> ModuleType:
-    """Import a library of the extra `weather`, which is needed for this `purpose`."""
-    try:
-        return import_module(module)
-    except (ImportError, RuntimeError) as error:
-        raise InputError(
-            f"{purpose} needs {module}, which cannot be loaded ({quote(error)}). "
-            "Install sglib with its extra, as in pip install '/path/to/sglib[weather]'"
-        ) from error
-
-
 @contextmanager
-def opened(source: Source) -> Iterator[Variables]:
-    """The source's variables. Any InputError in the block gets the source's name before it."""
+def opened(source: Source, selected: Collection[str] = ()) -> Iterator[Variables]:
+    """The source's variables. Any InputError in the block gets the source's name before it.
+
+    `selected` are the names that a user has given for coordinates.
+    """
     with ExitStack() as stack:
         try:
-            yield _variables(source, stack)
+            yield {
+                f"{group}/{name}".lstrip("/"): array
+                for group, dataset in _groups(source, stack).items()
+                for name, array in arrays_of(dataset, selected).items()
+            }
         except InputError as error:
             raise InputError(f"{name_of(source)}: {error}") from None
         except MemoryError:
@@ -95,21 +90,21 @@ def opened(source: Source) -> Iterator[Variables]:
             ) from error
 
 
-def _variables(source: Source, stack: ExitStack) -> Variables:
+def _groups(source: Source, stack: ExitStack) -> Groups:
     if isinstance(source, str | os.PathLike):
         return _in_file(Path(source), stack)
     import xarray
 
     if isinstance(source, xarray.DataArray):
-        return variables_of(source.to_dataset(name=name_of(source).name))
+        return {"": as_numbers(source.to_dataset(name=name_of(source).name))}
     if isinstance(source, xarray.Dataset):
-        return variables_of(source)
+        return {"": as_numbers(source)}
     raise InputError(
         f"expected an xarray DataArray or Dataset, or a file's name, not {quote(type(source))}"
     )
 
 
-def _in_file(path: Path, stack: ExitStack) -> Variables:
+def _in_file(path: Path, stack: ExitStack) -> Groups:
     readers = {"NetCDF": _netcdf, "GRIB": _grib, "Zarr": _zarr, "zip": _zip}
     kind = format_of(path)
     if kind:
@@ -121,72 +116,48 @@ def _in_file(path: Path, stack: ExitStack) -> Variables:
     raise InputError("not a NetCDF file, nor GRIB, Zarr or a zip of those")
 
 
-def _netcdf(path: Path, stack: ExitStack) -> Variables:
-    from netCDF4 import Dataset
-
-    file = stack.enter_context(path.open("rb"))
-    if file.peek(4).startswith(_HDF5):
-        # By its name HDF5 would lock the file, and share its state with a user's own open copy.
-        image = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        dataset = Dataset("field", memory=image)
-    elif classic.Header(file).is_whole:
-        dataset = Dataset(path)
-    else:
-        raise ValueError("its last values are missing")
-    stack.enter_context(dataset)
-    dataset.set_auto_maskandscale(False)
-    return _in_group(dataset, {})
-
-
-def _in_group(group: Any, above: Mapping[str, Variable]) -> Variables:
-    """A NetCDF group's variables, and its subgroups'. They see those of the groups `above`."""
-    visible = dict(above)
-    for name, stored in group.variables.items():
-        attributes = {key: stored.getncattr(key) for key in stored.ncattrs()}
-        visible[name] = Variable(name, stored.dimensions, attributes, stored, visible, vars(group))
-    found = {name: visible[name] for name in group.variables}
-    for name, child in group.groups.items():
-        found |= _within(name, _in_group(child, visible))
-    return found
-
-
-def _grib(path: Path, stack: ExitStack) -> Variables:
-    """Each kind of level has a Dataset of its own. The index of the messages is not left behind."""
-    cfgrib = extra("cfgrib", "a GRIB file")
-    index = _scratch(stack) / "{short_hash}.idx"
-    options = {"indexpath": str(index), "errors": "raise"}
-    log = logging.getLogger("cfgrib.messages")  # it would print the traceback of what it raises
-    stack.callback(log.setLevel, log.level)
-    log.setLevel(logging.CRITICAL)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # about cfgrib's own calls to xarray
-        datasets = cfgrib.open_datasets(
-            str(path), backend_kwargs=options, decode_times=False, decode_timedelta=False
-        )
-    found: Variables = {}
-    for number, dataset in enumerate(datasets, 1):
-        levels = {field.attrs.get("GRIB_typeOfLevel") for field in dataset.values()}
-        group = "-".join(sorted(map(str, levels)))
-        if any(known.startswith(f"{group}/") for known in found):
-            group += f"-{number}"
-        found |= _within(group, variables_of(dataset))
-    return found
-
-
-def _zarr(path: Path, stack: ExitStack) -> Variables:
+def _netcdf(path: Path, stack: ExitStack) -> Groups:
     import xarray
 
-    zarr = extra("zarr", "a Zarr store")
-    store = zarr.storage.LocalStore(path, read_only=True)  # a name could be taken for a URL
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
-        dataset = xarray.open_zarr(
-            store, chunks=None, mask_and_scale=False, decode_times=False, decode_timedelta=False
-        )
-    return variables_of(stack.enter_context(dataset))
+    file = stack.enter_context(path.open("rb"))
+    content: Path | memoryview = path
+    if file.peek(4).startswith(_HDF5):
+        # By its name HDF5 would lock the file, and share its state with a user's own open copy.
+        content = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+    elif not classic.Header(file).is_whole:
+        raise ValueError("its last values are missing")
+    groups = xarray.open_groups(content, engine="netcdf4", **AS_STORED)
+    for dataset in groups.values():
+        stack.callback(dataset.close)
+    return _inheriting({group: decoded(dataset) for group, dataset in groups.items()})
 
 
-def _zip(path: Path, stack: ExitStack) -> Variables:
+def _grib(path: Path, stack: ExitStack) -> Groups:
+    return open_grib(path, _scratch(stack), stack)
+
+
+def _zarr(path: Path, stack: ExitStack) -> Groups:
+    return _inheriting(open_zarr(path))
+
+
+def _inheriting(groups: Groups) -> Groups:
+    """Give each group the axes and grid mappings of those above it, where it has none."""
+    found: Groups = {}
+    for group, dataset in sorted(groups.items()):
+        for parent in PurePosixPath(group).parents:
+            above = {
+                name: variable
+                for name, variable in groups[str(parent)].variables.items()
+                if name not in dataset.variables
+                and variable.ndim <= 1
+                and variable.sizes.items() <= dataset.sizes.items()
+            }
+            dataset = dataset.assign(above)
+        found[group.strip("/")] = dataset
+    return found
+
+
+def _zip(path: Path, stack: ExitStack) -> Groups:
     folder = _scratch(stack)
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
@@ -196,9 +167,11 @@ def _zip(path: Path, stack: ExitStack) -> Variables:
                 "unzip it where there is room, and name the file inside"
             )
         archive.extractall(folder)
-    found: Variables = {}
-    for member in _members(folder):
-        found |= _within(member.relative_to(folder).as_posix(), _in_file(member, stack))
+    found = {
+        (member.relative_to(folder) / group).as_posix(): dataset
+        for member in _members(folder)
+        for group, dataset in _in_file(member, stack).items()
+    }
     if not found:
         raise InputError("it is a zip file, but holds no NetCDF, GRIB or Zarr")
     return found
@@ -211,10 +184,6 @@ def _members(path: Path) -> Iterator[Path]:
     elif path.is_dir():
         for child in sorted(path.iterdir()):
             yield from _members(child)
-
-
-def _within(group: str, variables: Variables) -> Variables:
-    return {f"{group}/{path}": variable for path, variable in variables.items()}
 
 
 def _scratch(stack: ExitStack) -> Path:

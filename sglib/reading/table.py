@@ -1,12 +1,14 @@
 """Numeric columns from a CSV file, with the row of each value kept for error messages."""
 
 import csv
+import io
 import re
-import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..errors import InputError, quote
 from .layout import REMEDY
@@ -14,19 +16,30 @@ from .textfile import read_text
 
 MAX_BYTES = 250_000_000
 _HEADER_WITHIN = 1000  # rows
-_DELIMITERS = ",;\t| "
-_PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-# 1,234 or 1.234: a decimal mark, or a thousands separator?
-_EITHER = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+)")
-_MISSING = re.compile(r"(?i)|[-+]?nan|na|n/a|#n/a|#nv|null|none|missing|--?|\.|\?")
-_NUMERIC = re.compile(r"(?i)[-+−(]?[.,]?\d[-+−\d.,ed)]*|[-+]?(nan?|inf)")
-_FULL_WIDTH = re.compile("[０-９]")
-_TIDY = str.maketrans({"−": "-", "D": "e", "d": "e"})
+_LONGEST_HEADER = 10_000  # characters
+_DELIMITERS = ";\t|, "  # a comma may be a decimal one, and a space mere padding, so they come last
+_PLAIN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_EITHER = r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}"  # 1,234: a decimal mark, or a thousands separator?
+_MISSING = r"(?i)|[-+]?nan|na|n/a|#n/a|#nv|null|none|missing|--?|\.|\?"
+_HAS_A_VALUE = re.compile(r"(?i)(?<![\w^/{-])[-+−.]?\d|\bnan\b|\binf\b|#")  # unlike a row of units
+_ONLY_NUMBERS = re.compile(r"(?i)([-+−\d.,;|\s()\"ed]|nan?|inf)*")
+_SPACED_NUMBERS = re.compile(r" *([-+\deE]+(,[-+\deE]+)?( +|$)){3,}")  # with decimal commas
+_COMMENT = re.compile(r"\s*#(?!(N/A|NV|[A-Z/0]+[!?]|#+)\s*[;\t|, ])")  # and no spreadsheet's error
+_SPELLINGS = str.maketrans("−Dd０１２３４５６７８９．－＋", "-ee0123456789.-+")
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9][0-9]{{0,2}}([{group}\s'’][0-9]{{3}})+([{mark}][0-9]*)?")
+    for mark, group in (".,", ",.")
+}
 
 
 class NoHeader(InputError):
     """No row names the columns that are needed."""
+
+
+class _Header(NamedTuple):
+    row: int  # counted from 1. It is the row before the data, if the table has no header
+    line: str
+    names: list[str]
 
 
 def read_columns(
@@ -38,171 +51,175 @@ def read_columns(
     """
     lines = read_text(path, MAX_BYTES).split("\n")
     try:
-        start, delimiter, header = _find_header(lines, required, optional)
-        delimiter, header = _fit_to_data(lines[start:], delimiter, header)
-        names = [name for name in (*required, *optional) if name in header]
+        header = _find_header(lines, required) or _unnamed_columns(lines, required, optional)
+        names = [name for name in (*required, *optional) if name in header.names]
         for name in names:
-            if header.count(name) > 1:
-                raise InputError(f"row {start}: the header has two columns named {name}")
-        places = [header.index(name) for name in names]
-        rows = []
-        cells = []
-        for row, fields in _records(lines, start, delimiter, header):
-            rows.append(row)
-            cells += [fields[place] for place in places]
-        if not rows:
-            raise InputError(f"row {start}: no data follow the header")
-        data = range(len(required) - 1, len(cells), len(names))
-        missing = [place for place in data if _MISSING.fullmatch(cells[place])]
-        if missing and not gaps:
-            shown = quote(cells[missing[0]]) if cells[missing[0]] else "empty"
-            row = rows[missing[0] // len(names)]
-            raise InputError(f"row {row}: {required[-1]} is {shown}, so it is missing. {REMEDY}")
-        for place in missing:
-            cells[place] = "0"
-        values = _numbers(cells, rows, names)
-        values[missing] = np.nan
-    except (InputError, csv.Error) as error:
+            if header.names.count(name) > 1:
+                raise InputError(f"row {header.row}: the header has two columns named {name}")
+        cells = _cells(lines, header)[names]
+        data = required[-1]
+        missing = cells[data].str.fullmatch(_MISSING)
+        if missing.any() and not gaps:
+            raise InputError(f"{_first(cells, missing.to_frame())}, so it is missing. {REMEDY}")
+        cells.loc[missing, data] = "0"
+        values = _numbers(cells)
+        values.loc[missing, data] = np.nan
+    except (InputError, csv.Error, pd.errors.ParserError) as error:
         kind = NoHeader if isinstance(error, NoHeader) else InputError
         raise kind(f"{path}: {error}") from None
-    return dict(zip(names, values.reshape(len(rows), -1).T, strict=True)), np.array(rows)
+    return {name: np.array(values[name]) for name in names}, cells.index.to_numpy()
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = " ".join(line.split())
-    quoted = '"' in line and next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [field.strip() for field in quoted or line.split(delimiter)]
+def _delimiter(line: str, among: str = _DELIMITERS) -> str:
+    """The first of these that the line has outside its quotes and its numbers."""
+    bare = re.sub(r'"[^"]*"|[\'"]', "_", line[:_LONGEST_HEADER])
+    if _SPACED_NUMBERS.fullmatch(bare):
+        return " "
+    sniffer = csv.Sniffer()
+    sniffer.preferred = list(among)
+    return sniffer.sniff(f"{bare} ", among).delimiter
 
 
-def _names(fields: list[str]) -> list[str]:
+def _fields(line: str) -> list[str]:
+    """One line's fields, by its own delimiter."""
+    line = line[:_LONGEST_HEADER].strip(" ")
+    return next(csv.reader([line], delimiter=_delimiter(line), skipinitialspace=True), [])
+
+
+def _names(line: str) -> list[str]:
     """Column names, without case, quotes or a unit in brackets."""
-    bare = (re.split(r"[(\[]", field)[0].strip("' ").lower() for field in fields)
+    fields = _fields(line.removeprefix("#"))
+    bare = (re.split(r"[(\[]", field)[0].strip("' \t").lower() for field in fields)
     return ["alpha" if name == "α" else name for name in bare]
 
 
-def _find_header(
-    lines: list[str], required: Sequence[str], optional: Sequence[str]
-) -> tuple[int, str, list[str]]:
+def _find_header(lines: list[str], required: Sequence[str]) -> _Header | None:
     """The header is the last row above the data that names every required column."""
     found = None
     for row, line in enumerate(lines[:_HEADER_WITHIN], 1):
-        if found:
-            fields = dict(zip(found[2], _split(line[:10_000], found[1]), strict=False))
-            if all(re.search(r"\d", fields.get(name, "")) for name in required):
-                break
-        for delimiter in _DELIMITERS:
-            header = _names(_split(line[:10_000].removeprefix("#"), delimiter))
-            if set(required) <= set(header):
-                if not (found and line.startswith("#")):
-                    found = row, delimiter, header
-                break
-    found = found or _unnamed_columns(lines, required, optional)
-    if found is None:
-        first = next((line for line in lines if line.strip()), "")
-        raise NoHeader(
-            f"no header row names the columns {', '.join(required)}; the file begins "
-            f"{quote(first)}. density.variable and density.axes give other names, as the same keys "
-            "of [initial] do for a geopotential"
-        )
+        if found and _COMMENT.match(line):
+            continue
+        names = _names(line)
+        if set(required) <= set(names):
+            found = _Header(row, line, names)
+        elif found and sum(bool(re.search(r"\d", name)) for name in names) >= len(required):
+            break
     return found
 
 
-def _unnamed_columns(
-    lines: list[str], required: Sequence[str], optional: Sequence[str]
-) -> tuple[int, str, list[str]] | None:
-    """Name the columns of a table that has no names, as numpy writes, or R's V1, V2, …
-
-    With no names, as numpy writes, or R's V1, V2, …, the axes come first and the data last.
-    """
-    row, line = next(((r, text) for r, text in enumerate(lines) if text.strip()), (0, ""))
-    for delimiter in _DELIMITERS:
-        fields = _split(line[:10_000].rstrip(delimiter), delimiter)
-        count = sum(map(bool, fields))
-        if not len(required) <= count <= len(required) + len(optional):
-            continue
+def _unnamed_columns(lines: list[str], required: Sequence[str], optional: Sequence[str]) -> _Header:
+    """With no names, as numpy writes, or R's V1, V2, …, the axes come first and the data last."""
+    row, line = next(((row, line) for row, line in enumerate(lines) if line.strip()), (0, ""))
+    fields = [field.strip() for field in _fields(line.rstrip(_DELIMITERS))]
+    count = sum(map(bool, fields))
+    if len(required) <= count <= len(required) + len(optional):
         names = [*required[:-1], *optional[: count - len(required)], required[-1]]
-        if len(fields) == count and all(map(_NUMERIC.fullmatch, fields)):
-            return row, delimiter, names
+        names = [""] * (len(fields) - count) + names
+        if all(fields[-count:]) and _ONLY_NUMBERS.fullmatch(line[:_LONGEST_HEADER]):
+            return _Header(row, "", names)
         if fields[-count:] == [f"V{i}" for i in range(1, count + 1)]:
-            return row + 1, delimiter, [""] * (len(fields) - count) + names
-    return None
+            return _Header(row + 1, line, names)
+    raise NoHeader(
+        f"no header row names the columns {', '.join(required)}; the file begins "
+        f"{quote(line)}. density.variable and density.axes give other names, as the same keys "
+        "of [initial] do for a geopotential"
+    )
 
 
-def _fit_to_data(data: list[str], delimiter: str, header: list[str]) -> tuple[str, list[str]]:
-    """numpy's header need not have the data's delimiter, and R's has no entry for the row names."""
-    first = [line[:10_000] for line in data[:50] if re.search(r"\d", line) and line[0] != "#"][:5]
+def _cells(lines: list[str], header: _Header) -> pd.DataFrame:
+    """The texts below the header, by their rows. Comments, units and empty rows are left out."""
+    data = {
+        row: line
+        for row, line in enumerate(lines[header.row :], header.row + 1)
+        if line.strip(f'{_DELIMITERS}"') and line != header.line and not _COMMENT.match(line)
+    }
+    if not _HAS_A_VALUE.search(data.get(header.row + 1, "0")):
+        del data[header.row + 1]
+    if not data:
+        raise InputError(f"row {header.row}: no data follow the header")
 
-    def widths(delimiter: str) -> set[int]:
-        return {len(_split(line, delimiter)) for line in first}
+    # numpy's header need not have the data's delimiter.
+    first = re.sub(r"(?<=[;|,]) +", "", next(iter(data.values())).strip(" "))
+    shared = "".join(mark for mark in _DELIMITERS if mark in first and mark in header.line)
+    delimiter = _delimiter(first, shared or _DELIMITERS)
+    width = max(place for place, name in enumerate(header.names, 1) if name)
+    numbered = delimiter.join(map(str, range(width + 2)))
+    table = pd.read_csv(
+        io.StringIO("\n".join([numbered, *data.values()])),
+        sep=r"\s+" if delimiter == " " else delimiter,
+        usecols=range(width + 2),
+        index_col=False,
+        dtype=str,
+        na_filter=False,
+        skipinitialspace=True,
+    )
+    if len(table) != len(data):
+        raise InputError("a quotation mark opens a field that runs over several rows")
+    table = table.set_axis(list(data)).apply(lambda column: column.str.strip())
 
-    if widths(delimiter) == {1} or (delimiter == " " and all(", " in line for line in first)):
-        delimiter = next((d for d in _DELIMITERS if widths(d) == {len(header)}), delimiter)
-    # Only R's quoted or counted row names do: an extra field could also be a decimal comma.
-    counted = [_split(line, delimiter)[0] for line in first] == list("12345")[: len(first)]
-    named = counted or all(line.startswith('"') for line in first)
-    extra = widths(delimiter) == {len(header) + 1} and all(_split(x, delimiter)[-1] for x in first)
-    if named and extra:
-        header = ["", *header]
-    return delimiter, header
-
-
-def _records(
-    lines: list[str], start: int, delimiter: str, header: list[str]
-) -> Iterator[tuple[int, list[str]]]:
-    width = max(place for place, name in enumerate(header, 1) if name)
-    for row, line in enumerate(lines[start:], start + 1):
-        try:
-            fields = _split(line, delimiter)
-        except csv.Error as error:
-            raise InputError(f"row {row}: {error}") from None
-        comment = fields[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(fields[0])
-        units = row == start + 1 and not re.search(r"(?i)(?<![\w^/-])[-+.]?\d|nan|inf|#", line)
-        if not any(fields) or comment or units or (start and line == lines[start - 1]):
-            continue
-        if any(fields[width:]):
-            raise InputError(
-                f"row {row} has {len(fields)} fields but the header has {width}. "
-                "With decimal commas, separate the columns by semicolons"
-            )
-        yield row, fields + [""] * (width - len(fields))
+    # R's header has no entry for the rows' names, which are quoted or counted.
+    is_counted = table["0"].tolist()[:5] == list("12345")[: len(table)]
+    if (is_counted or first.startswith('"')) and (table[str(width)] != "").all():
+        table = table.drop(columns="0")
+    extra = (table.iloc[:, width:] != "").sum(axis=1)
+    if extra.any():
+        raise InputError(
+            f"row {(extra > 0).idxmax()} has more fields than the header's {width}. "
+            "With decimal commas, separate the columns by semicolons"
+        )
+    return table.iloc[:, :width].set_axis(header.names[:width], axis=1)
 
 
-def _numbers(cells: list[str], rows: list[int], names: list[str]) -> np.ndarray:
-    def where(place: int) -> str:
-        row, column = divmod(place, len(names))
-        shown = quote(cells[place]) if cells[place] else "empty"
-        return f"row {rows[row]}: {names[column]} is {shown}"
+def _first(cells: pd.DataFrame, marked: pd.DataFrame) -> str:
+    """The first of the cells that are marked, for a message."""
+    row = marked.any(axis=1).idxmax()
+    name = marked.loc[row].idxmax()
+    cell = cells.loc[row, name]
+    return f"row {row}: {name} is {quote(cell) if cell else 'empty'}"
 
-    mark = "."
-    commas = [place for place, cell in enumerate(cells) if "," in cell]
-    if commas:
-        # The last mark in a number is the decimal one, unless it could group thousands.
-        telling = (cell for cell in cells if not _EITHER.fullmatch(cell))
-        marks = {max(",.", key=c.rfind) for c in telling if c.count(",") == 1 or c.count(".") == 1}
-        if len(marks) != 1:
-            cause = "the file uses both" if marks else "it could be either"
-            raise InputError(
-                f"{where(commas[0])}, which is ambiguous: of a decimal comma and a decimal point, "
-                f"{cause}. Write every number with a point and without grouping"
-            )
-        mark = marks.pop()
-    group = "." if mark == "," else ","
-    grouped = re.compile(rf"[-+]?[1-9][0-9]{{0,2}}([{group}\s'’][0-9]{{3}})+([{mark}][0-9]*)?")
 
-    values = np.empty(len(cells))
-    for place, cell in enumerate(cells):
-        if mark == "," or not _PLAIN.fullmatch(cell):
-            cell = unicodedata.normalize("NFKC", cell) if _FULL_WIDTH.search(cell) else cell
-            cell = re.sub(r"^\((.*)\)$|^(.+)-$", r"-\1\2", cell.strip("'").translate(_TIDY))
-            if grouped.fullmatch(cell):
-                if mark == "," and _EITHER.fullmatch(cell) and "." in cell:
-                    raise InputError(f"{where(place)}, which is ambiguous among decimal commas")
-                cell = re.sub(rf"[{group}\s'’]", "", cell)
-            cell = cell.replace(mark, ".")
-            if not _PLAIN.fullmatch(cell):
-                raise InputError(f"{where(place)}, not a finite number")
-        values[place] = float(cell)
-    if not np.isfinite(values).all():
-        raise InputError(f"{where(int(np.argmin(np.isfinite(values))))}, not a finite number")
+def _matching(cells: pd.DataFrame, pattern: str) -> pd.DataFrame:
+    return cells.map(re.compile(pattern).fullmatch).notna()
+
+
+def _numbers(cells: pd.DataFrame) -> pd.DataFrame:
+    """pandas would take 1,234 one way or the other, where only the other cells can tell."""
+    texts = cells
+    is_plain = _matching(cells, _PLAIN)
+    if not is_plain.all(axis=None):
+        mark = _decimal_mark(cells)
+        texts = cells.map(lambda cell: _respelt(cell, mark))
+        is_plain = _matching(texts, _PLAIN)
+    values = texts.where(is_plain, "nan").astype(object).astype(float)
+    if not np.isfinite(values).all(axis=None):
+        raise InputError(f"{_first(cells, ~np.isfinite(values))}, not a finite number")
     return values
+
+
+def _decimal_mark(cells: pd.DataFrame) -> str:
+    """The last mark in a number is the decimal one, unless it could group thousands."""
+    commas = _matching(cells, ".*,.*")
+    if not commas.any(axis=None):
+        return "."
+    either = _matching(cells, _EITHER)
+    telling = set(cells.to_numpy()[~either.to_numpy()])
+    marks = {max(",.", key=cell.rfind) for cell in telling if 1 in map(cell.count, ",.")}
+    if len(marks) != 1:
+        cause = "the file uses both" if marks else "it could be either"
+        raise InputError(
+            f"{_first(cells, commas)}, which is ambiguous: of a decimal comma and a decimal point, "
+            f"{cause}. Write every number with a point and without grouping"
+        )
+    if marks == {","} and (either & ~commas).any(axis=None):
+        raise InputError(f"{_first(cells, either & ~commas)}, which is ambiguous among commas")
+    return marks.pop()
+
+
+def _respelt(cell: str, mark: str) -> str:
+    """A number as a spreadsheet, an accountant or Fortran writes it, in Python's spelling."""
+    cell = cell.strip("'").translate(_SPELLINGS)
+    if cell.endswith((")", "-")):
+        cell = re.sub(r"^\((.*)\)$|^(.+)-$", r"-\1\2", cell)
+    if _GROUPED[mark].fullmatch(cell):
+        cell = re.sub(rf"[^-+0-9{mark}]", "", cell)
+    return cell.replace(mark, ".")

@@ -1,15 +1,15 @@
 """Reading users' text files, however their editor or spreadsheet saved them."""
 
-import codecs
 import re
 from pathlib import Path
 
+import charset_normalizer
+
 from ..errors import InputError
 
-_MARKS = (  # UTF-32's mark begins with UTF-16's, so it goes first
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
+# Keys and numbers are ASCII, so a wrong choice between the code pages cannot change a value.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_ANY_MESS = 10.0  # a table of numbers is no prose, so the library must rule no reading out as such
 
 
 def check_file(path: Path, max_bytes: int) -> None:
@@ -30,11 +30,11 @@ def read_text(path: Path, max_bytes: int) -> str:
     """The file's text, with plain line ends and spaces, and its lines' numbers unchanged."""
     check_file(path, max_bytes)
     try:
-        text = _decode(path.read_bytes())
+        content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
-    except UnicodeDecodeError as error:
-        raise InputError(f"{path}: not valid {error.encoding} text; save it as UTF-8") from error
+    readings = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=_ANY_MESS)
+    text = str(min(readings, key=_is_not_utf8, default="\0"))
     if "\0" in text:
         raise InputError(f"{path}: not a text file")
     for line_end in ("\r\r\n", "\r\n", "\r"):
@@ -43,16 +43,6 @@ def read_text(path: Path, max_bytes: int) -> str:
     return re.sub(r"(?m)^```\w* *$", "", text)  # a Markdown fence, pasted with the text
 
 
-def _decode(data: bytes) -> str:
-    for marks, encoding in _MARKS:
-        if data.startswith(marks):
-            return data.decode(encoding)
-    even = data[:4096:2].count(0)
-    odd = data[1:4096:2].count(0)
-    if max(even, odd) > min(len(data), 4096) // 4:  # mostly ASCII, in UTF-16 without a mark
-        return data.decode("utf-16-le" if odd > even else "utf-16-be")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Keys and numbers are ASCII, so a wrong guess of code page cannot change a value.
-        return data.decode("cp1252", errors="replace")
+def _is_not_utf8(reading: charset_normalizer.CharsetMatch) -> bool:
+    """The library ranks readings as prose, and may put a code page before a lone α in UTF-8."""
+    return "utf_8" not in reading.could_be_from_charset or "\0" in str(reading)

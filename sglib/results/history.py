@@ -23,6 +23,7 @@ from .physical import (
 )
 from .records import RecordFile
 from .snapshot import Snapshot
+from .sphere import has_local_winds
 from .storage import atomic, check_stamp, stamp
 
 if TYPE_CHECKING:
@@ -110,7 +111,7 @@ def _fields(grid: "xarray.Dataset", units: Units | None, h: int) -> dict[str, An
 def _coordinates(grid: "xarray.Dataset", units: Units | None, h: int) -> dict[str, tuple]:
     """The file's coordinates, from x to time.
 
-    From x to time. CF asks for a unit of length and of time even where the problem has none.
+    CF asks for a unit of length and of time even where the problem has none.
     """
     found: dict[str, tuple] = {}
     shown = shown_axes(units, grid.sizes["component"], h)
@@ -199,11 +200,15 @@ class History:
         if (file.numbers("time") >= values["time"] * (1 - 1e-9)).any():
             return
         if shapes != {name: values[name].shape for name in wanted} or not fits:
-            self._move_on(InputError(f"{self.path} has other fields, or another grid"))
-            self.mend()
-            self.append(snapshot)
+            fault = "has other fields, or another grid"
+        elif file.attributes["format_version"] < 3 and has_local_winds(snapshot):
+            fault = "has the winds of the model's plane, and later frames have the sphere's"
+        else:
+            file.append(values)
             return
-        file.append(values)
+        self._move_on(InputError(f"{self.path} {fault}"))
+        self.mend()
+        self.append(snapshot)
 
     def _begin(self, first: "xarray.Dataset") -> None:
         from netCDF4 import Dataset

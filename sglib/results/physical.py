@@ -24,6 +24,7 @@ from ..version import __version__
 from .air import full_velocity, geostrophic_flow, state_at
 from .legendre import dual_velocity
 from .snapshot import Snapshot, require
+from .sphere import on_the_sphere
 
 if TYPE_CHECKING:
     import xarray
@@ -182,7 +183,8 @@ def physical_grid(
     Returns
     -------
     xarray.Dataset
-        The fields at the cells' centres, with NaN outside the basin.
+        The fields at the cells' centres, with NaN outside the basin. The winds of a weather field
+        are those on the sphere, with the local f.
 
     Raises
     ------
@@ -234,7 +236,8 @@ def fields_on(
     units = snapshot.units
     variables = {}
     constants = (1.0, 1.0, 1.0) if units else (f, theta0, g)
-    for name, values in which(snapshot, grid[inside], *constants, in_fluid).items():
+    fields = which(snapshot, grid[inside], *constants, in_fluid)
+    for name, values in on_the_sphere(snapshot, grid[inside], fields).items():
         whole = np.full(inside.shape + values.shape[1:], np.nan)
         whole[inside] = values
         dims = [*names, "component"][: whole.ndim]
@@ -279,6 +282,8 @@ def _in_units(dataset: "xarray.Dataset", units: Units, horizontal: int) -> "xarr
         "long_name": "potential vorticity",
         "standard_name": VORTICITY_NAMES[vorticity_unit],
     }
+    if "geostrophic_wind" in dataset:
+        dataset.geostrophic_wind.attrs["long_name"] = "geostrophic wind, with the local f"
     if "temperature" in dataset:
         dataset.temperature.attrs["long_name"] = DESCRIPTIONS["potential_temperature"]
     for name, axis in zip(names, shown_axes(units, len(names), horizontal), strict=True):

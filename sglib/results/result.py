@@ -258,7 +258,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     domain = described(problem["domain"])
     basin = problem["basin"] and described(problem["basin"])
     about = {"model": problem["model"], "units": problem["units"] and Units(**problem["units"])}
-    about["shear"] = problem["shear"]
+    beta = (problem["forcing"] or {}).get("beta", {}).get("strength", 0.0)
 
     def group(label: object) -> dict[str, np.ndarray]:
         return {k.split("/")[1]: v for k, v in arrays.items() if k.startswith(f"{label}/")}
@@ -269,7 +269,10 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         flow = replace(Snapshot.from_arrays(held, domain, basin, n), **about)
         return MeshSnapshot.of(flow, held) if "rule_points" in held else flow
 
-    final, *snapshots = (snapshot(group(k)) for k in ["final", *range(header["snapshots"])])
+    final, *snapshots = (
+        snapshot(group(label)).moving_with(problem["shear"], beta)
+        for label in ["final", *range(header["snapshots"])]
+    )
     table = pd.DataFrame(group("diagnostics"))
     rest = {name: header[name] for name in _IN_HEADER}
     return Result(diagnostics=table, final=final, snapshots=snapshots, **rest)

@@ -133,6 +133,8 @@ class Snapshot:
         A slice's shear, as in `Problem`.
     deformation
         The rate at which a slice's walls close in.
+    beta
+        The strength of β's term, as in `Forcing`.
     """
 
     t: float
@@ -148,6 +150,7 @@ class Snapshot:
     whole: bool = True
     shear: float = 1.0  # a slice's
     deformation: float = 0.0  # the rate at which its walls close in
+    beta: float = 0.0
 
     def __post_init__(self) -> None:
         if self.parcels and self.whole:
@@ -161,23 +164,25 @@ class Snapshot:
                 "use the first rank's result, or run with gather='all'"
             )
 
-    def sheared(self, shear: float) -> Self:
-        """Copy the snapshot, for a slice with another shear.
+    def moving_with(self, shear: float, beta: float) -> Self:
+        """Copy the snapshot, for a flow whose labels move at another rate.
 
         Parameters
         ----------
         shear
-            That shear, as in `Problem`.
+            A slice's shear, as in `Problem`.
+        beta
+            The strength of β's term, as in `Forcing`.
 
         Returns
         -------
         Self
-            The copy, or this snapshot if the shear is its own.
+            The copy, or this snapshot if both are its own.
         """
-        if shear == self.shear:
+        if (shear, beta) == (self.shear, self.beta):
             return self
         other = copy.copy(self)
-        vars(other)["shear"] = shear
+        vars(other).update(shear=shear, beta=beta)
         return other
 
     @property

@@ -14,7 +14,7 @@ Each version of a format adds the following to the one before it.
   `deformation`, and on a mesh its parcels' `force`. A checkpoint's marks of a forcing's function.
 - 5: the setting `stabilisation`, which is 0 in every earlier run. The setting `accuracy`, and the
   section `control`. A checkpoint's `t` and `step_size`, and its null `steps` if they have lengths
-  of their own.
+  of their own. The settings `mesh` and `term`. The units' `on_the_map`.
 
 `diagnostics.csv`:
 
@@ -32,11 +32,13 @@ Each version of a format adds the following to the one before it.
   `component`, so select by name to read both. Each axis has its `problem_unit`, which `--resume`
   adds to a file without it. An axis with no units is marked m.
 - 3: `potential_vorticity` and `ageostrophic_wind`.
+- 4: a weather field's winds are those on the sphere, where they were the plane's.
 
 `history.nc`:
 
 - 2: the same two fields. A resumed file of version 1 goes on without them.
-- 3: under deformation the grid holds the basin at every time, and `x_span` has its ends.
+- 3: under deformation the grid holds the basin at every time, and `x_span` has its ends. A weather
+  field's winds are those on the sphere, so a resumed run of one goes on in `history.2.nc`.
 
 A notebook's `record.json`:
 
@@ -66,7 +68,7 @@ VERSIONS = {
     "checkpoint": 5,
     "run": 5,
     "frames": 3,
-    "physical": 3,
+    "physical": 4,
     "history": 3,
     "record": 2,
     "report": 1,

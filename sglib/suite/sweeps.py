@@ -75,7 +75,8 @@ def sweep(
         raise InputError(f"ranks is {ranks}, but there are only {provenance.cores()} cores to use")
     if executor is not None and not isinstance(executor, Executor):
         raise InputError(
-            f"executor must be an Executor, such as a Dask client's get_executor(), not {quote(executor)}"
+            "executor must be an Executor, such as a Dask client's get_executor(), not "
+            f"{quote(executor)}"
         )
     if executor is not None and workers is not None:
         raise InputError("an executor has its own workers: leave workers out")

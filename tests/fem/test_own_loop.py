@@ -1,6 +1,7 @@
 """A user's loop gives `Simulation`'s flow."""
 
 import firedrake as fd
+import numpy as np
 import pytest
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
 from flows import BASINS

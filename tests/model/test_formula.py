@@ -25,6 +25,7 @@ POINT = np.array([[0.5, -2.0]])
         ("max(0, y, x) + min(x, y) + abs(y)", 0.5),
         ("sin(pi*x) + ln(e) + sqrt(4) + atan2(0, 1)", 4),
         ("1e-1 + .5 + 2.\n + 007", 9.6),
+        ("  1e-02 + 100.01 + 00.5", 100.52),
         ("2 × π − x", 2 * math.pi - 0.5),
         ("+".join(["x"] * 4000), 2000),
     ],
@@ -41,15 +42,19 @@ def test_values(text, value):
         ("9^9^9^9", "no finite number"),
         ("1e999", "too large"),
         ("x + sinn(x)", "character 5 .* did you mean 'sin'"),
-        ("x.real", "character 2"),
+        ("x.real", "'x.real' is not one of"),
+        ("x # + 1", "character 3"),
+        ("0x10 + 1_0", "is not one of"),
+        ("x if y else 1", "is not one of"),
+        ("x^2 + π + y(2)", "character 11 .* y is no function"),
         ("2x", "expected an operator"),
         ("z", "unknown name 'z'"),
         ("xy", "unknown name 'xy'"),
         ("max(x)", "2 or more"),
-        ("(x", r"expected '\)'"),
+        ("(x", "never closed"),
         ("x +", "found the end"),
         ("", "found the end"),
-        ("(" * (MAX_DEPTH + 1) + "x" + ")" * (MAX_DEPTH + 1), "levels deep"),
+        ("sin(" * (MAX_DEPTH + 1) + "x" + ")" * (MAX_DEPTH + 1), "levels deep"),
         ("-" * 5000 + "x", "levels deep"),
         ("x" * (MAX_LENGTH + 1), "the limit is"),
     ],
@@ -75,11 +80,14 @@ TOKENS = [
 @settings(max_examples=1500)
 @given(st.text(max_size=30) | st.lists(st.sampled_from(TOKENS), max_size=14).map("".join))
 def test_any_text_is_evaluated_or_refused(text):
-    with suppress(InputError):
+    try:
         formula = Formula(text, "xy")
-        assert formula(POINT).shape == (1,)
-        names = {item[0] if isinstance(item, tuple) else item for item in formula.program}
-        assert {n for n in names if isinstance(n, str)} <= {*FUNCTIONS, *"xy+-*/^", "negate"}
+    except InputError as error:
+        assert 1 <= int(str(error).split()[2]) <= len(text) + 1  # the character that is named
+        return
+    assert formula(POINT).shape == (1,)
+    names = {item[0] if isinstance(item, tuple) else item for item in formula.program}
+    assert {n for n in names if isinstance(n, str)} <= {*FUNCTIONS, *"xy+-*/^", "negate"}
 
 
 def _combine(parts):

@@ -154,7 +154,7 @@ def test_grib_is_read_and_leaves_no_index(tmp_path):
     file = write_grib(tmp_path / "download")
     assert_is_the_weather(read(file, select={"time": TIMES[1], "isobaricInhPa": 500}))
     assert list(tmp_path.iterdir()) == [file]
-    with pytest.raises(sglib.InputError, match="height of the ground"):
+    with pytest.raises(sglib.InputError, match="its GRIB_typeOfLevel is 'surface'"):
         read(file, variable="surface/z")
     file.write_bytes(file.read_bytes()[:-100])
     with pytest.raises(sglib.InputError, match="not a GRIB file .* cut short"):
@@ -163,7 +163,7 @@ def test_grib_is_read_and_leaves_no_index(tmp_path):
 
 def test_grib_on_model_levels_is_refused(tmp_path):
     file = write_grib(tmp_path / "a.grib", [96], "hybrid")
-    with pytest.raises(sglib.InputError, match="follow the terrain"):
+    with pytest.raises(sglib.InputError, match="of the kind 'hybrid'. Interpolate"):
         read(file, select={"time": TIMES[1]})
 
 

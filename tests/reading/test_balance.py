@@ -52,7 +52,7 @@ def test_in_a_channel_just_the_harmonic_part_goes():
     assert np.ptp(found - jet(x, y) - wave(x, y)) < 0.02
     assert problem.balance["height_m"] == pytest.approx(harmonic(x, y).std(), rel=0.1)
     with pytest.warns(sglib.ResolutionWarning, match="crosses the basin's walls.*balance = true"):
-        assert sglib.from_weather(field, CHANNEL, latitude=45).balance is None
+        assert sglib.from_weather(field, CHANNEL, balance=False).balance is None
 
 
 def test_a_channel_may_run_north():
@@ -131,8 +131,8 @@ def test_balance_stops_the_sloshing_and_leaves_a_jet_alone():
     field = height(lambda x, y: jet(x, y) + harmonic(x, y))
     options = {"latitude": 45, "t_end": "12 h"}
     with pytest.warns(sglib.ResolutionWarning, match="false waves"):
-        assert max(changes(sglib.from_weather(field, CHANNEL, **options), 1000)) > 10
-    balanced = sglib.from_weather(field, CHANNEL, balance=True, beta=True, **options)
+        assert max(changes(sglib.from_weather(field, CHANNEL, balance=False, **options), 1000)) > 10
+    balanced = sglib.from_weather(field, CHANNEL, **options)
     assert max(changes(balanced, 1000)) < 1  # of the jet's 110 m
     assert set(
         sglib.from_weather(height(jet), CHANNEL, balance=True, **options).balance.values()
@@ -178,7 +178,7 @@ def test_a_file_has_both_keys_and_its_summary_says_what_changed(tmp_path, capsys
     assert "balance      height_m 9." in capsys.readouterr().out
     assert main([*command, "--resume", "--t-end", "7 h"]) == 0
     assert sglib.load_result(tmp_path / "out").summary()["balance"]["share_of_wind"] > 0.1
-    file.write_text(file.read_text().replace("balance = true", ""))
+    file.write_text(file.read_text().replace("balance = true", "balance = false"))
     with pytest.warns(sglib.ResolutionWarning), pytest.raises(sglib.InputError, match="different"):
         sglib.Simulation(
             sglib.load_problem(file), parcels=600, t_end="8 h", out=tmp_path / "out", resume=True
@@ -229,5 +229,5 @@ def test_the_forecast_of_an_exact_rossby_wave_beats_persistence_only_with_beta(t
     xr.DataArray(values, axes, name="gh", attrs={"units": "m"}).to_netcdf(tmp_path / "a.nc")
     table = forecast.scores(tmp_path / "a.nc", parcels=2500)
     assert len(table) == 2
-    assert (table["balance"] > 0.8 * table["persistence"]).all()
-    assert (table["balance and beta"] < 0.4 * table["persistence"]).all()
+    assert (table["balance alone"] > 0.8 * table["persistence"]).all()
+    assert (table["default"] < 0.4 * table["persistence"]).all()

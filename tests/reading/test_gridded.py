@@ -66,6 +66,9 @@ VARIANTS = {
     "R's write.csv": r_table('"","x","y","alpha"', ","),
     "R's write.csv of a matrix": r_table('"","V1","V2","V3"', ","),
     "R without quotes": r_table("x y alpha", " ").replace('"', ""),
+    "a Greek name": CLEAN.replace("alpha", "α").replace(",", "|"),
+    "quotes and bars": CLEAN.replace("x,y,alpha", '"x","y","alpha"').replace(",", " | "),
+    "spaces and decimal commas": GERMAN.split("\n", 1)[1].replace(";", " "),
     "rounding": CLEAN.replace("1.5,2.5", "1.5000000000000002,2.5"),
 }
 
@@ -86,7 +89,7 @@ def test_csv_variants(tmp_path, name):
         (CLEAN.replace("1234.5", "1_0"), "row 5: alpha is '1_0'"),
         (CLEAN.replace("1234.5", ""), "row 5: alpha is empty"),
         (CLEAN.replace("1234.5", "-1"), "row 5: alpha is negative"),
-        (CLEAN.replace("1234.5", "12,5"), "row 5 has 4 fields"),
+        (CLEAN.replace("1234.5", "12,5"), "row 5 has more fields"),
         (GERMAN.replace("1234,5", "1.234"), "row 5: .* ambiguous"),
         (GERMAN.replace("1234,5", "12.5"), "ambiguous"),
         ("x;y;alpha\n0;0;1,234\n0;1;1\n1;0;1\n1;1;1", "row 2: .* ambiguous"),

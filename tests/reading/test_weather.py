@@ -30,9 +30,9 @@ def flow(file, parcels):
 
 
 def assert_one_flow(ours, theirs):
-    for name in {"geostrophic_wind", "temperature"} & set(ours):
-        a, b = ours[name].values, theirs[name].values
-        assert np.linalg.norm(a - b) < 0.01 * np.linalg.norm(b - b.mean()), name
+    for name in {"pressure", "temperature"} & set(ours):
+        a, b = (grid[name].values - grid[name].values.mean() for grid in (ours, theirs))
+        assert np.linalg.norm(a - b) < 0.01 * np.linalg.norm(b), name
 
 
 @pytest.mark.filterwarnings("error::sglib.ResolutionWarning")
@@ -74,6 +74,9 @@ def test_the_first_fields_converge_to_the_files_own_in_its_units():
     for parcels in (1000, 8000):
         grid = sglib.Simulation(problem, parcels=parcels).solve_initial().physical_grid(8)
         _, u, v, theta = state(*np.meshgrid(grid.x, grid.y, 1e3 * grid.z, indexing="ij"))
+        lat = np.radians(grid.y.values)[:, None]
+        u = u * np.sin(np.pi / 4) / np.sin(lat)  # on the sphere, with the local f
+        v = v / np.sin(2 * lat)
         found = *np.moveaxis(grid.geostrophic_wind.values, -1, 0)[:2], grid.temperature.values
         errors.append(np.sqrt(((np.array(found) - [u, v, theta]) ** 2).mean(axis=(1, 2, 3))))
     assert (errors[1] < [0.5, 0.5, 0.15]).all()  # m/s and K, of about 15, 7 and 10
@@ -126,7 +129,7 @@ def test_longitudes_cross_either_seam(array, side):
 
 
 def test_smoothing_is_a_gaussian_that_keeps_a_uniform_wind_to_the_wall():
-    problem = sglib.from_weather(field()[0], CHANNEL, latitude=45, smooth="300 km")
+    problem = sglib.from_weather(field()[0], CHANNEL, smooth="300 km", balance=False)
     k, m = 2 * np.pi / (60 * ALONG), np.pi / (30 * METRES)
     damped = state(LON, 45, 5500)[2] * np.exp(-(k**2 + m**2) * 3e5**2 / 2)
     np.testing.assert_allclose(first_wind(problem, LON, 45 + 0 * LON)[1], damped, atol=2e-3)
@@ -207,7 +210,8 @@ def test_rough_air_and_air_that_is_upside_down_are_named():
         (lambda a: series(), {"select": {"level": 555}}, "no value 555, but '1000', '900'"),
         (lambda a: series(), {"select": {"time": "2021"}}, "but '2020-02-09T00:00'"),
         (lambda a: series(), {"select": {"lvl": 500}}, "did you mean 'level'"),
-        (lambda a: field(levels="m")[0], {"basin": [(0, 50), (30, 60), (0, 9e3)]}, "needs N"),
+        (lambda a: field("km")[0], {"basin": None, "latitude": None}, "where on Earth"),
+        (lambda a: a.assign_coords(lat=a.lat - 40), {"basin": None, "latitude": None}, "equator"),
         (lambda a: field(levels="m")[0], {}, "pick one value of 'level' by select"),
         (lambda a: field("km")[0], {"basin": [(3000, 10), (-9, 9)]}, "must be .lower, upper."),
         (None, {"basin": []}, "2 or 3"),
@@ -231,11 +235,13 @@ def test_bad_input_is_refused_with_its_cause(change, options, words):
 def low(folder, name, values, attrs, axes, top):
     xr.DataArray(values, axes, list(axes), name, attrs).to_netcdf(folder / "low.nc")
     sides = [[min(axis[1]).item(), max(axis[1]).item()] for axis in reversed(axes.values())]
-    text = f'eps = 0\nt_end = 1\n{top}\n[basin]\nbox = {sides}\n[initial]\nfile = "low.nc"\n'
+    text = f"eps = 0\nt_end = 1\n{top}\n[basin]\nbox = {sides}\n"
+    text = f'initial.file = "low.nc"\n{text}'
     (folder / "low.toml").write_text(text)
     return sglib.load_problem(folder / "low.toml")
 
 
+AS_GIVEN = "initial.balance = false\n"
 KM = np.linspace(-1000, 1000, 41)
 ON_KM = {name: (name, KM, {"units": "km"}) for name in "yx"}
 
@@ -251,7 +257,7 @@ ON_KM = {name: (name, KM, {"units": "km"}) for name in "yx"}
     ],
 )
 def test_a_weather_field_is_never_taken_for_p(tmp_path, name, attrs):
-    with pytest.raises(sglib.InputError, match=r"so it is not P.*\[atmosphere\]"):
+    with pytest.raises(sglib.InputError, match=r"\[atmosphere\]|must be a geopotential in m2"):
         low(tmp_path, name, KM**2 + KM[:, None] ** 2, attrs, ON_KM, "")
 
 
@@ -259,7 +265,7 @@ def test_a_geopotential_gives_the_flow_of_its_p(tmp_path):
     squares = KM**2 + KM[:, None] ** 2
     phi = 54000 + 1e-3 * squares
     given = low(tmp_path, "P", squares / 2 + phi / 1e-8 / 1e6, {"units": "km2"}, ON_KM, "")
-    read = low(tmp_path, "z", phi, {"units": "m2 s-2"}, ON_KM, "[atmosphere]\nf = 1e-4")
+    read = low(tmp_path, "z", phi, {"units": "m2 s-2"}, ON_KM, AS_GIVEN + "atmosphere.f = 1e-4")
     np.testing.assert_allclose(read.initial.labels, given.initial.labels, atol=1e-6)
 
 
@@ -267,7 +273,7 @@ def test_a_height_on_degrees_has_its_wind(tmp_path):
     lon, lat = np.linspace(-10, 10, 21), np.linspace(60, 40, 21)
     axes = {"lat": ("lat", lat), "lon": ("lon", lon)}
     height = 5400 + (lon**2 + (lat[:, None] - 50) ** 2) / 2
-    problem = low(tmp_path, "gh", height, {"units": "m"}, axes, "[atmosphere]\nf = 1.117e-4")
+    problem = low(tmp_path, "gh", height, {"units": "m"}, axes, AS_GIVEN)
     grid = sglib.Simulation(problem, parcels=2000).solve_initial().physical_grid(20)
     np.testing.assert_allclose(grid.geostrophic_wind.interp(x=5, y=50), [0, 6.14], atol=0.05)
 
@@ -300,7 +306,12 @@ def test_the_command_takes_days_and_answers_in_them(tmp_path, capsys, monkeypatc
         ("meter ** 2 / second ** 2", "m^2/s^2", 1),
         ("gpdam", "m", 10),
         ("nmile", "m", 1852),
-        ("kft", "m", None),
+        ("kft", "m", 304.8),
+        ("geopotential meters", "m", 1),
+        ("m2.s-2", "m^2/s^2", 1),
+        ("2 degC/day", "K/day", 2),
+        ("1.6e-11 /m/s", "1/m/s", 1.6e-11),
+        ("m^9^9^9^9", "m", None),
         ("km2", "m", None),
         ("__import__('os')", "m", None),
         ("degC/m", "m", None),

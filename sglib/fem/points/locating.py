@@ -30,7 +30,7 @@ class Locator:
         self._wraps = geometry.periodic_axes(mesh)
         self._middles = self.cells.corners.mean(axis=1)
         self._counts = self._bins_along_the_axes(mesh)
-        centres = np.indices(self._counts).reshape(len(upper), -1).T + 0.5
+        centres = np.indices(self._counts.tolist()).reshape(len(upper), -1).T + 0.5
         tree = KDTree(self._in_bins(self._middles), balanced_tree=False)
         distances, self._seeds = tree.query(centres)
         least = distances.copy()

@@ -44,7 +44,7 @@ class Operation(ABC):
 
 
 class Map(Operation):
-    """An operation that is given as two functions. `adjoint` takes the seed, and then the inputs."""
+    """An operation given as two functions. `adjoint` takes the seed, and then the inputs."""
 
     def __init__(self, forward: Callable, adjoint: Callable[..., Slopes], is_linear: bool = False):
         self._forward = forward

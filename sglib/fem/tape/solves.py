@@ -45,7 +45,7 @@ class Adjoint:
     def __call__(
         self, seed: np.ndarray, solution: np.ndarray, data: list, stage: int, solve: int
     ) -> dict[Any, np.ndarray]:
-        """The derivatives in these `data`. `solve` is the solve's number, which falls in a sweep."""
+        """The derivatives in these `data`. `solve` is its number, which falls in a sweep."""
         equation = self.equation
         if equation.bcs and any(isinstance(one, fd.MeshGeometry) for one in data):
             raise InputError("Dirichlet conditions have no derivative in the mesh's coordinates")

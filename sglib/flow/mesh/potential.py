@@ -324,7 +324,7 @@ class MeshFlow(Flow):
         for rows in levels:
             rows[:, -1] = self.scaling.outer_psi(rows[:, -1], self.psi_nodes.coordinates)
         saved = {"states": Shards.stacked([*map(self.psi_nodes.shards, levels)])}
-        return saved | self.save_densities(densities)
+        return {**saved, **self.save_densities(densities)}
 
     def restore(
         self, saved: Mapping[str, np.ndarray], times: Sequence[float]

@@ -124,8 +124,8 @@ class ProblemForm:
     def _tabulated(self, data: Expr) -> fd.Function:
         """The data's values on the boundary.
 
-        A C¹ element's kernels take seconds to compile. With this between the element and a problem's
-        formulas, they are compiled once and serve every problem.
+        A C¹ element's kernels take seconds to compile. With this between the element and a
+        problem's formulas, they are compiled once and serve every problem.
         """
         points = Points.on_boundary(self.ds)
         sample = points.sampler(data)

@@ -5,21 +5,25 @@ surface it lies on (`levels`), and that the basin holds data (`grid`). What it c
 refuses. `plane` then puts the field in the model's units, and `air` makes P of it.
 """
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, ResolutionWarning, choice, finite, flag, quote
+from ...model.assumed import Assumed
 from ...model.basins import Basin
 from ...model.forcing import Forcing
 from ...model.problem import MODELS, Problem, horizontal_axes
 from ...model.units import GRAVITY, duration, measure
+from ..cf import Array, text, values_of
 from ..layout import Layout
-from ..selection import picks_of
+from ..selection import selected
 from ..sources import Source, chosen_field, name_of, opened
-from ..variable import Picks, Variable
 from . import levels
 from .air import Weather
 from .atmosphere import Atmosphere
@@ -42,20 +46,19 @@ def from_weather(
     f: float | None = None,
     N: float | None = None,
     theta_y: float = Atmosphere.theta_y,
-    beta: bool = False,
+    beta: bool | None = None,
     variable: str | None = None,
     axes: Sequence[str] | None = None,
     select: Mapping[str, Any] | None = None,
     smooth: float | str = 0.0,
-    balance: bool = False,
+    balance: bool | None = None,
     t_end: float | str = "1 day",
     eps: float = 0.0,
     model: str = "standard",
 ) -> Problem:
     """The flow that starts from the geopotential, or the height, of pressure surfaces.
 
-    The keywords are also the keys of a problem file. A run of the problem takes steps of an hour,
-    and 10,000 parcels, or 30,000 in 3-D.
+    The keywords are also the keys of a problem file.
 
     Parameters
     ----------
@@ -68,30 +71,33 @@ def from_weather(
     periodic
         The axes whose ends are joined, as in ["x"], where `basin` is a box's sides.
     latitude
-        Where the plane touches the Earth, in degrees, negative in the south. It sets f.
+        Where the plane touches the Earth, in degrees, negative in the south. It sets f. By default
+        it is the basin's middle, where the field says where that is.
     f
         The Coriolis parameter per second, in place of `latitude`. The plane then touches at the
         basin's middle.
     N
-        The buoyancy frequency per second, about 0.01, for 3-D and slices. It only scales the
+        The buoyancy frequency per second, for 3-D and slices, 0.01 by default. It only scales the
         heights: the stratification is the field's own.
     theta_y
         In a slice, the gradient of θ towards the pole, in K/m.
     beta
-        Whether f grows towards the pole, which gives Rossby waves. It becomes the problem's
-        `Forcing`, so keep its `beta` if you give the problem another.
+        Whether f grows towards the pole, which gives Rossby waves. By default it does wherever
+        y points north and has walls. It becomes the problem's `Forcing`.
     variable
         The field's name, where the attributes do not single one out.
     axes
         The names of the axes x, y and any levels, where the attributes do not say.
     select
         A value for each other coordinate: a number, a quantity such as "500 hPa" or "24 h", or a
-        date such as "2020-02-09T06:00". It must be one that the field has.
+        date such as "2020-02-09T06:00". It must be one that the field has. `level` picks a
+        pressure in hPa, whatever the field calls its levels.
     smooth
         The deviation of a Gaussian along the horizontal axes: km, or a text such as "100 km".
     balance
         Whether to make the walls streamlines, so that the flow does not slosh. The vorticity stays
-        as it is, and the result's summary says how much the field changed.
+        as it is, and the result's summary says how much the field changed. By default it is done,
+        unless it would take out most of the wind. A `Simulation` then asks you to choose.
     t_end
         The final time: a text such as "36 hours", or a number in units of 1/f.
     eps
@@ -117,7 +123,7 @@ def from_weather(
     >>> jet = 5500 - 200 * np.tanh((lat[:, None] - 45) / 8) + 0 * lon
     >>> height = xr.DataArray(jet, {"lat": lat, "lon": lon}, attrs={"units": "m"})
     >>> channel = [(0, 360), (30, 60)]
-    >>> problem = from_weather(height, channel, periodic=["x"], latitude=45, balance=True)
+    >>> problem = from_weather(height, channel, periodic=["x"])
     >>> round(problem.units.level)
     5500
     """
@@ -129,23 +135,30 @@ def from_weather(
         raise InputError("periodic goes with a box's sides, given as a list of pairs")
 
     weather, messages = _read(field, layout, basin, periodic, atmosphere)
-    if flag("balance", balance) and not weather.has_walls:
+    if balance is not None and flag("balance", balance) and not weather.has_walls:
         raise InputError("balance is for a basin with walls that the geostrophic wind can cross")
-    air = weather.air(smooth, balance)
-    if not balance:
-        messages += weather.false_waves(smooth)
+    as_given = weather.as_given(smooth)
+    imbalance = weather.imbalance(smooth) if weather.has_walls else {}
+    assumed = Assumed(beta=weather.beta if beta is None else None)
+    if balance is None:
+        dilemma = weather.dilemma(imbalance)
+        balance = weather.has_walls and not dilemma
+        assumed = replace(assumed, unbalanced=as_given if balance else None, dilemma=dilemma)
+    elif not balance:
+        messages += weather.false_waves(imbalance)
     problem = Problem(
         eps=eps,
         t_end=duration("t_end", t_end, weather.units),
         basin=weather.basin,
-        geopotential=air,
+        geopotential=weather.air(smooth, balance),
         name=name_of(field).stem,
         model=model,
         units=weather.units,
         defaults={"usual": _usual_settings(weather)},
         accuracy_of="height",
-        forcing=Forcing(beta=atmosphere.beta_in(weather.units)) if beta else None,
-        balance=weather.imbalance(smooth) if balance else None,
+        forcing=None if weather.beta is None else Forcing(beta=weather.beta),
+        balance=imbalance if balance else None,
+        assumed=assumed,
         warnings=tuple(messages),
     )
     for message in messages:
@@ -170,38 +183,36 @@ def _read(
 ) -> tuple[Weather, list[str]]:
     """The weather, and any warnings about it."""
     horizontal = 1 if layout.in_slice else 2
-    with opened(source) as variables:
-        field = field_among(variables, layout.variable or chosen_field(source))
-        picks = picks_of(field, layout.select)
-        axes = axes_of(field, picks, layout.axes, horizontal)
-        level = levels.level_of(field, picks, axes[horizontal:])
-        whole = Grid.read(field, picks, axes, horizontal)
+    with opened(source, layout.select or ()) as variables:
+        field = field_among(variables, layout.variable or chosen_field(source), layout.select)
+        field = selected(field, levels.with_level_named(field, layout.select))
+        axes = axes_of(field, layout.axes, horizontal)
+        level = levels.level_of(field, axes[horizontal:])
+        whole = Grid.read(field, axes, horizontal)
         if not isinstance(basin, Basin):
             basin = whole.box(basin, periodic)
         grid = whole.over(basin)
         projection = None
         if not grid.on_degrees and is_projected(field):
-            projection = map_of(field, picks, whole, basin)
-        unit, messages = _unit(field, picks, level, grid, basin)
-        plane = Plane(grid, basin, atmosphere, projection)
+            projection = map_of(field, whole, basin)
+        unit, messages = _unit(field, level, grid, basin)
+        plane = Plane(grid, basin, atmosphere, projection).settled()
         return plane.weather(unit, name_of(source).name), messages + plane.doubts()
 
 
-def _unit(
-    field: Variable, picks: Picks, level: Variable | None, grid: Grid, basin: Basin
-) -> tuple[float, list[str]]:
+def _unit(field: Array, level: Array | None, grid: Grid, basin: Basin) -> tuple[float, list[str]]:
     """The field's unit in m²/s², and warnings if its heights do not suit its levels."""
     means = grid.level_means(basin)
     if len(grid.axes) > grid.horizontal:
         values = grid.points[-1]
     else:
-        values = np.ravel(level.numbers(picks) if level else np.nan)
+        values = np.ravel(np.nan if level is None else values_of(level))
     pressures = levels.pressures_of(level, values)
     highest = int(np.nanargmax(means))
     pressure = None if pressures is None else pressures[highest]
     unit, messages = unit_of(field, means[highest], pressure)
     heights = unit * means / GRAVITY
-    if level and not level.text("units") and len(heights) == 1:
+    if level is not None and not text(level, "units") and len(heights) == 1:
         pressures = np.array([levels.unitless_pressure(level, values[0], heights[0])])
     return unit, messages + doubts(field, heights, pressures)
 

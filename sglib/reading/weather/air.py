@@ -1,6 +1,6 @@
 """A weather field as the model's P: smoothed, balanced, and checked for what it cannot hold."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -19,6 +19,7 @@ _REACH = 4  # of the smoothing, over its scale
 _PROBES = 100_000
 _UNSTABLE = -1e-4  # an eigenvalue of P's Hessian below this is more than rounding
 _SCALES = [step * 10**power for power in range(4) for step in (1, 1.5, 2, 3, 5, 7)]  # km
+_MOST = 0.5  # the share of the wind that may be taken out unasked
 _CROSSING = 0.05  # the share of the wind that may be that of false waves along the walls
 
 
@@ -46,18 +47,22 @@ class Weather:
     basin: Basin
     units: Units
     name: str
+    beta: float | None  # the strength of β's term, if it is to have one
 
     @property
     def has_walls(self) -> bool:
         """Whether there are walls that the geostrophic wind could cross."""
         return self.grid.horizontal == 2 and not self.basin.bounds.wraps[:2].all()
 
-    def air(self, smooth: float, balance: bool) -> Air:
-        """P, after a Gaussian of deviation `smooth` in km. Any fault is named with its cure."""
+    def as_given(self, smooth: float) -> Air:
+        """P, after a Gaussian of deviation `smooth` in km."""
         air = self._prepared(smooth, balance=False)
         self._check_seams(air)
-        if balance:
-            air = self._prepared(smooth, balance)
+        return air
+
+    def air(self, smooth: float, balance: bool) -> Air:
+        """The same, perhaps in `balance`. Any fault is named with its cure."""
+        air = self._prepared(smooth, balance)
         fault = self._fault(air)
         if fault:
             air.instability = f"{fault}. {self._cure(smooth, balance)}"
@@ -75,16 +80,29 @@ class Weather:
         }
         return {name: round(value, 3) for name, value in found.items()}
 
-    def false_waves(self, smooth: float) -> list[str]:
+    def false_waves(self, imbalance: Mapping[str, float]) -> list[str]:
         """A warning, if so much wind crosses the walls that an unbalanced start would slosh."""
-        found = self.imbalance(smooth) if self.has_walls else {}
-        if found.get("share_of_wind", 0) <= _CROSSING:
+        if imbalance.get("share_of_wind", 0) <= _CROSSING:
             return []
         return [
             f"the wind in {self.name} crosses the basin's walls, which sets off false waves of "
-            f"{found['height_m']:.3g} m and {found['wind_m_s']:.2g} m/s rms, or "
-            f"{found['share_of_wind']:.0%} of the wind. Set balance = true to take them out"
+            f"{imbalance['height_m']:.3g} m and {imbalance['wind_m_s']:.2g} m/s rms, or "
+            f"{imbalance['share_of_wind']:.0%} of the wind. Set balance = true to take them out"
         ]
+
+    def dilemma(self, imbalance: Mapping[str, float]) -> str:
+        """Why a start is right neither in balance nor out of it, if that is so."""
+        if imbalance.get("share_of_wind", 0) <= _MOST:
+            return ""
+        channel = ""
+        if not self.basin.bounds.periodic and self.grid.on_degrees:
+            channel = 'With the whole circle of longitudes and periodic = ["x"], a jet can pass. '
+        return (
+            f"the basin's walls would stop {imbalance['share_of_wind']:.0%} of the wind in "
+            f"{self.name}, so neither start is right. {channel}To run this basin, choose "
+            "balance = true, which takes that wind out and turns a jet into gyres, or "
+            "balance = false, which keeps it and sloshes. In a problem file that goes in [initial]"
+        )
 
     def _prepared(self, smooth: float, balance: bool) -> Air:
         axes, phi = self._smoothed(smooth)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from ...errors import InputError, finite, flag, positive
 from ...model.units import EARTH_RADIUS, GRAVITY, POLAR_F, THETA0, Units
 
+LEAST_LATITUDE = 5  # degrees
 _USUAL_N = 0.01  # per second
 
 
@@ -17,15 +18,17 @@ class Atmosphere:
     f: float | None = None
     N: float | None = None
     theta_y: float = -3e-6
-    beta: bool = False
+    beta: bool | None = None
 
     def __post_init__(self) -> None:
-        if (self.latitude is None) == (self.f is None):
-            raise InputError("the atmosphere needs either its latitude or its f")
-        if self.latitude is not None and not 5 <= abs(finite("latitude", self.latitude)) < 90:
+        if self.latitude is not None and self.f is not None:
+            raise InputError("the atmosphere takes either its latitude or its f, and not both")
+        if self.latitude is not None and not (
+            LEAST_LATITUDE <= abs(finite("latitude", self.latitude)) < 90
+        ):
             raise InputError(
-                f"latitude must be 5 to 90 degrees from the equator, not {self.latitude:g}: "
-                "the model needs the Earth's rotation"
+                f"latitude must be {LEAST_LATITUDE} to 90 degrees from the equator, not "
+                f"{self.latitude:g}: the model needs the Earth's rotation"
             )
         if self.f is not None:
             positive("the size of f", abs(finite("f", self.f)))
@@ -33,17 +36,16 @@ class Atmosphere:
             positive("N", self.N)
         if finite("theta_y", self.theta_y) >= 0:
             raise InputError(f"theta_y must be negative, for a cold pole, not {self.theta_y:g}")
-        flag("beta", self.beta)
+        if self.beta is not None:
+            flag("beta", self.beta)
 
     @property
     def coriolis(self) -> float:
         """The Coriolis parameter f, per second."""
         return self.f or POLAR_F * math.sin(math.radians(self.latitude or 0))
 
-    def units(self, length: float, dim: int, horizontal: int) -> Units:
-        """The units of a flow with `dim` axes, whose `horizontal` ones count in `length` metres."""
-        if dim > horizontal and self.N is None:
-            raise InputError("with heights, the atmosphere needs N, which is about 0.01 per second")
+    def units(self, length: float, horizontal: int) -> Units:
+        """The units of a flow with so many `horizontal` axes, which count in `length` metres."""
         buoyancy_frequency = self.N or _USUAL_N
         units = Units.of(self.coriolis, length, buoyancy_frequency)
         if horizontal == 2:

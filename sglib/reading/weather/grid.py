@@ -8,9 +8,9 @@ from scipy.ndimage import median_filter
 
 from ...errors import InputError
 from ...model.basins import Basin, Box, pairs
+from ..cf import RANGES, Array, called, values_of
 from ..fields import on_grid
 from ..initial import check_cover, holes_in, wrapped
-from ..variable import Picks, Variable
 from .roles import is_degrees
 
 _GAP = 2.5  # a step of more than so many of those round it is a gap in the grid
@@ -20,27 +20,26 @@ _GAP = 2.5  # a step of more than so many of those round it is a gap in the grid
 class Grid:
     """A field's `values` on the increasing `points` of its `axes`. The first are `horizontal`."""
 
-    axes: Sequence[Variable]
+    axes: Sequence[Array]
     points: Sequence[np.ndarray]
     values: np.ndarray
     horizontal: int
+    range_remedy: str  # what to do if the field's valid range has made gaps
 
     @classmethod
-    def read(
-        cls, field: Variable, picks: Picks, axes: Sequence[Variable], horizontal: int
-    ) -> "Grid":
+    def read(cls, field: Array, axes: Sequence[Array], horizontal: int) -> "Grid":
         """Read the values that the `picks` leave."""
-        points = [axis.numbers() for axis in axes]
+        points = [values_of(axis) for axis in axes]
         if is_degrees(axes[0]):
             unwrapped = np.unwrap(points[0], period=360)  # a region may run 350, 0, 10
             if len(set(np.sign(np.diff(unwrapped)))) == 1:
                 points[0] = unwrapped
-        grid = cls(axes, *on_grid(field, picks, axes, points), horizontal)
+        grid = cls(axes, *on_grid(field, axes, points), horizontal, _range_remedy(field))
         if grid.on_degrees and horizontal == 2 and np.abs(grid.points[1]).max() > 90 + 1e-6:
-            raise InputError(f"the latitudes {axes[1]} go beyond the pole")
+            raise InputError(f"the latitudes {called(axes[1])} go beyond the pole")
         infinite = np.argwhere(np.isinf(grid.values))
         if len(infinite):
-            raise InputError(f"{field} is infinite at {grid.node(infinite[0])}")
+            raise InputError(f"{called(field)} is infinite at {grid.node(infinite[0])}")
         return grid
 
     @property
@@ -57,7 +56,7 @@ class Grid:
         if self.on_degrees and axis < self.horizontal:
             angle = round(180 - (180 - value) % 360, 2)
             return f"{abs(angle):.5g}°{['EW', 'NS'][axis][int(angle < 0)]}"
-        unit = self.axes[axis].attributes.get("units", "")
+        unit = self.axes[axis].attrs.get("units", "")
         return repr(f"{self.axes[axis].name} = {value:.7g} {unit}".strip())[1:-1]
 
     def node(self, index: Sequence[int]) -> str:
@@ -77,20 +76,22 @@ class Grid:
     def over(self, basin: Basin) -> "Grid":
         """The grid, counted and wrapped as the basin is. Raises InputError if that lacks data."""
         if len(self.axes) > basin.dim:
-            raise InputError(f"the basin is 2-D, so pick one value of {self.axes[-1]} by select")
+            raise InputError(
+                f"the basin is 2-D, so pick one value of {called(self.axes[-1])} by select"
+            )
         sides = basin.bounds.sides
         grid = self._round_the_earth(sides[0]) if self.on_degrees else self
         for axis in range(self.horizontal):
             grid = grid._unbroken(axis, sides[axis])
         points, values = wrapped(basin, grid.points, grid.values, is_p=False)
         grid = replace(grid, points=points, values=values)
-        check_cover(basin, points, list(map(str, self.axes)), is_p=False, show=self.along)
+        check_cover(basin, points, list(map(called, self.axes)), is_p=False, show=self.along)
         holes = holes_in(basin, points, values)
         if len(holes):
             raise InputError(
                 f"the geopotential is missing at {grid.node(holes[0])}, inside the basin "
                 f"({len(holes):,} in all). Choose a basin clear of them, or a level above the "
-                "ground, or fill them. Values beyond a valid_range count as missing"
+                f"ground, or fill them{self.range_remedy}"
             )
         return grid
 
@@ -143,6 +144,15 @@ class Grid:
 
         best = max(_pieces(points), key=overlap)
         return self._taken(axis, best, points[best])
+
+
+def _range_remedy(field: Array) -> str:
+    return "".join(
+        f". Values beyond the {name} of {called(field)}, {np.ravel(field.attrs[name]).tolist()}, "
+        "count as missing: if that attribute is wrong, delete it, as with NCO's ncatted"
+        for name in RANGES
+        if name in field.attrs
+    )
 
 
 def _pieces(points: np.ndarray) -> list[np.ndarray]:

@@ -8,9 +8,10 @@ import numpy as np
 
 from ...errors import InputError
 from ...model.basins import Basin, Box, stretched
-from ...model.units import DEGREE, GRAVITY, Units
+from ...model.units import DEGREE, GRAVITY, POLAR_F, Units, fitted_on_the_map
+from ..cf import called, size
 from .air import Weather
-from .atmosphere import Atmosphere
+from .atmosphere import LEAST_LATITUDE, Atmosphere
 from .grid import Grid
 from .levels import pseudo_heights
 from .maps import Map
@@ -24,6 +25,31 @@ class Plane:
     basin: Basin
     atmosphere: Atmosphere
     map: Map | None
+
+    def settled(self) -> "Plane":
+        """The plane, with the latitude and the `beta` that suit it where the user gave none."""
+        air = self.atmosphere
+        if air.latitude is None and air.f is None:
+            air = replace(air, latitude=self._middle())
+        if air.beta is None:
+            has_north = self.grid.horizontal == 2 and (not self.map or self.map.points_north)
+            has_walls = "y" not in self.basin.bounds.periodic
+            air = replace(air, beta=has_north and has_walls and abs(air.coriolis) < POLAR_F)
+        return replace(self, atmosphere=air)
+
+    def _middle(self) -> float:
+        if not self._latitudes:
+            raise InputError(
+                "its axes do not say where on Earth it lies: give the latitude, or f, which in a "
+                "problem file go in the table [atmosphere]"
+            )
+        south, north = self._latitudes
+        if south * north < 0 or abs(south + north) / 2 < LEAST_LATITUDE:
+            raise InputError(
+                f"the basin's latitudes run from {south:.4g} to {north:.4g}, and the model needs "
+                "the Earth's rotation: give a basin in one hemisphere, away from the equator"
+            )
+        return float(south + north) / 2
 
     def weather(self, unit: float, name: str) -> Weather:
         """The grid's values, which count in `unit` m²/s², as the weather of the source `name`."""
@@ -44,7 +70,9 @@ class Plane:
             units = replace(units, level=unit * grid.level_means(basin).item() / GRAVITY)
             phi -= GRAVITY * units.level
         axes = [factor * axis for factor, axis in zip(factors, axes, strict=True)]
-        return Weather(grid, axes, phi / units.wind**2, stretched(basin, factors), units, name)
+        beta = self.atmosphere.beta_in(units) if self.atmosphere.beta else None
+        basin = stretched(basin, factors)
+        return Weather(grid, axes, phi / units.wind**2, basin, units, name, beta)
 
     def doubts(self) -> list[str]:
         """Warnings, where the basin's size or place is not likely to be what was meant."""
@@ -60,14 +88,14 @@ class Plane:
         if width > 1.5 * 360 * DEGREE:
             found.append(
                 f"the basin is {width / 1e3:.3g} km wide, which is more than the Earth. "
-                f"See that the units of {self.grid.axes[0]} are right"
+                f"See that the units of {called(self.grid.axes[0])} are right"
             )
         return found
 
     @property
     def _metres(self) -> list[float]:
         """The unit of each horizontal axis."""
-        return [axis.size("m") or DEGREE for axis in self.grid.axes[: self.grid.horizontal]]
+        return [size(axis, "m") or DEGREE for axis in self.grid.axes[: self.grid.horizontal]]
 
     @property
     def _latitudes(self) -> Sequence[float]:
@@ -95,10 +123,15 @@ class Plane:
     def _units(self) -> Units:
         scale = self.map.scale_at(self._latitude) if self.map else 1.0
         length = self._metres[0] / scale
-        units = self.atmosphere.units(length, len(self.grid.axes), self.grid.horizontal)
+        units = self.atmosphere.units(length, self.grid.horizontal)
         if self.grid.on_degrees:
             return replace(units, latitude=self._latitude)
         units = replace(units, map_scale=scale)
+        if self.map:
+            places = np.column_stack([self.map.x, self.map.y]) * self._factors(units)
+            f = POLAR_F * np.sin(np.radians(self.map.latitudes))
+            slowing = f / self.atmosphere.coriolis * scale / self.map.scales
+            units = replace(units, on_the_map=fitted_on_the_map(places, slowing))
         if not self.atmosphere.beta or self.grid.horizontal == 1:
             return units
         if self.map and not self.map.points_north:
