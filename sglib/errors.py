@@ -12,6 +12,16 @@ from typing import Any
 class InputError(ValueError):
     """A problem, setting or file that cannot be used. The command exits with code 2."""
 
+    def _render_traceback_(self) -> list[str]:
+        """What a notebook shows of it. The message has the cause, and sglib's calls add nothing."""
+        return [f"{type(self).__name__}: {self}"]
+
+
+class CheckError(AssertionError):
+    """One of a notebook's own checks does not hold."""
+
+    _render_traceback_ = InputError._render_traceback_
+
 
 class ConvergenceError(RuntimeError):
     """No solution was found. The command exits with code 3.

@@ -16,8 +16,11 @@ def progress_bar(items: Iterable[Any] | None, show: bool | None = None, **option
 
     By default it shows in a terminal or a notebook. SGLIB_PROGRESS=0 or 1 overrides that.
     """
+    in_notebook = "ipykernel" in sys.modules
+    if in_notebook:  # which shows the standard error in the box of a failure
+        options["file"] = sys.stdout
     if show is None:
-        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+        watched = sys.stderr.isatty() or in_notebook
         show = {"0": False, "1": True}.get(os.environ.get("SGLIB_PROGRESS", ""), watched)
     return tqdm(items, leave=False, disable=not show, **options)
 

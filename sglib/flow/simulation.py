@@ -207,7 +207,7 @@ class Simulation:
 
     @property
     def mesh(self) -> fd.MeshGeometry:
-        """The mesh of the last level solved. `density_space` stays behind if the box grows."""
+        """The mesh of the last level solved. `density_space` keeps the first, if the box grows."""
         return on_a_mesh(self._driver.last_solved().flow).functions.mesh
 
     @property

@@ -394,7 +394,7 @@ def defaults_for_cells(problem: Problem) -> Mapping[str, Any]:
 
 
 def taken_to_zero(problem: Problem) -> Problem:
-    """The `problem` at ε = 0, where its own ε is positive. Its mesh stays behind with that ε."""
+    """The `problem` at ε = 0, where its own ε is positive. The mesh's settings are dropped."""
     own = problem.defaults
     usual = {"scheme": "rk4", "tolerance": CELL_TOLERANCE}
     for name, value in usual.items():

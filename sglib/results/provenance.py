@@ -21,7 +21,7 @@ _OPTIONS = re.compile(r"""-options_file(?:_yaml)?\s+("[^"]*"|'[^']*'|\S+)""")
 
 
 def shipped(name: str) -> Path:
-    """The folder `notebooks` or `data`: inside an installed package, or beside a checkout's."""
+    """The folder `notebooks`, `data` or `docs`: in an installed package, or beside a checkout's."""
     return PACKAGE / name if (PACKAGE / name).is_dir() else PACKAGE.parent / name
 
 

@@ -43,6 +43,7 @@ Each version of a format adds the following to the one before it.
 A notebook's `record.json`:
 
 - 2: its answer, and each verdict's `where` and `kind`.
+- 3: what speaks `against` its answer, its `key_figures`, and which parameters are `sizes`.
 """
 
 import json
@@ -70,7 +71,7 @@ VERSIONS = {
     "frames": 3,
     "physical": 4,
     "history": 3,
-    "record": 2,
+    "record": 3,
     "report": 1,
 }
 # What the description of a run has gained since format 1, with the values that older runs had.

@@ -9,14 +9,17 @@ from numpy.typing import ArrayLike
 from scipy.fft import dctn
 from scipy.spatial import ConvexHull
 
-from ..errors import InputError
+from ..errors import InputError, choice
 from ..model.basins import Box
 from ..model.cases import CASES
 from ..model.problem import Problem
+from ..reading.problem_file import load_problem
 from ..results.distance import NORMS, ExactSnapshot, distance, exact_values
 from ..results.lattice import Field, Lattice
 from ..results.snapshot import Snapshot
-from .convergence import fits, local_rates, rate, rates, tabulate
+from .convergence import error_table, fits, local_rates, rate, rates, tabulate
+from .study import data_file
+from .sweeps import sweep
 from .verdicts import listed, matches, reaches, span
 
 __all__ = [
@@ -27,16 +30,19 @@ __all__ = [
     "distance",
     "dual_norm",
     "element",
+    "error_table",
     "exact_snapshot",
     "fits",
     "listed",
     "local_rates",
     "matches",
+    "moved_by",
     "papers_step",
     "peaks",
     "rate",
     "rates",
     "reaches",
+    "run_of",
     "span",
     "tabulate",
 ]
@@ -65,7 +71,69 @@ def element(name: str) -> dict[str, Any]:
     name = name.lower()
     if name.startswith("mixed") and name[5:].isdecimal():
         return {"formulation": "mixed", "degree": int(name[5:])}
-    return {"formulation": name}
+    known = ("argyris", "bell", "hct", "mixed2", "mixed3", "mixed")
+    return {"formulation": choice("element", name, known)}
+
+
+def run_of(case: str, usual: Mapping[str, Any], **given: Any) -> dict[str, Any]:
+    """Make what the runs of a sweep have in common, from a notebook's parameters.
+
+    What is given comes first, then a problem file's own values, and then the usual ones. A built-in
+    case takes the paper's step, as in `papers_step`.
+
+    Parameters
+    ----------
+    case
+        A case's name, or a problem file, as `data_file` finds it.
+    usual
+        The notebook's own values. At ε = 0 those of a mesh are left out, and with a mesh `parcels`.
+    **given
+        The user's values, or None. Here and in `usual`, `element` is an element's short name.
+
+    Returns
+    -------
+    dict[str, Any]
+        A run for `sweep`. It always has `case`, `eps` and `t_end`.
+    """
+    given = {name: value for name, value in given.items() if value is not None}
+    is_file = case not in CASES and ("." in case or "/" in case)
+    source = str(data_file(case)) if is_file else case
+    problem = load_problem(source, given.get("eps"))
+    own = set(problem.defaults) | {"eps", "t_end"} if is_file else set()
+    own |= {"steps"} if "dt" in own else set()
+    own |= {"element"} if own & {"formulation", "degree"} else set()
+    unused = {"parcels"} if problem.eps else {"n", "element"}
+    run: dict[str, Any] = {"case": source, "eps": problem.eps, "t_end": problem.t_end}
+    run |= {name: value for name, value in usual.items() if name not in own | unused} | given
+    if "element" in run:
+        run |= element(run.pop("element"))
+    is_projected = problem.eps and not (problem.grows or problem.defaults.get("transfer"))
+    return run | (papers_step(case) if is_projected else {})
+
+
+def moved_by(run: Mapping[str, Any], ranks: int = 1, **finer: Any) -> pd.Series:
+    """Measure how much of a run's error is due to something that a sweep holds fixed.
+
+    Parameters
+    ----------
+    run
+        The run, as for `sweep`.
+    ranks
+        The MPI ranks, 1 by default.
+    **finer
+        The settings that refine it, such as a larger `n`.
+
+    Returns
+    -------
+    pandas.Series
+        The share by which each error then changes. With no exact solution that is 0: a sweep's
+        rates then come from differences, in which a fixed error nearly cancels.
+    """
+    (coarse,) = sweep([run], ranks)
+    if not coarse.errors:
+        return pd.Series(0.0, NORMS)
+    (fine,) = sweep([{**run, **finer}], ranks)
+    return (pd.Series(fine.errors) / pd.Series(coarse.errors) - 1).abs()
 
 
 def papers_step(case: str) -> dict[str, Any]:

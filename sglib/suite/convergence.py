@@ -255,10 +255,40 @@ def fits(table: pd.DataFrame, x: str, by: str, norms: Sequence[str] = NORMS) -> 
     """
 
     def text(rows: pd.DataFrame, norm: str) -> str:
-        rows = rows.sort_values(x, ascending=False)
-        local = [_fitted(rows.iloc[[*pair]], x, norm) for pair in pairwise(range(len(rows)))]
+        if rows[x].nunique() < 2:
+            return "too few runs"
+        local = _row_to_row(rows.sort_values(x, ascending=False), x, norm)
         return f"{listed(_fitted(rows, x, norm))} ({', '.join(map(listed, local))})"
 
     groups = table.groupby(by, sort=False)
     found = {name: {n: text(rows, n) for n in norms} for name, rows in groups}
     return pd.DataFrame(found).T.rename_axis(by)
+
+
+def _row_to_row(rows: pd.DataFrame, x: str, norm: str) -> list[float]:
+    return [_fitted(rows.iloc[[*pair]], x, norm) for pair in pairwise(range(len(rows)))]
+
+
+def error_table(table: pd.DataFrame, x: str, by: str, norms: Sequence[str] = NORMS) -> pd.DataFrame:
+    """Make the table of a paper: each step, its errors, and their rates from the row above.
+
+    Parameters
+    ----------
+    table, x, by, norms
+        As for `rates`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns `by` and `x`, and each norm with its rate, as in `psi_l2` and `psi_l2_rate`. The
+        first row of each group has no rate.
+    """
+    groups = []
+    for _, rows in table.groupby(by, sort=False):
+        rows = rows.sort_values(x, ascending=False)
+        group = rows[[by, x]].copy()
+        for norm in norms:
+            group[norm] = rows[norm]
+            group[f"{norm}_rate"] = [np.nan, *_row_to_row(rows, x, norm)]
+        groups.append(group)
+    return pd.concat(groups, ignore_index=True)

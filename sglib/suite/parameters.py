@@ -14,11 +14,16 @@ from ..errors import InputError, choice, finite, quote
 
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (bool, int, float, str)}
 _KINDS |= {f"list[{name}]": GenericAlias(list, kind) for name, kind in _KINDS.items()}
+_KINDS["dict"] = dict
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 def convert(name: str, value: Any, kind: Any) -> Any:
-    """Read `value` as a bool, int, float or str, or as a list of one of them."""
+    """Read `value` as a bool, int, float or str, a list of one of them, or a dict. None stays."""
+    if value is None or (value == "None" and kind is not str):
+        return None
+    if kind is dict:
+        return _mapping(name, value)
     if get_origin(kind) is list:
         if isinstance(value, str):
             value = [item.strip("'\"") for item in re.findall(r"[^\s,\[\]()]+", value)]
@@ -38,6 +43,18 @@ def convert(name: str, value: Any, kind: Any) -> Any:
     return kind(number)
 
 
+def _mapping(name: str, value: Any) -> dict[str, Any]:
+    """A mapping, or a text such as "level=500, month=1"."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    pairs = [
+        re.split("[=:]", pair, maxsplit=1) for pair in str(value).strip("{} ").split(",") if pair
+    ]
+    if any(len(pair) < 2 for pair in pairs):
+        raise InputError(f"the parameter {name} must be as in a=1, b=2, not {quote(value)}")
+    return {key.strip(" '\""): item.strip(" '\"") for key, item in pairs}
+
+
 def _injected(namespace: Mapping[str, Any]) -> list[str]:
     """The names set by the cell that papermill inserts."""
     cells = [cell for cell in namespace.get("In", ()) if cell.startswith("# Parameters\n")]
@@ -47,14 +64,17 @@ def _injected(namespace: Mapping[str, Any]) -> list[str]:
 
 
 def _annotations(namespace: Mapping[str, Any]) -> Mapping[str, Any]:
-    """The annotated type of each of a notebook's parameters.
+    """The type of each variable of the parameters' cell, or None where it is not one of ours.
 
-    From Python 3.14 a notebook's globals hold none, so they are read off the cells that ran.
+    From Python 3.14 a notebook's globals hold no annotations, so they are read off that cell.
+    nbval keeps no cells, and then any annotated variable counts.
     """
-    if "__annotations__" in namespace:
-        return namespace["__annotations__"]
-    found = re.findall(r"^(\w+) *: *([\w\[\]]+) *=", "\n".join(namespace.get("In", ())), re.M)
-    return {name: _KINDS[choice(f"type of {name}", kind, _KINDS)] for name, kind in found}
+    cells = [cell for cell in namespace.get("In", ()) if re.search(r"^profile *:", cell, re.M)]
+    if cells:
+        found = re.findall(r"^(\w+) *: *([^=\n]+?) *=", cells[-1], re.M)
+        return {name: _KINDS.get(kind) for name, kind in found}
+    annotated = namespace.get("__annotations__", {})
+    return {name: kind if kind in _KINDS.values() else None for name, kind in annotated.items()}
 
 
 def resolve(namespace: dict[str, Any], paper: Mapping[str, Any]) -> dict[str, Any]:
@@ -66,9 +86,10 @@ def resolve(namespace: dict[str, Any], paper: Mapping[str, Any]) -> dict[str, An
     injected = _injected(namespace)
     for name in [*injected, *paper]:
         choice("parameter", name, kinds)
-    values = {name: namespace[name] for name in kinds}
+    values = {name: namespace[name] for name, kind in kinds.items() if kind and name in namespace}
     if choice("profile", values["profile"], ("quick", "paper")) == "paper":
         values |= {name: value for name, value in paper.items() if name not in injected}
-    values = {name: convert(name, value, kinds[name]) for name, value in values.items()}
+    namespace.update(values)
+    values = {name: convert(name, values[name], kinds[name]) for name in values if kinds[name]}
     namespace.update(values)
     return values

@@ -11,10 +11,12 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from ..errors import InputError, choice
 from ..results import provenance
 from ..results.storage import check_stamp, drop_previous, set_aside, stamp, write_text
+from . import key_figures, pages
 from .processes import child_environment, ending
 from .report import write_report
 from .study import RECORD_FILE
@@ -28,8 +30,9 @@ ORDER = (
     *("weather", "own_flow", "own_mesh", "sensitivity", "twin"),
 )
 FIRST = ("test1", "test2", "test3_paper")  # the report is written as soon as these are done
+_LONGEST = "cyclone"
 _PROVENANCE = "provenance.json"
-_REPORT = ("report.html", "verdicts.csv")
+_REPORT = ("report.html", "verdicts.csv", "verdicts.md", key_figures.FILE)
 
 
 def reproduce(
@@ -57,6 +60,7 @@ def reproduce(
         "hardware": provenance.hardware(),
     }
     _claim(out, names, about)
+    pages.write_manual(out, names)
 
     say(f"running {len(names)} notebooks at the {profile} profile; a first run compiles kernels")
     started = time.perf_counter()
@@ -65,11 +69,12 @@ def reproduce(
     # One notebook computes while another starts, plots or waits for a kernel.
     pool = ThreadPoolExecutor(min(3 if profile == "quick" else 2, 2 * provenance.cores() - 1))
     try:
-        queue = sorted(names, key=lambda name: name in FIRST)[::-1]  # and the last are long
+        # The longest starts at once, so that no core is left idle while it ends.
+        queue = sorted(names, key=lambda name: (name == _LONGEST, name in FIRST))[::-1]
         for future in as_completed(
             pool.submit(_execute, found[name], profile, out.absolute() / name) for name in queue
         ):
-            record = future.result()
+            record = _with_its_page(future.result(), out, names)
             done[record["name"]] = record
             outcome = f"FAILED: {record['error']}" if record["error"] else "done"
             say(f"{record['name']}: {outcome} ({record['seconds']:.0f} s)")
@@ -86,6 +91,15 @@ def reproduce(
     if earlier <= set(names) and not any(record["error"] for record in done.values()):
         drop_previous(out)
     return [done[name] for name in names]
+
+
+def _with_its_page(record: dict[str, Any], out: Path, names: list[str]) -> dict[str, Any]:
+    name = record["name"]
+    executed = out / name / f"{name}.ipynb"
+    if not executed.exists():
+        return record
+    pages.write_notebook(executed, names)
+    return record | {"page": f"{quote(name)}/{quote(name)}.html"}
 
 
 def _write(out: Path, about: dict, records: list[dict], pending: list[str], seconds: float) -> None:
@@ -107,7 +121,7 @@ def _claim(out: Path, names: list[str], about: dict[str, Any]) -> None:
         if earlier["profile"] != about["profile"]:
             raise InputError(f"{out} holds the {earlier['profile']} report: choose another folder")
     else:
-        for name in (*names, *_REPORT):
+        for name in (*names, *_REPORT, pages.MANUAL):
             if (out / name).exists():
                 raise InputError(f"{out} already holds {name}, which is not from a report")
     try:
@@ -132,7 +146,8 @@ def _read_record(folder: Path) -> dict[str, Any]:
 def _execute(notebook: Path, profile: str, folder: Path) -> dict[str, Any]:
     folder.mkdir(exist_ok=True)
     stale = [Path(item["file"]).name for item in _read_record(folder)["items"]]
-    _set_aside(folder, [*stale, RECORD_FILE, notebook.name])
+    stale += [name.replace(".png", ".pdf").replace(".csv", ".tex") for name in stale]
+    _set_aside(folder, [*stale, RECORD_FILE, notebook.name, f"{notebook.stem}.html"])
 
     started = time.perf_counter()
     # papermill takes braces in a path for parameters to fill in.

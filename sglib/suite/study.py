@@ -11,19 +11,24 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from IPython import get_ipython
 from IPython.display import HTML, Image, display
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ..errors import ResolutionWarning
+from ..errors import CheckError, InputError, ResolutionWarning
 from ..results import plots
 from ..results.provenance import shipped
 from ..results.storage import stamp, write_text
+from .key_figures import compared
+from .latex import latex_table
 from .parameters import resolve
 from .processes import GC_THRESHOLD
 from .verdicts import (
     RATE_RULE,
     REGRESSION,
+    Verdict,
     decide,
     explained,
     listed,
@@ -40,6 +45,9 @@ _TITLES = {
     "check": "Our checks.",
 }
 _COLUMNS = {"claim": "statement", "stored": "stored, from the full-size run"}
+_NAN = re.compile(r"\bnan\b")
+_TOO_FEW = "there are too few runs for a rate"
+_TOO_COARSE = "the runs are too short or too coarse"
 _LONG = 12  # rows: a longer table is folded away
 
 
@@ -56,22 +64,34 @@ def data_file(name: str) -> Path:
     Parameters
     ----------
     name
-        Its path within `data`. A file of the user's with that path comes first.
+        Its path within `data`. A file of the user's with that path comes first: in the working
+        folder, or else in a checkout's root.
 
     Returns
     -------
     Path
         The path to open.
+
+    Raises
+    ------
+    InputError
+        If there is no such file. The message says where it was looked for.
     """
-    ours = shipped("data") / name
-    return ours if ours.exists() and not Path(name).exists() else Path(name)
+    places = dict.fromkeys(
+        folder / name for folder in (Path(), shipped("data").parent, shipped("data"))
+    )
+    for path in places:
+        if path.exists():
+            return path
+    looked = ", ".join(dict.fromkeys(str(path.absolute()) for path in places))
+    raise InputError(f"{name}: no such file. It was looked for at {looked}")
 
 
 class Study:
     """A notebook's parameters, and the tables, figures and verdicts that it shows.
 
-    If the notebook's parameter `out` names a folder, all that it shows is also saved there for the
-    report.
+    If the notebook's parameter `out` names a folder, all that it shows is also saved there: each
+    figure as PNG and PDF, and each table as CSV and LaTeX.
 
     Parameters
     ----------
@@ -92,6 +112,8 @@ class Study:
         out = parameters.pop("out")
         self.out = Path(out) if out else None
         self.record: dict[str, Any] = {"parameters": parameters, "items": [], "claims": []}
+        self.record["sizes"] = list(paper)
+        self._entered_by: dict[int, int] = {}  # the execution of a cell that made each entry
         self._save()
         gc.set_threshold(GC_THRESHOLD)
         plain = warnings.formatwarning
@@ -104,10 +126,13 @@ class Study:
     def _save(self) -> None:
         if self.out:
             self.out.mkdir(parents=True, exist_ok=True)
-            write_text(self.out / RECORD_FILE, json.dumps(stamp("record") | self.record, indent=1))
+            text = json.dumps(stamp("record") | self.record, indent=1, default=str)
+            write_text(self.out / RECORD_FILE, text)
 
     def _keep(self, file: str, content: bytes, caption: str, headline: bool = False) -> None:
-        self.record["items"].append({"file": file, "caption": caption, "headline": headline})
+        items = {item["file"]: item for item in self.record["items"]}
+        items[file] = {"file": file, "caption": caption, "headline": headline}
+        self.record["items"] = list(items.values())
         if self.out:
             (self.out / file).write_bytes(content)
         self._save()
@@ -119,7 +144,7 @@ class Study:
         Parameters
         ----------
         name
-            The name of its CSV file, without the suffix.
+            The name of its CSV and LaTeX files, without the suffix.
         table
             The table.
         caption
@@ -127,6 +152,8 @@ class Study:
         """
         table = table.reset_index(drop=table.index.names == [None])
         self._keep(f"{name}.csv", table.to_csv(index=False, float_format="%.6g").encode(), caption)
+        if self.out:
+            write_text(self.out / f"{name}.tex", latex_table(table, caption))
         display(HTML(html_table(table)))
 
     def figure(self, name: str, figure: Figure, caption: str, headline: bool = False) -> None:
@@ -135,7 +162,7 @@ class Study:
         Parameters
         ----------
         name
-            The name of its PNG file, without the suffix.
+            The name of its PNG and PDF files, without the suffix.
         figure
             The figure.
         caption
@@ -145,6 +172,9 @@ class Study:
         """
         image = plots.png(figure)
         self._keep(f"{name}.png", image, caption, headline)
+        if self.out:
+            with rc_context({"pdf.fonttype": 42}):  # publishers refuse matplotlib's own Type 3
+                figure.savefig(self.out / f"{name}.pdf", dpi=200, metadata={"CreationDate": None})
         display(Image(image, alt=caption))
 
     def animation(self, name: str, gif: bytes, caption: str) -> None:
@@ -163,26 +193,66 @@ class Study:
         source = f"data:image/gif;base64,{base64.b64encode(gif).decode()}"
         display(HTML(f'<img src="{source}" alt="{escape(caption)}">'))
 
-    def answer(self, text: str) -> None:
-        """Answer the notebook's question.
+    def answer(
+        self, text: str, verdict: Verdict | None = None, otherwise: str = "", against: str = ""
+    ) -> None:
+        """Answer the notebook's question. With a figure that is NaN, the answer is "undecided".
 
         Parameters
         ----------
         text
             The answer, in words.
+        verdict
+            What `judge`, `check` or `observe` gave, if the answer rests on that. `text` is then
+            the answer if it is in favour. If it is undecided, so is the answer, which says why.
+        otherwise
+            The answer if the verdict is not in favour. By default it is `text` too.
+        against
+            What speaks against the answer, if anything does.
         """
-        self.record["answer"] = text
+        if verdict is not None and verdict.holds is False:
+            text = otherwise or text
+        if verdict is not None and verdict.holds is None:
+            text = f"Undecided: {verdict.why or 'these runs cannot settle it'}."
+            against = ""
+        elif _NAN.search(text):
+            text = f"Undecided: {_TOO_FEW}."
+        against = "" if _NAN.search(against) else against
+        self.record |= {"answer": text, "against": against}
         self._save()
         display(HTML(f"<p><strong>Answer.</strong> {escape(text)}</p>"))
+        if against:
+            display(HTML(f"<p><strong>Against it.</strong> {escape(against)}</p>"))
 
-    def _enter(self, kind: str, claim: str, ours: str, verdict: str, **more: Any) -> str:
-        if verdict and re.search(r"\bnan\b", ours):
-            verdict = "undecided"
+    def _enter(
+        self, kind: str, claim: str, ours: str, name: str, coarse: bool | str, **more: Any
+    ) -> Verdict:
+        why = _TOO_COARSE if coarse and not isinstance(coarse, str) else coarse or ""
+        if _NAN.search(ours):
+            why = _TOO_FEW
+            ours = _NAN.sub("unknown", ours)
+        verdict = Verdict("undecided" if why else name)
+        verdict.why = str(why)
         entry = {"claim": claim, "where": "", "paper": "", "ours": ours, "rule": ""}
-        entry |= {"verdict": verdict, "kind": kind}
-        self.record["claims"].append(entry | {"departure": None} | more)
+        entry |= {"verdict": "" if kind == "observation" else str(verdict), "kind": kind}
+        if why:
+            entry["ours"] = f"{ours.rstrip('.')}. Undecided, since {why}"
+        self._place(entry | {"departure": None} | more)
         self._save()
         return verdict
+
+    def _place(self, entry: dict[str, Any]) -> None:
+        """Add an entry. If its cell is being run again, it takes the place of the earlier one."""
+        execution = getattr(get_ipython(), "execution_count", 0)
+        entries = self.record["claims"]
+        for place, earlier in enumerate(entries):
+            is_same = all(earlier[key] == entry[key] for key in ("kind", "claim", "where"))
+            if earlier == entry or (is_same and self._entered_by[place] != execution):
+                break
+        else:
+            place = len(entries)
+        entries[place : place + 1] = [entry]
+        self._entered_by[place] = execution
 
     def judge(
         self,
@@ -192,9 +262,9 @@ class Study:
         ours: str,
         rule: str,
         departure: int | None = None,
-        coarse: bool = False,
+        coarse: bool | str = False,
         **conditions: bool | float | None,
-    ) -> str:
+    ) -> Verdict:
         """Judge a statement of the paper's.
 
         Parameters
@@ -212,7 +282,8 @@ class Study:
         departure
             The statement's number in docs/departures.md, if it has one.
         coarse
-            Whether the runs are too coarse to decide it. By default they are not.
+            Whether the runs are too coarse to decide it, or a text that says why they are. By
+            default they are not.
         **conditions
             Whether each verdict applies: `reproduced`, `with_dirichlet`, `bound_satisfied`,
             `not_reproduced`, `refuted`, `misprint` or `undecided`. The first that is true counts,
@@ -220,12 +291,12 @@ class Study:
 
         Returns
         -------
-        str
+        Verdict
             The verdict. If none applies it is "not reproduced".
         """
         verdict = decide(conditions)
         about = {"where": where, "paper": paper, "rule": rule, "departure": departure}
-        return self._enter("claim", claim, ours, "undecided" if coarse else verdict, **about)
+        return self._enter("claim", claim, ours, verdict, coarse, **about)
 
     def judge_rate(
         self,
@@ -235,8 +306,8 @@ class Study:
         stated: ArrayLike,
         dirichlet: ArrayLike | None = None,
         note: str = "",
-        coarse: bool = False,
-    ) -> str:
+        coarse: bool | str = False,
+    ) -> Verdict:
         """Judge a rate of the paper's, or several, by the rule for rates.
 
         Parameters
@@ -254,11 +325,12 @@ class Study:
         note
             How ours were found, and what differs from the paper's assumptions.
         coarse
-            Whether the runs are too coarse to decide it. By default they are not.
+            Whether the runs are too coarse to decide it, or a text that says why they are. By
+            default they are not.
 
         Returns
         -------
-        str
+        Verdict
             The verdict.
         """
         theirs = f"rate {listed(paper, 'g')}"
@@ -278,7 +350,8 @@ class Study:
         rule: str,
         holds: bool | float | None,
         departure: int | None = None,
-    ) -> None:
+        coarse: bool | str = False,
+    ) -> Verdict:
         """Say whether a statement holds.
 
         Parameters
@@ -295,22 +368,42 @@ class Study:
             Whether it holds. Pass None or NaN if these parameters cannot decide it.
         departure
             The statement's number in docs/departures.md, if it has one.
-        """
-        verdict = "undecided" if unknown(holds) else "holds" if holds else "does not hold"
-        about = {"paper": paper, "rule": rule, "departure": departure}
-        self._enter("claim" if paper else "check", claim, ours, verdict, **about)
+        coarse
+            As for `judge`.
 
-    def check(self, claim: str, ours: str, rule: str, holds: bool | float | None) -> None:
-        """Check something that sglib should do, and that the paper does not speak of.
+        Returns
+        -------
+        Verdict
+            "holds", "does not hold" or "undecided".
+        """
+        about = {"paper": paper, "rule": rule, "departure": departure}
+        return self._enter(
+            "claim" if paper else "check", claim, ours, _name(holds), coarse, **about
+        )
+
+    def check(
+        self,
+        claim: str,
+        ours: str,
+        rule: str,
+        holds: bool | float | None,
+        coarse: bool | str = False,
+    ) -> Verdict:
+        """Check something that sglib should do. If it does not hold, `verdicts` raises an error.
 
         Parameters
         ----------
-        claim, ours, rule, holds
+        claim, ours, rule, holds, coarse
             As for `claim`.
-        """
-        self.claim(claim, "", ours, rule, holds)
 
-    def guard(self, claim: str, ours: str, bound: str, holds: bool | float | None) -> None:
+        Returns
+        -------
+        Verdict
+            "holds", "does not hold" or "undecided".
+        """
+        return self.claim(claim, "", ours, rule, holds, coarse=coarse)
+
+    def guard(self, claim: str, ours: str, bound: str, holds: bool | float | None) -> Verdict:
         """Check a figure against a bound that was set after its result, and say so.
 
         Parameters
@@ -319,11 +412,18 @@ class Study:
             As for `claim`.
         bound
             The bound, in words.
-        """
-        self.check(claim, ours, f"{bound} ({REGRESSION})", holds)
 
-    def observe(self, subject: str, ours: str) -> None:
-        """Record a finding that judges nothing.
+        Returns
+        -------
+        Verdict
+            "holds", "does not hold" or "undecided".
+        """
+        return self.check(claim, ours, f"{bound} ({REGRESSION})", holds)
+
+    def observe(
+        self, subject: str, ours: str, holds: bool | float | None = True, coarse: bool | str = False
+    ) -> Verdict:
+        """Record a finding that judges neither the paper nor sglib.
 
         Parameters
         ----------
@@ -331,19 +431,40 @@ class Study:
             What was looked at.
         ours
             What we find.
+        holds, coarse
+            As for `claim`, where the notebook's `answer` rests on the finding.
+
+        Returns
+        -------
+        Verdict
+            "holds", "does not hold" or "undecided".
         """
-        self._enter("observation", subject, ours, "")
+        return self._enter("observation", subject, ours, _name(holds), coarse)
 
     def verdicts(self) -> None:
-        """Show the paper's statements, and apart from them our checks and observations."""
-        entries = pd.DataFrame(with_stored(self.record["claims"])).rename(columns=_COLUMNS)
+        """Show the paper's statements, and apart from them our checks and observations.
+
+        Raises
+        ------
+        AssertionError
+            If one of our checks does not hold. All that the notebook has found is saved by then.
+        """
+        found = with_stored(self.record)
         for kind, title in _TITLES.items():
-            rows = entries[entries.kind == kind].drop(columns=["kind", "departure"])
+            rows = pd.DataFrame([entry for entry in found if entry["kind"] == kind])
             if len(rows):
+                rows = rows.drop(columns=["kind", "departure"]).rename(columns=_COLUMNS)
                 table = html_table(rows.loc[:, (rows != "").any()])
                 display(HTML(f"<p><em>{title}</em></p>{table}"))
-        for meaning in explained(self.record["claims"]):
+        for meaning in explained(found):
             display(HTML(f"<p>{escape(meaning)}</p>"))
+        failed = [
+            f"“{entry['claim']}” does not hold: {entry['ours']}"
+            for entry in found
+            if (entry["kind"], entry["verdict"]) == ("check", "does not hold")
+        ]
+        if failed:
+            raise CheckError("; ".join(failed))
 
     def key_verdicts(self) -> None:
         """Print the verdicts on the paper's statements, for nbval to compare."""
@@ -351,14 +472,24 @@ class Study:
             if entry["kind"] == "claim":
                 print(f"{entry['verdict']}: “{entry['claim']}”")
 
-    @staticmethod
-    def key_figures(**figures: float) -> None:
-        """Print figures for nbval to compare. Two digits always show a change of 10%.
+    def key_figures(self, notebook: str = "", /, **figures: float) -> None:
+        """Print figures for nbval to compare.
 
         Parameters
         ----------
+        notebook
+            The name under which `data/key_figures.csv` has each figure, with its tolerance. A
+            figure that is not there is printed to two digits.
         **figures
             Each figure, by its name.
         """
-        for name, value in figures.items():
-            print(f"{name} = {value:.1e}")
+        numbers = {name: float(value) for name, value in figures.items()}
+        self.record["key_figures"] = self.record.get("key_figures", {}) | numbers
+        self._save()
+        print(*compared(notebook, numbers), sep="\n")
+
+
+def _name(holds: bool | float | None) -> str:
+    if unknown(holds):
+        return "undecided"
+    return "holds" if holds else "does not hold"

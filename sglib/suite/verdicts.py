@@ -1,6 +1,7 @@
 """The verdicts on the paper's statements, and the one rule that judges every rate."""
 
 import csv
+import json
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -24,6 +25,7 @@ VERDICTS = {
     "misprint": ("misprint", "It fails as printed, and holds with the evident correction."),
     "undecided": ("undecided", "These runs cannot settle it."),
 }
+_IN_FAVOUR = ("reproduced", "reproduced with Dirichlet data", "bound satisfied", "holds")
 RATE_RULE = "the rule for rates"
 REGRESSION = "a regression bound"
 _TERMS = {
@@ -32,6 +34,17 @@ _TERMS = {
     REGRESSION: "A regression bound was set after its result, or lies close to it. It guards "
     "against a change, and is no evidence of accuracy.",
 }
+
+
+class Verdict(str):
+    """A verdict's name. If it is "undecided", `why` may give the reason."""
+
+    why = ""
+
+    @property
+    def holds(self) -> bool | None:
+        """Whether it is in the statement's favour, or None if it is undecided."""
+        return None if self == "undecided" else self in _IN_FAVOUR
 
 
 def explained(entries: Iterable[Mapping[str, Any]]) -> list[str]:
@@ -46,17 +59,29 @@ def stored() -> dict[str, dict[str, str]]:
         return {row["claim"]: row for row in csv.DictReader(file)}
 
 
-def with_stored(entries: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    """Each entry, and for an undecided one what the full-size run decided."""
-    decided = {
-        claim: f"{row['verdict']}: {row['ours']}"
-        for claim, row in stored().items()
-        if row["verdict"] != "undecided"
-    }
-    return [
-        {**entry, "stored": decided.get(entry["claim"], "") * (entry["verdict"] == "undecided")}
-        for entry in entries
-    ]
+def with_stored(record: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """A notebook's entries. An undecided one has what the full-size run of its problem decided."""
+    rows = stored()
+
+    def decided(entry: Mapping[str, Any]) -> str:
+        row = rows.get(entry["claim"])
+        if entry["verdict"] != "undecided" or row is None or row["verdict"] == "undecided":
+            return ""
+        return f"{row['verdict']}: {row['ours']}" if _same_problem(record, row["notebook"]) else ""
+
+    return [{**entry, "stored": decided(entry)} for entry in record["claims"]]
+
+
+def _same_problem(record: Mapping[str, Any], notebook: str) -> bool:
+    """Whether the stored run had these parameters, but for those that the profile sets."""
+    file = shipped("data") / "results" / notebook / "record.json"
+    if not file.exists():
+        return False
+    theirs = json.loads(file.read_text(encoding="utf-8"))["parameters"]
+    sizes = {"profile", *record.get("sizes", ())}
+    return all(
+        theirs.get(k) == value for k, value in record["parameters"].items() if k not in sizes
+    )
 
 
 def unknown(value: float | None) -> bool:

@@ -136,7 +136,7 @@ class ParcelsOnMesh(ParcelFlow, MeshFlow):
     # A box that grows
 
     def begin_step(self, now: TimeLevel) -> tuple[Self, TimeLevel]:
-        """Move to a larger box if the step needs one. Earlier levels then stay behind."""
+        """Move to a larger box if the step needs one. Earlier levels keep the old one."""
         super().begin_step(now)
         if not self.problem.grows:
             return self, now
