@@ -213,8 +213,11 @@ class Refinement:
         if self._obstacle:
             return self._refused(rungs)
         worst = int(np.argmax([one.error for one in found]))
+        per_cent = np.format_float_positional(
+            100 * found[worst].error, 2, fractional=False, trim="-"
+        )
         self._obstacle = (
-            f"With {candidate.run.settings.size_text} its error is about {found[worst].error:.0%} "
+            f"With {candidate.run.settings.size_text} its error is about {per_cent}% "
             f"at {self.problem.time_text(self.checks[worst])}"
         )
         room = min(self._finest(candidate) / candidate.fineness, _MOST_CLIMB)

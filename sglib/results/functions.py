@@ -1,4 +1,4 @@
-"""From Firedrake's Functions on any mesh to fields on a lattice over its bounding box, and back."""
+"""From Firedrake's Functions on any mesh to fields on a lattice over its bounding box."""
 
 import firedrake as fd
 import numpy as np
@@ -10,15 +10,12 @@ from ufl.core.expr import Expr
 from .. import fem
 from ..errors import InputError, choice, finite, integer, quote
 from ..fem import geometry
-from ..fem.box import box_mesh
-from ..fem.grid import Grid
 from ..fem.points.cells import Cells
 from ..fem.points.polynomials import polynomials_of
 from ..fem.points.sampling import Points
 from ..fem.points.templates import degree_of
 from ..fem.potential import Datum
 from ..fem.quadrature import shaped_space, standard_rule
-from ..fem.values import fill
 from ..model.basins import Basin, Box
 from ..parallel import joined
 from .distance import MeshSnapshot, Quadrature
@@ -161,24 +158,3 @@ def _lattice_over(corners: np.ndarray, periodic: np.ndarray, n: int | None) -> L
     small_cell = np.quantile(np.ptp(corners, axis=1), 0.1, axis=0)
     counts = np.clip(np.rint(2 * box.lengths / small_cell), *_CELLS[box.dim])
     return Lattice(box, tuple(counts.astype(int).tolist()), 2)
-
-
-def grid_of(lattice: Lattice) -> Grid:
-    """The grid of the lattice's nodes."""
-    box = lattice.domain
-    return Grid(box.lower, box.lengths, lattice.cells * lattice.degree, box.wraps)
-
-
-def as_functions(fields: dict[str, Field]) -> dict[str, fd.Function]:
-    """Fields of one box and one n as Lagrange Functions on a new mesh."""
-    first = next(iter(fields.values())).lattice
-    box = first.domain.unjoined  # not periodic, since ψ is not
-    mesh = box_mesh(grid_of(Lattice(box, first.n, 1)), fd.COMM_WORLD)
-    functions = {}
-    for name, field in fields.items():
-        nodes = Points.lagrange(mesh, field.lattice.degree)
-        function = fd.Function(nodes.shaped(field.values.shape[1:]), name=name)
-        functions[name] = fill(
-            function, field.values[field.over(box).lattice.index(nodes.coordinates)]
-        )
-    return functions

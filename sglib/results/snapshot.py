@@ -198,7 +198,7 @@ class Snapshot:
 
     def as_functions(self) -> dict[str, Any]:
         """ψ, α and σ on a new mesh. A stored result needs Firedrake only from here on."""
-        from .functions import as_functions
+        from .box_functions import as_functions
 
         return as_functions({"psi": self.psi, "alpha": self.alpha, "sigma": self.hessian})
 

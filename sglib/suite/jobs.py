@@ -7,9 +7,8 @@ import sys
 import tempfile
 import threading
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import cloudpickle
 
@@ -20,30 +19,12 @@ from ..model.problem import Problem
 from ..model.settings import Settings
 from ..reading.problem_file import load_problem, override
 from ..results import provenance
+from .messages import Reply, Request
 from .processes import SHARED_CORES, child_environment, ending
 from .store import cache_folder
 
 _OVERRIDES = ("eps", "t_end", "boundary")
 _ONE_AT_A_TIME = threading.Lock()  # PETSc cannot serve two threads of a process
-
-
-@dataclass(frozen=True)
-class Request:
-    """What a worker is to do. A file's problem and mesh are as they were when the sweep began."""
-
-    problem: Problem | tuple  # or the arguments that load a built-in case, which a worker keeps
-    keywords: dict[str, Any]
-    mesh: bytes | None  # a Gmsh file
-    snapshots: list[float]
-    stationary: bool
-    code: str  # the hash of sglib's source
-
-
-class Reply(NamedTuple):
-    """A result's file, or the failure. An AccuracyError has both."""
-
-    result: bytes | None
-    failure: Exception | None
 
 
 class Job:

@@ -5,6 +5,8 @@ from numbers import Integral, Real
 
 import pandas as pd
 
+from ..results.distance import NORMS
+
 _HEADINGS = {
     "dt": "Δt",
     "eps": "ε",
@@ -20,13 +22,14 @@ _TEXT = {letter: f"\\{letter}" for letter in "#$%&_{}"} | {
     "[": "{[}",  # at the start of a row it would open an argument
     "*": "{*}",
 }
+_GREEK = "alpha beta gamma delta theta lambda mu nu pi rho sigma tau phi psi omega"
 _MATH = {"−": "-", "<": "<", ">": ">", "|": "|", "≤": r"\le", "≥": r"\ge", "≈": r"\approx"}
 _MATH |= {"×": r"\times", "·": r"\cdot", "∂": r"\partial", "∇": r"\nabla", "∞": r"\infty"}
 _MATH |= {"∝": r"\propto", "→": r"\to", "∫": r"\int", "‖": r"\|", "√": r"\surd", "±": r"\pm"}
-_MATH |= dict(zip("αβγδθλμνπρστφχψω", [
-    r"\alpha", r"\beta", r"\gamma", r"\delta", r"\theta", r"\lambda", r"\mu", r"\nu", r"\pi",
-    r"\rho", r"\sigma", r"\tau", r"\phi", r"\chi", r"\psi", r"\omega",
-], strict=True))  # fmt: skip
+_MATH |= {
+    unicodedata.lookup(f"GREEK SMALL LETTER {name.replace('lambda', 'lamda')}"): f"\\{name}"
+    for name in _GREEK.split()
+}
 _MATH |= {"ε": r"\varepsilon", "Δ": r"\Delta", "Σ": r"\Sigma", "Ω": r"\Omega"}
 _RAISED = {"<super>": "^", "<sub>": "_"}
 
@@ -62,10 +65,10 @@ def _cell(value: object, column: str) -> str:
         return ""
     if column.endswith("_rate"):
         return f"${number:.2f}$"
-    if number == 0 or (1e-2 <= abs(number) < 1e4 and column not in tuple(_HEADINGS)[2:]):
+    if number == 0 or (1e-2 <= abs(number) < 1e4 and column not in NORMS):
         return f"${number:.4g}$"
     digits, _, power = f"{number:.2e}".partition("e")
-    return f"${digits}\\times10^{{{int(power)}}}$" if power else escaped(digits)
+    return f"${digits}{{\\times}}10^{{{int(power)}}}$" if power else escaped(digits)
 
 
 def latex_table(table: pd.DataFrame, caption: str) -> str:

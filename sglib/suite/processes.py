@@ -13,6 +13,7 @@ from typing import Any
 
 import loky
 import psutil
+from tqdm import tqdm
 
 from ..results import provenance
 
@@ -88,6 +89,7 @@ def _begin(environment: dict[str, str]) -> None:
     os.environ.clear()  # loky can only add to it
     os.environ.update(environment)
     gc.set_threshold(GC_THRESHOLD)
+    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed process would leak
     threading.Thread(target=_end_with_the_parent, daemon=True).start()
 
 

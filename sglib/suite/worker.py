@@ -22,7 +22,7 @@ from ..parallel import together
 from ..reading.problem_file import load_problem
 from ..results import provenance
 from ..results.result import Result
-from .jobs import Reply, Request
+from .messages import Reply, Request
 
 _CODE = provenance.code_hash()  # of the source that this process has just imported
 gc.freeze()  # searching the imported modules for garbage takes longer than a small run

@@ -9,7 +9,7 @@ from sglib.fem.points.locating import Locator
 from sglib.flow.mesh.nodes import BoxNodes
 from sglib.flow.mesh.smoothing import Smoothing
 from sglib.parallel import joined
-from sglib.results.functions import grid_of
+from sglib.results.box_functions import grid_of
 from sglib.results.lattice import Field, Lattice
 from sglib.shards import Shards, on_first_rank
 

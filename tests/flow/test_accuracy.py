@@ -271,7 +271,7 @@ def test_another_simulations_start_is_refused_and_not_ignored(wave):
 
 def test_a_first_solve_does_not_fix_the_resolution_of_a_later_run():
     def run():
-        return sglib.Simulation(sglib.load_problem("ellipse", eps=0.01, t_end=1), accuracy=0.02)
+        return sglib.Simulation(sglib.load_problem("vortex", t_end=1), accuracy=0.005)
 
     wanted = run().run()
     simulation = run()
@@ -279,6 +279,7 @@ def test_a_first_solve_does_not_fix_the_resolution_of_a_later_run():
     assert simulation.mesh is first.alpha.function_space().mesh()
     assert simulation.field(first.alpha).values.max() == first.final.alpha.values.max()
     assert simulation.run().accuracy == pytest.approx(wanted.accuracy, rel=1e-3)
+    assert first.accuracy != pytest.approx(wanted.accuracy, rel=0.1)
     simulation = run()
     simulation.solve_initial()
     result = simulation.run(simulation.initial_density())

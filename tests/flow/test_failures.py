@@ -70,7 +70,7 @@ def test_a_sweep_hears_of_one_ranks_lack_of_memory(tmp_path, monkeypatch):
         parallel.PATIENCE = 2
         if MPI.COMM_WORLD.rank:
             raise MemoryError("starved")
-        return 0 * s.w * ufl.dx
+        return s.psi * s.w * ufl.dx
 
     monkeypatch.setenv("SGLIB_CACHE", str(tmp_path))
     with one_core(), pytest.raises(RuntimeError, match="rank 1 failed alone.*starved"):

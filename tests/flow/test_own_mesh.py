@@ -108,12 +108,14 @@ def test_on_a_disc_the_centre_keeps_its_orbit_and_the_files_hold_the_flow(tmp_pa
     }
 
 
-@pytest.mark.parametrize("case", [EXACT, PATCH], ids=["exact", "basin"])
-def test_only_the_steps_are_refined_and_the_estimate_says_so(case):
+@pytest.mark.parametrize(
+    ("case", "accuracy"), [(EXACT, 2e-5), (PATCH, 2e-4)], ids=["exact", "basin"]
+)
+def test_only_the_steps_are_refined_and_the_estimate_says_so(case, accuracy):
     options = {"mesh": DISCS[4], "t_end": 1.5}
-    result = sglib.Simulation(case, accuracy=2e-4, **options).run()
+    result = sglib.Simulation(case, accuracy=accuracy, **options).run()
     assert result.summary()["accuracy_of"] == "the time steps alone"
-    assert 0 < result.accuracy < 2e-4
+    assert 0 < result.accuracy < accuracy
     assert result.parameters["settings"]["steps"] > 30
     assert result.parameters["settings"]["mesh"]["cells"] == fd.Mesh(str(DISCS[4])).num_cells()
     assert sglib.Simulation(case, **options | {"t_end": 0.05}).run().accuracy > 0
@@ -225,9 +227,11 @@ def test_in_three_dimensions_a_ball_and_a_strong_term_keep_the_exact_solution():
     problem = sglib.Problem([(-1, 1)] * 3, 0.02, 0.1, exact=sglib.ExactSolution(psi, 3))
     on_a_ball = sglib.Simulation(problem, mesh=fd.UnitBallMesh(1), term=shallow, steps=1).run()
     assert on_a_ball.parameters["settings"]["linear_solver"] == "direct"
-    assert on_a_ball.errors["psi_h1"] < 1e-3
+    plain = sglib.Simulation(problem, mesh=fd.UnitBallMesh(1), steps=1).run()
+    assert on_a_ball.errors["psi_h1"] < min(5e-3, 1.2 * plain.errors["psi_h1"])
     strong = sglib.Simulation(problem, n=5, term=lambda s: 10 * tr(s.sigma) * s.w * dx, steps=1)
-    assert strong.run().errors["psi_h1"] < 2e-3
+    plain = sglib.Simulation(problem, n=5, steps=1).run()
+    assert strong.run().errors["psi_h1"] < min(5e-3, 1.2 * plain.errors["psi_h1"])
 
 
 @pytest.mark.quick

@@ -11,7 +11,7 @@ from sglib import analysis
 from sglib.flow.mesh.smoothing import Smoothing
 from sglib.model.formula import Formula
 from sglib.model.placement import place
-from sglib.results.functions import grid_of
+from sglib.results.box_functions import grid_of
 from sglib.results.lattice import Lattice
 
 PARCELS = {"transfer": "parcels", "scheme": "rk4"}

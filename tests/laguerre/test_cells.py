@@ -87,7 +87,7 @@ def test_solves_that_start_from_earlier_ones_keep_their_accuracy(name):
     loads = np.vstack([new, random.normal(size=(12, 8)) @ new])
     laplacian = Laplacian(MPI.COMM_SELF, X.shape, Options())
     for labels in X, X + 0.01 * random.normal(size=X.shape):
-        potential.solve(np.column_stack([labels, np.ones((300, 2))]), 0.0, 0.0)
+        potential.solve(np.column_stack([labels, np.ones((300, 2))]), 0.0)
         diagram = potential.weights.diagram
         for load in loads:
             rise = laplacian.solve(diagram, load, 1e-6)

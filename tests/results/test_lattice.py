@@ -9,7 +9,7 @@ from sglib import Box, InputError
 from sglib.fem.box import box_mesh
 from sglib.fem.quadrature import symmetric_rule
 from sglib.flow.mesh.nodes import BoxNodes
-from sglib.results.functions import grid_of
+from sglib.results.box_functions import grid_of
 from sglib.results.lattice import Lattice
 
 pytestmark = pytest.mark.quick

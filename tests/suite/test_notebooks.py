@@ -1,6 +1,7 @@
 import json
 import re
 import shutil
+from urllib.parse import unquote
 
 import nbformat
 import pandas as pd
@@ -26,6 +27,9 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
         (["1e-2", 0.5], list[float], [1e-2, 0.5]),
         (12, list[int], [12]),
         ("8,12", list[int], [8, 12]),
+        (None, float, None),
+        ({"level": 500}, dict, {"level": 500}),
+        ("time=2017-01-01T12:00, level=500", dict, {"time": "2017-01-01T12:00", "level": "500"}),
         ("['bell', \"hct\"]", list[str], ["bell", "hct"]),
     ],
 )
@@ -59,6 +63,16 @@ def test_parameters_are_found_where_python_keeps_no_annotations():
     assert resolve(namespace, paper={}) == {"profile": "quick", "n": [4, 6]}
 
 
+@pytest.mark.quick
+@pytest.mark.parametrize("with_cells", [True, False])
+def test_a_variable_of_another_type_is_left_alone(with_cells):
+    cell = 'profile: str = "quick"\nlabel: tuple = (1, 2)\n'
+    namespace = {"profile": "quick", "label": (1, 2), "In": [cell, "later: int = 0.5"] * with_cells}
+    namespace["__annotations__"] = {"profile": str, "label": tuple, "deleted": int}
+    assert resolve(namespace, paper={}) == {"profile": "quick"}
+    assert namespace["label"] == (1, 2)
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.quick
 def test_each_notebook_is_committed_ready_to_read(path):
@@ -73,6 +87,10 @@ def test_each_notebook_is_committed_ready_to_read(path):
     assert path.stem in ORDER
     code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
     assert "study.answer(" in code
+    assert not re.search(r"^\w+ = ", checked.outputs[0].text, re.M)  # each figure is a stored one
+    assert len(re.findall(r"^\d\. ", cells[-1].source, re.M)) in (2, 3)  # the exercises
+    prose = "\n".join(cell.source for cell in cells if cell.cell_type == "markdown")
+    assert all((path.parent / link).exists() for link in re.findall(r"\]\(([^)#]+)", prose))
     assert not re.search(r"(from|import) sglib\.", code)  # public names alone
 
 
@@ -143,16 +161,32 @@ def test_papermill_with_text_parameters_and_a_misspelt_one(tmp_path):
     assert "did you mean 'eps'" in misspelt.stderr
 
 
-def test_nbval_fails_on_a_10_percent_change(tmp_path):
+def test_nbval_fails_on_a_change_of_1_percent(tmp_path):
     text = (ROOT / "notebooks" / "introduction.ipynb").read_text()
-    changed = text.replace("alpha_l2=result.errors", "alpha_l2=1.1 * result.errors")
+    changed = text.replace("alpha_l2=result.errors", "alpha_l2=1.01 * result.errors")
+    changed = changed.replace("psi_l2=result.errors", "psi_l2=1.0001 * result.errors")
     assert changed != text
     (tmp_path / "changed.ipynb").write_text(changed)
     process = python(
         "-m", "pytest", "--nbval-lax", "--nbval-current-env", "changed.ipynb", cwd=tmp_path
     )
     assert "1 failed" in process.stdout
-    assert "Cell outputs differ" in process.stdout
+    assert "alpha_l2 = " in process.stdout
+    assert "psi_l2 = " not in process.stdout
+
+
+def assert_links_work(out):
+    for page in out.rglob("*.html"):
+        for link in re.findall(r'(?:href|src)="(?!https:|data:)([^"]+)"', page.read_text()):
+            name, _, anchor = unquote(link).partition("#")
+            target = page.parent / name if name else page
+            assert target.exists(), (page, link)
+            assert not anchor or f'id="{anchor}"' in target.read_text(), (page, link)
+    for copy in out.glob("*/*.ipynb"):
+        prose = " ".join(
+            c.source for c in nbformat.read(copy, 4).cells if c.cell_type == "markdown"
+        )
+        assert all((copy.parent / link).exists() for link in re.findall(r"\]\(([^)#]+)", prose))
 
 
 HOSTILE = "<script>alert(1)</script>"
@@ -178,6 +212,10 @@ def test_a_failing_notebook_stops_no_other_and_text_stays_text(tmp_path):
     page = (out / "report.html").read_text()
     assert HOSTILE not in page
     assert "&lt;script&gt;" in page
+    for file in ("verdicts.md", "broken/broken.html", "broken/t.tex"):
+        assert HOSTILE not in (out / file).read_text()
+    assert "<math" in (out / "fine_print/fine_print.html").read_text()
+    assert_links_work(out)
     assert list(pd.read_csv(out / "verdicts.csv").departure.dropna()) == [2, 3]
     with pytest.raises(InputError, match="holds the quick report"):
         reproduce("paper", out, source=source)
@@ -203,7 +241,7 @@ def test_a_report_is_kept_until_all_of_it_has_been_made_anew(tmp_path):
         return sorted(path.name for path in tmp_path.glob("out/**/sglib-previous/*"))
 
     assert attempt("pass") == []
-    report = ["provenance.json", "report.html", "verdicts.csv"]
-    assert attempt("1 / 0", only=["a"]) == sorted([*report, "a.ipynb", "record.json"])
+    report = ["key_figures.csv", "provenance.json", "report.html", "verdicts.csv", "verdicts.md"]
+    assert attempt("1 / 0", only=["a"]) == sorted([*report, "a.html", "a.ipynb", "record.json"])
     assert attempt("pass", only=["a"]) == report
     assert attempt("pass") == []

@@ -217,7 +217,7 @@ def test_a_run_that_kills_its_worker_is_named_and_the_others_go_on():
 
 
 def test_a_users_own_error_comes_back_with_its_place():
-    with pytest.raises(RuntimeError, match="(?s)test_sweeps.py.*ZeroDivisionError"):
+    with pytest.raises(RuntimeError, match="(?s)line [0-9]+, in <lambda>.*ZeroDivisionError"):
         sglib.sweep([RUN | {"term": lambda _: 1 / 0}])
 
 

@@ -16,7 +16,8 @@ from ...fem.points.sampling import Points
 from ...fem.values import fill
 from ...model.basins import Box
 from ...parallel import joined
-from ...results.functions import Resampling, grid_of
+from ...results.box_functions import grid_of
+from ...results.functions import Resampling
 from ...results.lattice import Field, Lattice
 from ...shards import Holders, Shards, holds
 

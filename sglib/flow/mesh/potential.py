@@ -26,8 +26,9 @@ from ...fem.values import number
 from ...model.exact import ExactSolution
 from ...model.settings import TOLERANCE
 from ...parallel import norm, together, total
+from ...results.box_functions import grid_of
 from ...results.distance import MeshSnapshot
-from ...results.functions import Resampling, grid_of, quadrature_of
+from ...results.functions import Resampling, quadrature_of
 from ...results.lattice import Lattice
 from ...results.paraview import Image
 from ...results.snapshot import Parcels, Snapshot
@@ -261,7 +262,8 @@ class MeshFlow(Flow):
         mass, own = total(self.comm, [sample.mass.sum(), sample.mass @ own])
         # In a basin λ multiplies α. It is reported as a density, like the uniform one.
         density = mass / self.unknowns.area ** (self.box.dim / 2) if basin else 1
-        sample = replace(sample, multiplier=level.state[-1] * density)
+        has_none = self.problem.boundary == "dirichlet"  # its λ is zero but for rounding
+        sample = replace(sample, multiplier=0.0 if has_none else level.state[-1] * density)
         if self.box.periodic:
             gradient = sample.gradient + self.box.background_gradient(sample.X.T).T
             sample = replace(sample, gradient=gradient)

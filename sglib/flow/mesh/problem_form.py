@@ -8,6 +8,8 @@ import firedrake as fd
 import numpy as np
 import sympy
 import ufl
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import GeometricQuantity
 from ufl.core.expr import Expr
 
 from ... import fem
@@ -156,6 +158,9 @@ class ProblemForm:
         if form.arguments() != self.F.arguments():
             raise InputError("term's form must be linear in s.w, and have no other argument")
         domains = {one.ufl_function_space().mesh().unique() for one in form.coefficients()}
+        domains |= {
+            ufl.domain.extract_unique_domain(one) for one in extract_type(form, GeometricQuantity)
+        }
         if not domains.issubset([self._mesh]) or form.ufl_domains() != self.F.ufl_domains():
             raise InputError(
                 "term's form holds something of another mesh: use s.X for the coordinates, "

@@ -8,7 +8,7 @@ from ...fem.grid import Grid
 from ...model.basins import Box
 from ...model.placement import MASS, VOLUME
 from ...parallel import dot, total
-from ...results.functions import grid_of
+from ...results.box_functions import grid_of
 from .nodes import BoxNodes, Nodes
 from .smoothing import Smoothing
 
