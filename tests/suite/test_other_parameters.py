@@ -60,7 +60,7 @@ def test_too_few_or_too_coarse_runs_are_undecided(tmp_path, name):
     ("notebook", "parameters", "words"),
     [
         ("sweep_dt", {"steps": [4, 8, 16], "n": 12, "element": "argyris"}, "keeps its first order"),
-        ("sweep_h", {"n": [6, 12], "steps": 200}, "Each element reaches"),
+        ("sweep_h", {"n": [6, 12], "steps": 200}, "On these meshes the orders of mixed2"),
         ("sweep_eps", {"eps": [0.1, 0.05], "n": 6, "steps": 4}, "Against the exact solution"),
     ],
 )
