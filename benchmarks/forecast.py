@@ -102,7 +102,8 @@ def scores(
             )
 
         for start, end in pairs_of_times(file, variable, timedelta(hours=hours)):
-            true = analysed_height(read(end), x) - analysed_height(read(start), x)
+            first, last = (analysed_height(read(time, balance=False), x) for time in (start, end))
+            true = last - first
             row = {"persistence": rms(true, places)}
             for name, options in VARIANTS.items():
                 change = forecast_change(read(start, smooth=smooth, **options), x, parcels)

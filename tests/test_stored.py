@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import ROOT, frame_arrays
+from helpers import ROOT, frame_arrays, python
 
 import sglib
 
@@ -90,3 +90,31 @@ def test_a_run_of_format_4_resumes_to_its_released_result(tmp_path, name):
         assert new.sizes["time"] == 4
         frames = [frame_arrays(folder / f"frames/flow_0000000{k}.vtp") for k in (2, 3)]
         assert frames[0].keys() == frames[1].keys()
+
+
+RESUME = """
+import sys, warnings
+import sglib
+
+warnings.simplefilter("ignore")
+for folder in [sys.argv.pop() for _ in sys.argv[1:]]:
+    problem = sglib.load_problem(f"{folder}/problem.toml")
+    sglib.Simulation(problem, out=folder, resume=True).run()
+"""
+
+
+def test_released_runs_resume_on_two_ranks(tmp_path):
+    tolerances = {"1": 1e-6, "2": 1e-6, "3/cells": 1e-5, "3/parcels": 1e-7, "3/weather": 1e-3}
+    tolerances |= {"4/mesh": 1e-7, "4/exact": 1e-7, "4/deformed": 1e-7, "4/weather": 1e-7}
+    for name in tolerances:
+        shutil.copytree(FORMAT_3.parent / name, tmp_path / name)
+        (tmp_path / name / "result.npz").unlink()
+    (tmp_path / "1" / "run.json").unlink()  # it is another run's
+    shutil.copy(tmp_path / "1" / "problem.toml", tmp_path / "2")
+    python("-c", RESUME, *(tmp_path / name for name in tolerances), ranks=2, check=True)
+    for name, tolerance in tolerances.items():
+        resumed, released = (
+            sglib.load_result(folder / name).diagnostics[["t", "mass", "energy", "centre_x"]]
+            for folder in (tmp_path, FORMAT_3.parent)
+        )
+        pd.testing.assert_frame_equal(resumed, released, rtol=tolerance, atol=tolerance, obj=name)

@@ -7,6 +7,7 @@ import os
 import sys
 import tempfile
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -15,7 +16,7 @@ from typing import Any
 import cloudpickle
 from firedrake import COMM_WORLD
 
-from ..errors import AccuracyError, ConvergenceError, InputError
+from ..errors import AccuracyError, ConvergenceError, InputError, ResolutionWarning
 from ..flow.simulation import Simulation
 from ..model.problem import Problem
 from ..parallel import together
@@ -57,7 +58,9 @@ def reply_to(request: bytes) -> Reply:
         result = None
         failure: Exception | None = None
         try:
-            with together(COMM_WORLD):
+            # The result has its warnings, which the sweep gives once.
+            quiet = warnings.catch_warnings(action="ignore", category=ResolutionWarning)
+            with together(COMM_WORLD), quiet:
                 result = _run(cloudpickle.loads(request), Path(folder))
         except AccuracyError as error:
             result = error.result

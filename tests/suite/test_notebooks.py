@@ -84,6 +84,7 @@ def test_each_notebook_is_committed_ready_to_read(path):
     )
     assert checked.outputs
     assert path.stat().st_size < 500_000
+    assert not re.search(r"\.py:\d+:", path.read_text())  # as a raw warning has
     assert path.stem in ORDER
     code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
     assert "study.answer(" in code

@@ -277,3 +277,11 @@ def test_a_sweep_that_is_ended_leaves_no_worker(ending):
             time.sleep(0.1)
         worker.kill()
         pytest.fail("the worker went on")
+
+
+def test_a_runs_warning_is_given_once_and_not_by_its_worker_too(cache, capfd):
+    run = {"case": "eady", "parcels": 60, "steps": 3}
+    with pytest.warns(sglib.ResolutionWarning) as caught:
+        (result,) = sglib.sweep([run])
+    assert [str(warning.message) for warning in caught] == list(result.warnings)
+    assert "Warning" not in capfd.readouterr().err
