@@ -16,7 +16,7 @@ def progress_bar(items: Iterable[Any] | None, show: bool | None = None, **option
 
     By default it shows in a terminal or a notebook. SGLIB_PROGRESS=0 or 1 overrides that.
     """
-    in_notebook = "ipykernel" in sys.modules
+    in_notebook = type(sys.stdout).__module__.startswith("ipykernel")
     if in_notebook:  # which shows the standard error in the box of a failure
         options["file"] = sys.stdout
     if show is None:

@@ -1,3 +1,5 @@
+import importlib
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -153,6 +155,7 @@ def test_a_sweep_compiles_nothing_new(monkeypatch):
 
 @pytest.mark.quick
 def test_progress_goes_to_stderr(capsys):
+    importlib.import_module("ipykernel")  # which does not make a script a notebook
     simulation("vortex", n=4, steps=2, progress=True).run()
     output = capsys.readouterr()
     assert "t = 0 of 0.5" in output.err

@@ -35,7 +35,7 @@ def test_results_read_back_whole(finished):
     with xarray.open_dataset(folder / "physical.nc") as stored:
         assert stored.velocity.dims == ("component", "y", "x")
         xarray.testing.assert_allclose(stored.velocity.T, loaded.physical_grid().velocity)
-        assert (stored.format_version, stored.Conventions, stored.x.axis) == (3, "CF-1.8", "X")
+        assert (stored.format_version, stored.Conventions, stored.x.axis) == (4, "CF-1.8", "X")
         assert "_FillValue" not in stored.x.encoding | stored.y.encoding
     record = json.loads((folder / "run.json").read_text())
     assert (record["format_version"], record["settings"]["n"]) == (5, 12)

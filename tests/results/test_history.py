@@ -29,7 +29,12 @@ def test_it_starts_with_the_given_weather_in_its_units(tmp_path, levels, south):
     found = history(tmp_path / "out")
     np.testing.assert_allclose(found.time, [0, 0.125, 0.25])
     first, z = found.isel(time=0), 1e3 * found.z.values[:, None, None] if levels else 5500
-    phi, u, v, theta = state(found.longitude.values, np.abs(found.latitude.values)[:, None], z)
+    latitude = np.abs(found.latitude.values)[:, None]
+    phi, u, v, theta = state(found.longitude.values, latitude, z)
+    # From the plane at 45° to the sphere, with its local f and its shorter parallels.
+    coriolis = np.sin(np.radians(latitude)) / np.sin(np.pi / 4)
+    parallel = np.cos(np.radians(latitude)) / np.cos(np.pi / 4)
+    u, v = u / coriolis, v / (coriolis * parallel)
     wanted = {"u": (u, 1), "v": (-v if south else v, 1), "geopotential": (phi, 30)}
     if levels:
         wanted |= {"theta": (theta, 0.3), "geopotential": (phi - (phi - G * z).mean(), 30)}
