@@ -261,8 +261,14 @@ def test_dask_gives_what_loky_does_and_goes_on_after_a_worker_is_killed(cache, t
 
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
 def test_a_sweep_that_is_ended_leaves_no_worker(ending):
-    command = [sys.executable, "-c", f"import sglib; sglib.sweep([{ENDLESS}])"]
-    sweep = psutil.Popen(command, env=child_environment())
+    # A shell's background job ignores Ctrl-C, and its children inherit that.
+    script = (
+        "import signal\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "import sglib\n"
+        f"sglib.sweep([{ENDLESS}])\n"
+    )
+    sweep = psutil.Popen([sys.executable, "-c", script], env=child_environment())
     while not (workers := [p for p in sweep.children() if "popen_loky" in "".join(p.cmdline())]):
         assert sweep.poll() is None
         time.sleep(0.1)
